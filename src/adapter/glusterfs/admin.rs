@@ -1,0 +1,73 @@
+//! Runs the `gluster` command on a peer.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::plan;
+use super::xml::Answer;
+use crate::docker::Node;
+use crate::error::Stalled;
+use crate::interrupt;
+
+const RETRY_FOR: Duration = Duration::from_secs(20);
+const PAUSE: Duration = Duration::from_millis(300);
+
+/// Refusals that pass by themselves: a migration is reported as completed before its process has
+/// left, and a new peer is accepted before every other peer knows it.
+const PASSING: [&str; 7] = [
+    "is in progress",
+    "is already started",
+    "Locking failed",
+    "Peer in Cluster",
+    "is not connected",
+    "peers is probably down",
+    "Connection failed",
+];
+
+/// glusterd would not do it. Not a fault of the environment.
+#[derive(Debug, thiserror::Error)]
+#[error("gluster {command}: {cause}")]
+pub struct Refused {
+    pub command: String,
+    pub cause: String,
+}
+
+pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<Answer> {
+    let argv: Vec<&str> =
+        ["gluster", "--mode=script", "--xml"].into_iter().chain(command.iter().map(String::as_str)).collect();
+    let start = Instant::now();
+    loop {
+        let ran = peer.run(&argv, patience)?;
+        let cause = match Answer::parse(&ran.stdout) {
+            Ok(answer) => return Ok(answer),
+            Err(cause) => format!("{cause} {}", ran.stderr.trim()).trim().to_owned(),
+        };
+        tracing::debug!("{}: gluster {}: {cause}", peer.host(), command.join(" "));
+        if start.elapsed() > RETRY_FOR || !PASSING.iter().any(|passing| cause.contains(passing)) {
+            return Err(Refused { command: command.join(" "), cause }.into());
+        }
+        interrupt::sleep(PAUSE)?;
+    }
+}
+
+/// Waits until `peer` has accepted `others` peers.
+pub fn await_peers(peer: &Node, others: usize, patience: Duration) -> Result<()> {
+    poll(&format!("joining {} to the pool", peer.host()), patience, || {
+        Ok((gluster(peer, &plan::words("peer status"), patience)?.settled_peers() >= others).then_some(()))
+    })
+}
+
+/// Asks until there is an answer.
+pub fn poll<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let start = Instant::now();
+    loop {
+        if let Some(answer) = ask()? {
+            return Ok(answer);
+        }
+        if start.elapsed() > patience {
+            return Err(Stalled { what: what.to_owned(), after: patience }.into());
+        }
+        interrupt::sleep(PAUSE)?;
+    }
+}

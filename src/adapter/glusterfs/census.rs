@@ -1,0 +1,147 @@
+//! Which file lies on which brick, where its name hashes to, and whether the hash ranges are fair.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use super::cluster::GlusterCluster;
+use super::{plan, server};
+use crate::agent::Request;
+use crate::load::{Census, Clue, Unit};
+use crate::ops::{Bytes, FsPath, VolumeId};
+
+/// On a directory of a mount, this and a name gives the subvolume that the name hashes to.
+const HASHED_SUBVOLUME: &str = "dht.file.hashed-subvol.";
+/// On a directory of a brick: four big-endian words, of which the last two bound its hashes.
+const LAYOUT: &str = "trusted.glusterfs.dht";
+/// Gluster rounds sizes to MiB, so shares that are this close are the same.
+const SLACK: f64 = 0.005;
+
+/// Each volume's share of one directory's hashes.
+type Ranges = BTreeMap<VolumeId, f64>;
+
+impl GlusterCluster<'_> {
+    pub(super) fn take_census(&self, deep: bool) -> Result<Census> {
+        let mut units = Vec::new();
+        for &volume in self.topology.volumes().keys() {
+            let mut seen = BTreeSet::new();
+            let files = server::contents(self.fullest(volume)?, volume)?.into_iter();
+            let files =
+                files.filter(|entry| !entry.is_dir() && entry.allocated > Bytes::ZERO && seen.insert(entry.inode));
+            units.extend(files.map(|entry| Unit { volume, size: entry.allocated, path: Some(entry.path), home: None }));
+        }
+        if !deep {
+            return Ok(Census { units, clue: None });
+        }
+        self.find_homes(&mut units)?;
+        Ok(Census { clue: clue(self.topology.volumes(), &self.layouts(&units)?), units })
+    }
+
+    fn find_homes(&self, units: &mut [Unit]) -> Result<()> {
+        let subvolumes: Vec<Option<Vec<u8>>> = self.client.afresh(|root| {
+            let paths = units.iter().filter_map(|unit| unit.path.as_ref());
+            let wanted =
+                paths.map(|path| (format!("{root}{}", path.parent()), format!("{HASHED_SUBVOLUME}{}", path.name())));
+            self.client.node.attempt(
+                "asking where files belong",
+                Request::Xattrs { wanted: wanted.collect() },
+                self.deadlines.operation,
+            )
+        })?;
+        let sets = self
+            .topology
+            .volumes()
+            .keys()
+            .flat_map(|&volume| self.plan.bricks(&[volume]).into_iter().map(move |brick| (brick, volume)));
+        let volume_of: BTreeMap<String, VolumeId> = sets.collect();
+        for (unit, subvolume) in units.iter_mut().zip(subvolumes) {
+            let subvolume = String::from_utf8(subvolume.unwrap_or_default()).unwrap_or_default();
+            unit.home = self
+                .client
+                .graph
+                .brick_of(subvolume.trim_end_matches('\0'))
+                .and_then(|brick| volume_of.get(brick))
+                .copied();
+        }
+        Ok(())
+    }
+
+    /// For each directory that holds files: its name, their bytes and its ranges.
+    fn layouts(&self, units: &[Unit]) -> Result<Vec<(FsPath, f64, Ranges)>> {
+        let mut bytes: BTreeMap<FsPath, f64> = BTreeMap::new();
+        for unit in units {
+            *bytes.entry(unit.path.as_ref().map_or_else(FsPath::root, FsPath::parent)).or_default() +=
+                unit.size.0 as f64;
+        }
+        let mut layouts: Vec<_> = bytes.into_iter().map(|(dir, bytes)| (dir, bytes, Ranges::new())).collect();
+        for &volume in self.topology.volumes().keys() {
+            let wanted =
+                layouts.iter().map(|(dir, ..)| (format!("{}{dir}", plan::brick_path(volume)), LAYOUT.to_owned()));
+            let values: Vec<Option<Vec<u8>>> =
+                self.fullest(volume)?.ask(Request::Xattrs { wanted: wanted.collect() })?;
+            for ((_, _, ranges), value) in layouts.iter_mut().zip(values) {
+                ranges.insert(volume, value.as_deref().and_then(range_share).unwrap_or(0.0));
+            }
+        }
+        Ok(layouts)
+    }
+}
+
+fn range_share(layout: &[u8]) -> Option<f64> {
+    let word = |nth: usize| Some(f64::from(u32::from_be_bytes(*layout.get(4 * nth..)?.first_chunk()?)));
+    Some((word(3)? - word(2)?) / f64::from(u32::MAX))
+}
+
+/// Describes the directory whose ranges misdirect the most bytes, if any is out of proportion.
+fn clue(sizes: &BTreeMap<VolumeId, Bytes>, layouts: &[(FsPath, f64, Ranges)]) -> Option<Clue> {
+    let capacity: f64 = sizes.values().map(|size| size.0 as f64).sum();
+    let fair = |volume: &VolumeId| sizes[volume].0 as f64 / capacity;
+    let error = |ranges: &Ranges| ranges.iter().map(|(volume, share)| (share - fair(volume)).abs()).fold(0.0, f64::max);
+    let unfair = layouts.iter().filter(|(_, _, ranges)| error(ranges) > SLACK);
+    let (dir, _, ranges) = unfair.max_by(|a, b| (a.1 * error(&a.2)).total_cmp(&(b.1 * error(&b.2))))?;
+
+    let (tag, verdict) = if ranges.values().any(|share| *share == 0.0) {
+        ("missing-range", "leave out a brick")
+    } else if ranges.values().all(|share| (share - 1.0 / ranges.len() as f64).abs() < 1e-6) {
+        ("equal-ranges", "are equal although the bricks are not")
+    } else {
+        ("stale-weights", "are weighted, but not by the sizes that the bricks have now")
+    };
+    let listed = ranges.iter().map(|(volume, share)| {
+        format!("{volume} {:.1}% for {:.1}% of the capacity", share * 100.0, fair(volume) * 100.0)
+    });
+    let total: f64 = layouts.iter().map(|(_, bytes, _)| bytes).sum();
+    let share =
+        |volume: &VolumeId| layouts.iter().map(|(_, bytes, ranges)| bytes * ranges[volume]).sum::<f64>() / total;
+    Some(Clue {
+        tag,
+        text: format!("The hash ranges ({LAYOUT}) of {dir} {verdict}: {}.", listed.collect::<Vec<_>>().join(", ")),
+        shares: sizes.keys().map(|volume| (volume.to_string(), share(volume))).collect(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tag(ranges: [f64; 2]) -> Option<&'static str> {
+        let volumes: [VolumeId; 2] = ["s1:v1", "s2:v1"].map(|text| text.parse().unwrap());
+        let sizes = volumes.into_iter().zip([Bytes::gib(1), Bytes::gib(3)]).collect();
+        clue(&sizes, &[(FsPath::root(), 1.0, volumes.into_iter().zip(ranges).collect())]).map(|clue| clue.tag)
+    }
+
+    #[test]
+    fn each_way_that_ranges_go_wrong_has_its_own_tag() {
+        assert_eq!(tag([0.25, 0.75]), None);
+        assert_eq!(tag([0.5, 0.5]), Some("equal-ranges"));
+        assert_eq!(tag([0.0, 1.0]), Some("missing-range"));
+        assert_eq!(tag([0.6, 0.4]), Some("stale-weights"));
+    }
+
+    #[test]
+    fn a_layout_gives_the_share_between_its_last_two_words() {
+        let layout = [0x3a, 0x11, 0x90, 0x07, 0, 0, 0, 0, 0x40, 0, 0, 0, 0x7f, 0xff, 0xff, 0xff];
+        assert!((range_share(&layout).unwrap() - 0.25).abs() < 1e-6);
+        assert_eq!(range_share(&layout[..15]), None);
+    }
+}

@@ -1,0 +1,281 @@
+//! A running pool of peers with one volume, and the changes to its topology.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use super::admin::{self, Refused};
+use super::client::Client;
+use super::migration::Removal;
+use super::plan::{self, MOUNT, Plan};
+use super::server;
+use super::xml::Answer;
+use crate::adapter::{Cluster, Deadlines};
+use crate::agent::{Request, Space};
+use crate::docker::{Node, Sandbox, Site};
+use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
+use crate::ops::{
+    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp, Topology, VolumeId,
+};
+use crate::{bad_input, interrupt, parallel};
+
+pub struct GlusterCluster<'a> {
+    pub(super) plan: Plan,
+    pub(super) deadlines: Deadlines,
+    /// Volumes that are being drained are still in it.
+    pub(super) topology: Topology,
+    pub(super) servers: BTreeMap<NodeId, Vec<Node<'a>>>,
+    pub(super) client: Client<'a>,
+    pub(super) removal: Option<Removal>,
+    /// The management node whose turn it is, and the admin operations that each has had.
+    admin: NodeId,
+    turns: BTreeMap<NodeId, u64>,
+    started: Instant,
+    sandbox: Sandbox<'a>,
+}
+
+impl<'a> GlusterCluster<'a> {
+    pub fn start(site: &'a Site, config: &ClusterConfig, deadlines: Deadlines) -> Result<Self> {
+        let sandbox = Sandbox::create(site)?;
+        let admin = NodeId::management(1);
+        let mut cluster = Self {
+            plan: Plan(config.redundancy),
+            deadlines,
+            topology: Topology::new(config),
+            servers: BTreeMap::new(),
+            client: Client::start(&sandbox, admin, deadlines.operation)?,
+            removal: None,
+            admin,
+            turns: BTreeMap::new(),
+            started: Instant::now(),
+            sandbox,
+        };
+        let nodes: Vec<_> =
+            cluster.topology.nodes(Role::Management).chain(cluster.topology.nodes(Role::Storage)).collect();
+        cluster.join(&nodes)?;
+        let volumes: Vec<_> = cluster.topology.volumes().clone().into_iter().collect();
+        cluster.gluster(&cluster.plan.create(&cluster.mount_disks(&volumes)?))?;
+        for command in plan::set_options(config) {
+            cluster.gluster(&command).map_err(|error| match error.downcast::<Refused>() {
+                Ok(refused) => bad_input!("cluster.options: {refused}"),
+                Err(error) => error,
+            })?;
+        }
+        cluster.gluster(&plan::start_volume())?;
+        cluster.client.mount(MOUNT)?;
+        cluster.update_client()?;
+        cluster.started = Instant::now();
+        Ok(cluster)
+    }
+
+    pub(super) fn gluster(&self, command: &[String]) -> Result<Answer> {
+        admin::gluster(&self.servers[&self.admin][0], command, self.deadlines.migration)
+    }
+
+    pub(super) fn update_client(&mut self) -> Result<()> {
+        let volumes: Vec<_> = self.topology.volumes().keys().copied().collect();
+        self.client.follow(self.plan.bricks(&volumes))
+    }
+
+    pub(super) fn detach(&mut self, node: NodeId) -> Result<()> {
+        for host in self.plan.hosts(node) {
+            self.gluster(&plan::peer("detach", &host))?;
+        }
+        parallel::try_map(self.servers.remove(&node).unwrap_or_default(), Node::remove).map(drop)
+    }
+
+    /// The server of a set whose brick is fullest, which is the one that Gluster goes by too.
+    pub(super) fn fullest(&self, volume: VolumeId) -> Result<&Node<'a>> {
+        let mut spaces = Vec::new();
+        for server in &self.servers[&volume.node] {
+            spaces.extend(
+                server.counters(vec![plan::disk_path(volume)])?.volumes.pop().map(|space| (space.used, server)),
+            );
+        }
+        spaces.into_iter().max_by_key(|(used, _)| *used).map(|(_, server)| server).context("a volume with no brick")
+    }
+
+    fn next_turn(&mut self, leaving: Option<NodeId>) {
+        let peers: Vec<_> = self.topology.nodes(Role::Management).filter(|node| Some(*node) != leaving).collect();
+        self.admin = peers.iter().find(|node| **node > self.admin).or(peers.first()).copied().unwrap_or(self.admin);
+        *self.turns.entry(self.admin).or_default() += 1;
+    }
+
+    fn join(&mut self, nodes: &[NodeId]) -> Result<()> {
+        let patience = self.deadlines.migration;
+        let hosts = nodes.iter().flat_map(|node| self.plan.hosts(*node).into_iter().map(move |host| (*node, host)));
+        let hosts: Vec<_> = hosts.collect();
+        for some in hosts.chunks(8) {
+            let sandbox = &self.sandbox;
+            let started = parallel::try_map(some, |(node, host)| server::start(sandbox, host, node.role, patience))?;
+            for ((node, _), server) in some.iter().zip(started) {
+                self.servers.entry(*node).or_default().push(server);
+            }
+        }
+        for (_, host) in hosts.iter().filter(|(node, _)| *node != self.admin) {
+            self.gluster(&plan::peer("probe", host))?;
+        }
+        let peers: Vec<_> = self.servers.values().flatten().collect();
+        peers.iter().try_for_each(|peer| admin::await_peers(peer, peers.len() - 1, patience))
+    }
+
+    fn mount_disks(&self, volumes: &[(VolumeId, Bytes)]) -> Result<Vec<VolumeId>> {
+        for (volume, size) in volumes {
+            self.servers[&volume.node].iter().try_for_each(|server| server::mount_disk(server, *volume, *size))?;
+        }
+        Ok(volumes.iter().map(|(volume, _)| *volume).collect())
+    }
+
+    fn add_bricks(&mut self, volumes: &[(VolumeId, Bytes)], change: &Change) -> Result<()> {
+        self.gluster(&self.plan.add_bricks(&self.mount_disks(volumes)?))?;
+        self.topology.apply(change);
+        self.update_client()
+    }
+
+    fn remove_management(&mut self, node: NodeId) -> Result<()> {
+        // A client stays with a detached peer, and would never again hear of a new brick.
+        if self.client.volfile_server == node {
+            self.client.unmount(MOUNT)?;
+            self.client.volfile_server = self.admin;
+            self.client.mount(MOUNT)?;
+            self.update_client()?;
+        }
+        self.detach(node)
+    }
+
+    fn resize(&self, volume: VolumeId, size: Bytes) -> Result<()> {
+        for server in &self.servers[&volume.node] {
+            if let Outcome::Failed { error, .. } =
+                server.ask(Request::ResizeVolume { path: plan::disk_path(volume), size })?
+            {
+                return Err(Refused { command: format!("brick on {}", server.host()), cause: error }.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, change: &Change) -> Result<()> {
+        match change {
+            Change::Resize(volume, size) => self.resize(*volume, *size)?,
+            Change::Join(node, volumes) => {
+                self.next_turn(None);
+                self.join(&[*node])?;
+                if node.role == Role::Storage {
+                    return self.add_bricks(volumes, change);
+                }
+            }
+            Change::AddVolume(volume, size) => {
+                self.next_turn(None);
+                return self.add_bricks(&[(*volume, *size)], change);
+            }
+            Change::Leave(node, _) if node.role == Role::Management => {
+                self.next_turn(Some(*node));
+                self.remove_management(*node)?;
+            }
+            Change::Leave(_, volumes) => return self.remove_bricks(volumes.clone(), change),
+            Change::RemoveVolume(volume) => return self.remove_bricks(vec![*volume], change),
+        }
+        self.topology.apply(change);
+        Ok(())
+    }
+
+    fn remove_bricks(&mut self, volumes: Vec<VolumeId>, change: &Change) -> Result<()> {
+        self.next_turn(None);
+        self.gluster(&self.plan.remove_bricks(&volumes, "start"))?;
+        self.removal = Some(Removal { volumes, change: change.clone() });
+        Ok(())
+    }
+
+    fn load_of(&self, node: NodeId, requests: &BTreeMap<String, u64>) -> Result<NodeLoad> {
+        let volumes: Vec<_> = self.topology.volumes_of(node).collect();
+        let sent = self.plan.bricks(&volumes).iter().filter_map(|brick| requests.get(brick)).sum::<u64>();
+        let mut work = Work { requests: sent + self.turns.get(&node).unwrap_or(&0), ..Work::default() };
+        let mut loads: Vec<_> =
+            volumes.iter().map(|&volume| VolumeLoad { volume, used: Bytes::ZERO, capacity: Bytes::ZERO }).collect();
+        for server in &self.servers[&node] {
+            let counters = server.counters(volumes.iter().copied().map(plan::disk_path).collect())?;
+            work += counters.work;
+            for (load, Space { used, capacity }) in loads.iter_mut().zip(counters.volumes) {
+                *load = VolumeLoad { used: load.used.max(used), capacity, ..*load };
+            }
+        }
+        Ok(NodeLoad { node, work, volumes: loads })
+    }
+}
+
+/// Turns a refusal into an outcome, and leaves other errors as they are.
+fn outcome<T>(result: Result<T>) -> Result<Outcome> {
+    match result {
+        Ok(_) => Ok(Outcome::Done),
+        Err(error) => error.downcast::<Refused>().map(|refused| Outcome::refused(refused.to_string())),
+    }
+}
+
+impl Cluster for GlusterCluster<'_> {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn sleep(&mut self, duration: Duration) -> Result<()> {
+        interrupt::sleep(duration)
+    }
+
+    fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome> {
+        let request = Request::Files { root: MOUNT.to_owned(), op: op.clone(), stamp };
+        self.client.node.attempt(&format!("`{}`", Op::File(op.clone())), request, self.deadlines.operation)
+    }
+
+    fn change(&mut self, change: &Change) -> Result<Outcome> {
+        outcome(self.carry_out(change))
+    }
+
+    fn rebalance(&mut self) -> Result<Outcome> {
+        self.next_turn(None);
+        outcome(self.gluster(&plan::start_rebalance()))
+    }
+
+    fn settle(&mut self) -> Result<BalancerReport> {
+        match self.removal.take() {
+            Some(removal) => self.finish_removal(&removal),
+            None => self.finish_rebalance(),
+        }
+    }
+
+    fn sample(&mut self) -> Result<Sample> {
+        let requests = self.client.requests()?;
+        let nodes = self.topology.nodes(Role::Management).chain(self.topology.nodes(Role::Storage));
+        Ok(Sample {
+            at: self.now().as_secs_f64(),
+            nodes: nodes.map(|node| self.load_of(node, &requests)).collect::<Result<_>>()?,
+        })
+    }
+
+    fn census(&mut self, deep: bool) -> Result<Census> {
+        self.take_census(deep)
+    }
+
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
+        self.client.afresh(|root| {
+            let request = Request::Verify { root: root.to_owned(), expected };
+            self.client.node.attempt("reading the files back", request, self.deadlines.operation)
+        })
+    }
+
+    fn casualties(&mut self) -> Result<Vec<Casualty>> {
+        let mut found = server::casualties(&self.client.node, &[("client", MOUNT.to_owned())])?;
+        for (node, servers) in &self.servers {
+            let bricks = self.topology.volumes_of(*node).map(|volume| ("brick", plan::brick_path(volume)));
+            let expected: Vec<_> = bricks.chain([("glusterd", "glusterd".to_owned())]).collect();
+            for server in servers {
+                found.extend(server::casualties(server, &expected)?);
+            }
+        }
+        Ok(found)
+    }
+
+    fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
+        let nodes = self.servers.values().flatten().chain([&self.client.node]);
+        Ok(nodes.map(server::logs).collect::<Result<Vec<_>>>()?.concat())
+    }
+}

@@ -1,0 +1,118 @@
+//! Waiting for a rebalance or a remove-brick to end, and committing only what is safe.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::cluster::GlusterCluster;
+use super::plan::{self, Command, VOLUME};
+use super::server;
+use super::xml::Migrator;
+use crate::agent::Request;
+use crate::error::Stalled;
+use crate::interrupt;
+use crate::load::BalancerReport;
+use crate::ops::{Change, NodeId, Role, VolumeId};
+
+const POLL: Duration = Duration::from_millis(700);
+
+/// Volumes that are being drained, and the change that is complete once they are empty.
+pub struct Removal {
+    pub volumes: Vec<VolumeId>,
+    pub change: Change,
+}
+
+impl GlusterCluster<'_> {
+    pub(super) fn finish_rebalance(&self) -> Result<BalancerReport> {
+        let nodes: Vec<_> = self.topology.nodes(Role::Storage).collect();
+        self.await_migration("the rebalance", &plan::rebalance_status(), &nodes)
+    }
+
+    /// Gluster may report a drain as completed with files still on the brick, for example ones
+    /// renamed meanwhile, and tells the administrator to look. So we look, and drain once more with
+    /// no client at work. A brick that still holds files then stays in the volume.
+    pub(super) fn finish_removal(&mut self, removal: &Removal) -> Result<BalancerReport> {
+        let plan = self.plan;
+        let step = |step: &str| plan.remove_bricks(&removal.volumes, step);
+        let mut report = self.await_drain(removal)?;
+        if !report.is_clean() {
+            tracing::debug!("draining once more after: {report:?}");
+            self.gluster(&step("stop"))?;
+            self.gluster(&step("start"))?;
+            report = self.await_drain(removal)?;
+        }
+        if !report.is_clean() {
+            self.gluster(&step("stop"))?;
+            return Ok(BalancerReport { removal_abandoned: true, ..report });
+        }
+        self.gluster(&step("commit"))?;
+        self.topology.apply(&removal.change);
+        self.update_client()?;
+        match removal.change {
+            Change::Leave(node, _) => self.detach(node)?,
+            _ => {
+                for volume in &removal.volumes {
+                    let unmount = || Request::Unmount { path: plan::disk_path(*volume) };
+                    self.servers[&volume.node].iter().try_for_each(|server| server.ask::<()>(unmount()))?;
+                }
+            }
+        }
+        Ok(report)
+    }
+
+    fn await_drain(&self, removal: &Removal) -> Result<BalancerReport> {
+        let status = self.plan.remove_bricks(&removal.volumes, "status");
+        let mut report = self.await_migration("draining a brick", &status, &[removal.volumes[0].node])?;
+        for volume in &removal.volumes {
+            let mut left = server::contents(self.fullest(*volume)?, *volume)?;
+            left.retain(|entry| !entry.is_dir());
+            if let Some(first) = left.first() {
+                report.completed = false;
+                report.errors.push(format!("{} files are still on {volume}, such as {}", left.len(), first.path));
+            }
+        }
+        Ok(report)
+    }
+
+    /// Done means that every server of `nodes` says so: the aggregate ignores one that is missing.
+    fn await_migration(&self, what: &str, status: &Command, nodes: &[NodeId]) -> Result<BalancerReport> {
+        let servers: Vec<_> = nodes.iter().flat_map(|node| &self.servers[node]).collect();
+        let (mut seen, mut changed) = (Vec::new(), Instant::now());
+        let migrators = loop {
+            let migrators = self.gluster(status)?.migrators();
+            if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
+                break migrators;
+            }
+            if migrators != seen {
+                (seen, changed) = (migrators, Instant::now());
+            } else if changed.elapsed() > self.deadlines.migration {
+                return Err(Stalled { what: what.to_owned(), after: self.deadlines.migration }.into());
+            }
+            interrupt::sleep(POLL)?;
+        };
+        let mut report = report(&migrators);
+        if !report.is_clean() {
+            for server in servers {
+                report.errors.extend(server::errors(server, &format!("{VOLUME}-rebalance.log"))?);
+            }
+        }
+        Ok(report)
+    }
+}
+
+fn report(migrators: &[Migrator]) -> BalancerReport {
+    let line = |m: &Migrator| {
+        format!(
+            "{}: {}, {} scanned, {} moved, {} skipped, {} failed",
+            m.node_name, m.status_str, m.lookups, m.files, m.skipped, m.failures
+        )
+    };
+    BalancerReport {
+        completed: migrators.iter().all(Migrator::has_completed),
+        moved: migrators.iter().map(|migrator| migrator.files).sum(),
+        skipped: migrators.iter().map(|migrator| migrator.skipped).sum(),
+        failed: migrators.iter().map(|migrator| migrator.failures).sum(),
+        status: migrators.iter().map(line).collect::<Vec<_>>().join("\n"),
+        ..BalancerReport::default()
+    }
+}

@@ -1,0 +1,99 @@
+//! One peer: a container that runs glusterd, and its bricks.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::plan::{self, LOGS};
+use crate::agent::{Listed, Process, Request};
+use crate::docker::{Node, Privileges, Sandbox};
+use crate::load::Casualty;
+use crate::ops::{Bytes, Role, VolumeId};
+
+/// A brick acts as whichever user sent the request, and daemons call out from ports under 1024.
+const CAPABILITIES: &[&str] = &["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "SETGID", "SETUID", "NET_BIND_SERVICE"];
+const LOG_TAIL: u64 = 1 << 20;
+/// What `gf_print_trace` writes to a daemon's log as it dies.
+const CRASH_MARK: &str = "signal received: ";
+
+pub fn start<'a>(sandbox: &Sandbox<'a>, host: &str, role: Role, patience: Duration) -> Result<Node<'a>> {
+    let node = sandbox.start(host, Privileges { capabilities: CAPABILITIES, mounts: role == Role::Storage })?;
+    // An image made after glusterd has run holds its identity, which every peer would then share.
+    node.run(&["rm", "-f", "/var/lib/glusterd/glusterd.info"], patience)?;
+    let ran = node.run(&["glusterd"], patience)?;
+    ensure!(
+        ran.success,
+        "glusterd does not start on {host}: {}{}",
+        ran.stderr.trim(),
+        errors(&node, "glusterd.log")?.join("; ")
+    );
+    Ok(node)
+}
+
+pub fn mount_disk(server: &Node, volume: VolumeId, size: Bytes) -> Result<()> {
+    server.ask(Request::MountVolume { path: plan::disk_path(volume), size })
+}
+
+/// What a brick holds, without Gluster's own index and without the empty files that only point to
+/// another brick, whose mode is the sticky bit alone.
+pub fn contents(server: &Node, volume: VolumeId) -> Result<Vec<Listed>> {
+    let mut listed: Vec<Listed> =
+        server.ask(Request::List { root: plan::brick_path(volume), skip: ".glusterfs".to_owned() })?;
+    listed.retain(|entry| entry.is_dir() || entry.mode & 0o7777 != 0o1000);
+    Ok(listed)
+}
+
+/// `expected` pairs a daemon's name with a test for one word of its command line.
+pub fn casualties(node: &Node, expected: &[(&str, String)]) -> Result<Vec<Casualty>> {
+    node.counters(Vec::new())?;
+    let casualty =
+        |daemon: &str, detail: String| Casualty { host: node.host().to_owned(), daemon: daemon.to_owned(), detail };
+    let crashes: Vec<(String, String)> =
+        node.ask(Request::Find { root: LOGS.to_owned(), needle: CRASH_MARK.to_owned(), lines: 30 })?;
+    if !crashes.is_empty() {
+        return Ok(crashes
+            .into_iter()
+            .map(|(log, trace)| casualty(daemon_of(&log), format!("crashed; {log} says:\n{trace}")))
+            .collect());
+    }
+    let processes: Vec<Process> = node.ask(Request::Processes)?;
+    let runs = |word: &String| processes.iter().any(|process| process.argv.contains(word));
+    Ok(expected
+        .iter()
+        .filter(|(_, word)| !runs(word))
+        .map(|(daemon, word)| casualty(daemon, format!("no longer runs ({word})")))
+        .collect())
+}
+
+fn daemon_of(log: &str) -> &'static str {
+    let kinds = [
+        ("/bricks/", "brick"),
+        ("rebalance", "rebalance"),
+        ("glustershd", "self-heal"),
+        ("glusterd", "glusterd"),
+        ("cli.log", "cli"),
+    ];
+    kinds.into_iter().find(|(part, _)| log.contains(part)).map_or("client", |(_, daemon)| daemon)
+}
+
+pub fn logs(node: &Node) -> Result<Vec<(String, String)>> {
+    let listed: Vec<Listed> = node.ask(Request::List { root: LOGS.to_owned(), skip: String::new() })?;
+    let files: Vec<_> = listed.iter().filter(|entry| !entry.is_dir()).map(|entry| &entry.path).collect();
+    let paths = files.iter().map(|path| format!("{LOGS}{path}")).collect();
+    let texts: Vec<Option<String>> = node.ask(Request::Read { paths, tail: LOG_TAIL })?;
+    let named = files
+        .into_iter()
+        .zip(texts)
+        .filter_map(|(path, text)| Some((format!("{}-{}", node.host(), path.name()), text?)));
+    Ok(named.filter(|(_, text)| !text.is_empty()).collect())
+}
+
+/// The last few error lines of one log.
+pub fn errors(node: &Node, log: &str) -> Result<Vec<String>> {
+    let texts: Vec<Option<String>> =
+        node.ask(Request::Read { paths: vec![format!("{LOGS}/{log}")], tail: LOG_TAIL })?;
+    let lines = texts.iter().flatten().flat_map(|text| text.lines().rev()).filter(|line| line.contains("] E ["));
+    let mut last: Vec<String> = lines.take(3).map(|line| format!("{}: {}", node.host(), line.trim())).collect();
+    last.reverse();
+    Ok(last)
+}

@@ -1,0 +1,9 @@
+//! The systems that Themis can test. Nothing above this module knows one by name.
+
+mod glusterfs;
+mod registry;
+mod sim;
+mod traits;
+
+pub use registry::{DEFAULT_TARGET, TARGETS, find};
+pub use traits::{Cluster, Deadlines, Demand, Identity, Lab, Profile, Support, Target};

@@ -1,0 +1,87 @@
+//! A model file system in this process, in virtual time. It needs nothing, and one seed always
+//! gives the same run.
+
+mod cluster;
+mod options;
+mod placement;
+
+use anyhow::Result;
+
+use self::cluster::SimCluster;
+use self::options::Options;
+use super::{Cluster, Deadlines, Demand, Identity, Lab, Profile, Support, Target};
+use crate::bad_input;
+use crate::docker::BuildProgress;
+use crate::load::Promise;
+use crate::ops::{ClusterConfig, Op, Operator, Redundancy, Role};
+
+pub struct Sim;
+
+const PROFILE: Profile = Profile {
+    name: "sim",
+    summary: "a model file system in this process; needs no Docker",
+    promise: Promise {
+        statement: "After a rebalance each file lies where the hash of its path points, and each volume's share of the \
+                    hashes is its share of the capacity. Requests are spread over the management nodes by path.",
+        unit: "file",
+        tolerance: 0.0,
+        shares_work: &[Role::Management],
+    },
+    recipe: None,
+    known: "",
+};
+
+impl Target for Sim {
+    fn profile(&self) -> &Profile {
+        &PROFILE
+    }
+
+    fn support(&self, operator: Operator) -> Support {
+        Support::Means(match operator {
+            Operator::AddManagement | Operator::RemoveManagement => "changes the nodes that requests are hashed over",
+            Operator::AddStorage | Operator::AddVolume => "adds volumes, which stay empty until a rebalance",
+            Operator::RemoveStorage | Operator::RemoveVolume => "moves the files off in the background",
+            Operator::ExpandVolume | Operator::ReduceVolume => {
+                "changes a capacity, which counts from the next rebalance"
+            }
+            Operator::Rebalance => "weighs the volumes anew and moves files in the background",
+            Operator::Wait | Operator::Sleep => "advances the virtual clock",
+            _ => "a request to the management node that the path hashes to",
+        })
+    }
+
+    fn check(&self, config: &ClusterConfig) -> Result<(), String> {
+        if config.redundancy != Redundancy::None {
+            return Err("sim keeps one copy of each file: cluster.redundancy must be none".to_owned());
+        }
+        Options::parse(&config.options).map(drop)
+    }
+
+    fn open(&self, image: Option<&str>, _: &ClusterConfig, _: Demand, _: BuildProgress) -> Result<Box<dyn Lab>> {
+        if image.is_some() {
+            return Err(bad_input!("sim runs no image: name the target that the image is for with --target"));
+        }
+        Ok(Box::new(SimLab(Identity { version: format!("sim {}", env!("CARGO_PKG_VERSION")), image: None })))
+    }
+
+    fn native_script(&self, _: &ClusterConfig, _: &[Op]) -> Option<String> {
+        None
+    }
+}
+
+struct SimLab(Identity);
+
+impl Lab for SimLab {
+    fn identity(&self) -> &Identity {
+        &self.0
+    }
+
+    fn room(&self) -> usize {
+        usize::MAX
+    }
+
+    fn start(&self, config: &ClusterConfig, _: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+        let options = Options::parse(&config.options).map_err(|cause| bad_input!("{cause}"))?;
+        Ok(Box::new(SimCluster::new(config, options)))
+    }
+}

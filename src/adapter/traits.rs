@@ -1,0 +1,119 @@
+//! What an adapter provides: a [`Target`] opens a [`Lab`], which starts [`Cluster`]s.
+//!
+//! What the system under test refuses is an [`Outcome`]. An `Err` is a fault of Themis or Docker,
+//! unless it is [`Stalled`](crate::error::Stalled).
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::docker::{BuildProgress, Recipe};
+use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Sample};
+use crate::ops::{Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Op, Operator, Outcome, Stamp};
+
+/// What is true of a target before anything runs.
+pub struct Profile {
+    pub name: &'static str,
+    pub summary: &'static str,
+    pub promise: Promise,
+    /// `None` for a target that needs no Docker.
+    pub recipe: Option<Recipe>,
+    /// The text of its `known.toml`.
+    pub known: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Support {
+    /// What the operator does on this system.
+    Means(&'static str),
+    /// Why it has no meaning there. It is never generated, and is an error in a log.
+    Unsupported(&'static str),
+}
+
+/// The most that one cluster of a run will hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Demand {
+    pub storage_nodes: u32,
+    pub management_nodes: u32,
+    pub volumes: u32,
+    pub bytes: Bytes,
+}
+
+/// How long the system may get nowhere before it counts as hung.
+#[derive(Clone, Copy, Debug)]
+pub struct Deadlines {
+    pub operation: Duration,
+    pub migration: Duration,
+}
+
+/// What was tested.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub version: String,
+    pub image: Option<String>,
+}
+
+pub trait Target: Sync {
+    fn profile(&self) -> &Profile;
+
+    fn support(&self, operator: Operator) -> Support;
+
+    /// Refuses a cluster that this system cannot form.
+    fn check(&self, config: &ClusterConfig) -> Result<(), String>;
+
+    /// Gets everything ready for clusters of this size, or says what the machine lacks.
+    fn open(
+        &self,
+        image: Option<&str>,
+        config: &ClusterConfig,
+        demand: Demand,
+        progress: BuildProgress,
+    ) -> Result<Box<dyn Lab>>;
+
+    /// A shell script that runs legal operations with the system's own tools, if it has any.
+    fn native_script(&self, config: &ClusterConfig, ops: &[Op]) -> Option<String>;
+}
+
+pub trait Lab: Sync {
+    fn identity(&self) -> &Identity;
+
+    /// How many clusters fit side by side. At least 1.
+    fn room(&self) -> usize;
+
+    /// A fresh, empty cluster. Dropping it removes it.
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>>;
+}
+
+pub trait Cluster {
+    /// The time since the cluster came up, which is virtual in a simulator.
+    fn now(&self) -> Duration;
+
+    fn sleep(&mut self, duration: Duration) -> Result<()>;
+
+    /// Member n of a batch writes the bytes of `stamp.nth(n)`.
+    fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome>;
+
+    /// A change that drains volumes returns once the drain has begun. Only a resize may be asked
+    /// for while a migration runs.
+    fn change(&mut self, change: &Change) -> Result<Outcome>;
+
+    /// Starts the balancer. No migration may be running.
+    fn rebalance(&mut self) -> Result<Outcome>;
+
+    /// Waits until the running migration is really over, and completes the removal that it was for.
+    fn settle(&mut self) -> Result<BalancerReport>;
+
+    fn sample(&mut self) -> Result<Sample>;
+
+    /// A deep census also asks the system where each unit belongs, which may be slow.
+    fn census(&mut self, deep: bool) -> Result<Census>;
+
+    /// Reads everything back, past any client's cache.
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>>;
+
+    fn casualties(&mut self) -> Result<Vec<Casualty>>;
+
+    /// Pairs of a file name and the end of that log.
+    fn daemon_logs(&mut self) -> Result<Vec<(String, String)>>;
+}

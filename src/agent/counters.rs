@@ -1,0 +1,96 @@
+//! A container's load, from `/proc` and `statvfs`.
+//!
+//! `/proc/stat` is the host's, and cgroup files differ between versions and would count the agent.
+//! So CPU time is the sum over the container's own processes.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+
+use super::{Counters, Process, Space};
+use crate::load::Work;
+use crate::ops::Bytes;
+
+pub fn read(volumes: &[String]) -> Result<Counters> {
+    let (reads, writes) = packets(&fs::read_to_string("/proc/net/dev")?);
+    Ok(Counters {
+        work: Work { cpu_micros: cpu_micros()?, requests: 0, reads, writes },
+        volumes: volumes.iter().map(|path| space(path)).collect::<Result<_>>()?,
+        oom_kills: oom_kills(),
+    })
+}
+
+/// Live processes only: a zombie has no command line.
+pub fn processes() -> Result<Vec<Process>> {
+    let process = |pid: u32| {
+        let line = fs::read(format!("/proc/{pid}/cmdline")).ok().filter(|line| !line.is_empty())?;
+        Some(Process { argv: String::from_utf8_lossy(&line).split_terminator('\0').map(str::to_owned).collect() })
+    };
+    Ok(pids()?.filter_map(process).collect())
+}
+
+fn pids() -> Result<impl Iterator<Item = u32>> {
+    Ok(fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()))
+}
+
+/// Leaves out the agent and the admin commands that it runs.
+fn cpu_micros() -> Result<u64> {
+    let agent = std::process::id();
+    let ticks: u64 = pids()?
+        .filter(|pid| *pid != agent)
+        .filter_map(|pid| parent_and_ticks(&fs::read_to_string(format!("/proc/{pid}/stat")).ok()?))
+        .filter(|(parent, _)| *parent != u64::from(agent))
+        .map(|(_, ticks)| ticks)
+        .sum();
+    Ok(ticks * 1_000_000 / rustix::param::clock_ticks_per_second())
+}
+
+/// Field 4, and the sum of fields 14 to 17 of proc_pid_stat(5): own time and reaped children's.
+fn parent_and_ticks(stat: &str) -> Option<(u64, u64)> {
+    let after_name: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    let field = |number: usize| after_name.get(number - 3)?.parse::<u64>().ok();
+    Some((field(4)?, (14..=17).map(field).sum::<Option<u64>>()?))
+}
+
+/// Packets received and sent on every interface but loopback.
+fn packets(table: &str) -> (u64, u64) {
+    let interfaces = table.lines().filter_map(|line| line.split_once(':')).filter(|(name, _)| name.trim() != "lo");
+    interfaces.fold((0, 0), |(received, sent), (_, row)| {
+        let column = |index: usize| row.split_whitespace().nth(index).and_then(|n| n.parse().ok()).unwrap_or(0u64);
+        (received + column(1), sent + column(9))
+    })
+}
+
+fn space(path: &str) -> Result<Space> {
+    let stat = rustix::fs::statvfs(path).with_context(|| format!("cannot measure {path}"))?;
+    Ok(Space {
+        used: Bytes((stat.f_blocks - stat.f_bfree) * stat.f_frsize),
+        capacity: Bytes(stat.f_blocks * stat.f_frsize),
+    })
+}
+
+/// From cgroup v2 or v1, whichever is mounted.
+fn oom_kills() -> u64 {
+    ["/sys/fs/cgroup/memory.events", "/sys/fs/cgroup/memory/memory.oom_control"]
+        .into_iter()
+        .filter_map(|path| fs::read_to_string(path).ok())
+        .find_map(|text| text.lines().find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok()))
+        .unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_name_may_hold_brackets_and_spaces() {
+        let stat = "89 (a) b) S 1 89 89 0 -1 4194624 1462 0 0 0 70 30 4 2 20 0 19 0 30512";
+        assert_eq!(parent_and_ticks(stat), Some((1, 106)));
+    }
+
+    #[test]
+    fn loopback_traffic_is_no_network_load() {
+        let table = "Inter-|   Receive |  Transmit\n face |bytes packets\n    lo: 900 9 0 0 0 0 0 0 900 9 0 0 0 0 0 0\n  eth0: 5000 41 0 0 0 0 0 0 7000 37 0 0 0 0 0 0\n";
+        assert_eq!(packets(table), (41, 37));
+    }
+}

@@ -1,0 +1,69 @@
+//! Read-only looks at a node's own files: its volumes, its logs, extended attributes.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::Result;
+use walkdir::WalkDir;
+
+use super::{Listed, Progress};
+use crate::ops::{Bytes, FsPath};
+
+pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
+    let mut listed = Vec::new();
+    for entry in
+        WalkDir::new(root).min_depth(1).sort_by_file_name().into_iter().filter_entry(|entry| entry.file_name() != skip)
+    {
+        progress();
+        match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
+            Ok((metadata, entry)) => listed.push(Listed {
+                path: FsPath::root().join(&entry.path().strip_prefix(root)?.to_string_lossy()),
+                mode: metadata.mode(),
+                inode: metadata.ino(),
+                allocated: Bytes(metadata.blocks() * 512),
+            }),
+            // Daemons delete files of their own while we walk.
+            Err(error) if error.depth() > 0 && error.io_error().is_some_and(|io| io.kind() == ErrorKind::NotFound) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(listed)
+}
+
+pub fn tail(path: &str, most: u64) -> Option<String> {
+    let mut file = File::open(path).ok()?;
+    let length = file.metadata().ok()?.len();
+    if length > most {
+        file.seek(SeekFrom::Start(length - most)).ok()?;
+    }
+    let mut bytes = Vec::new();
+    file.take(most).read_to_end(&mut bytes).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+pub fn find(root: &str, needle: &str, lines: usize) -> Vec<(String, String)> {
+    let files =
+        WalkDir::new(root).sort_by_file_name().into_iter().flatten().filter(|entry| entry.file_type().is_file());
+    let matches = files.filter_map(|entry| {
+        let found: Vec<String> = BufReader::new(File::open(entry.path()).ok()?)
+            .split(b'\n')
+            .map_while(Result::ok)
+            .map(|line| String::from_utf8_lossy(&line).into_owned())
+            .skip_while(|line| !line.contains(needle))
+            .take(lines)
+            .collect();
+        (!found.is_empty()).then(|| (entry.path().to_string_lossy().into_owned(), found.join("\n")))
+    });
+    matches.collect()
+}
+
+pub fn xattrs(wanted: &[(String, String)], progress: Progress) -> Vec<Option<Vec<u8>>> {
+    let read = |(path, name): &(String, String)| {
+        progress();
+        let mut value = [0; 1024];
+        let length = rustix::fs::lgetxattr(path, name, &mut value).ok()?;
+        Some(value[..length].to_vec())
+    };
+    wanted.iter().map(read).collect()
+}

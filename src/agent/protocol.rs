@@ -1,0 +1,93 @@
+//! Requests and replies, one JSON object per line. Both ends are always the same binary.
+
+use serde::{Deserialize, Serialize};
+
+use crate::load::Work;
+use crate::ops::{Bytes, Expected, FileOp, FsPath, Stamp};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Call {
+    pub id: u64,
+    pub request: Request,
+}
+
+/// Each variant's comment names the type of its answer.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// [`Ran`]. An argument vector: no shell is involved.
+    Run { argv: Vec<String> },
+    /// Nothing.
+    MakeDir { path: String },
+    /// Nothing. A tmpfs with a real size.
+    MountVolume { path: String, size: Bytes },
+    /// `Outcome`.
+    ResizeVolume { path: String, size: Bytes },
+    /// Nothing. Detaches at once, even from a server that no longer answers.
+    Unmount { path: String },
+    /// `Outcome`.
+    Files { root: String, op: FileOp, stamp: Stamp },
+    /// A list of `Damage`.
+    Verify { root: String, expected: Vec<(FsPath, Expected)> },
+    /// [`Counters`].
+    Counters { volumes: Vec<String> },
+    /// A list of [`Process`].
+    Processes,
+    /// A list of [`Listed`]: everything under `root`, except under names that equal `skip`.
+    List { root: String, skip: String },
+    /// An optional string for each path: at most the last `tail` bytes.
+    Read { paths: Vec<String>, tail: u64 },
+    /// Pairs of a file under `root` and its text from the first line that holds `needle`.
+    Find { root: String, needle: String, lines: usize },
+    /// Optional bytes for each pair of a path and an attribute name.
+    Xattrs { wanted: Vec<(String, String)> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    Progress { id: u64 },
+    Answer { id: u64, value: serde_json::Value },
+    Error { id: u64, message: String },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Ran {
+    pub success: bool,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Space {
+    pub used: Bytes,
+    pub capacity: Bytes,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Counters {
+    /// Without requests, which only an adapter can count.
+    pub work: Work,
+    pub volumes: Vec<Space>,
+    /// Processes of this container that the kernel killed for lack of memory.
+    pub oom_kills: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Process {
+    pub argv: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listed {
+    /// Relative to the root of the listing.
+    pub path: FsPath,
+    /// Type and permission bits.
+    pub mode: u32,
+    pub inode: u64,
+    pub allocated: Bytes,
+}
+
+impl Listed {
+    pub fn is_dir(&self) -> bool {
+        rustix::fs::FileType::from_raw_mode(self.mode).is_dir()
+    }
+}

@@ -1,0 +1,193 @@
+//! Reads a tree back and compares it with what was acknowledged.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{self as sys, AtFlags, FileType, OFlags};
+
+use super::mount_root::MountRoot;
+use super::{CHUNK, Progress};
+use crate::load::{Damage, Harm};
+use crate::ops::{Content, Expected, FsPath};
+
+type Finding = Option<(Harm, String)>;
+
+pub fn run(root: &MountRoot, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
+    let mut reader =
+        Reader { root, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
+    let damage = expected.iter().filter_map(|(path, expected)| {
+        progress();
+        let (harm, detail) = reader.check(path, expected).unwrap_or_else(|error| {
+            Some((
+                if error.kind() == ErrorKind::NotFound { Harm::Missing } else { Harm::Unreadable },
+                error.to_string(),
+            ))
+        })?;
+        Some(Damage { path: path.clone(), harm, detail })
+    });
+    damage.collect()
+}
+
+struct Reader<'a> {
+    root: &'a MountRoot<'a>,
+    progress: Progress<'a>,
+    listings: BTreeMap<FsPath, BTreeSet<Vec<u8>>>,
+    actual: Vec<u8>,
+    wanted: Vec<u8>,
+}
+
+impl Reader<'_> {
+    fn check(&mut self, path: &FsPath, expected: &Expected) -> io::Result<Finding> {
+        let parent = self.root.parent(path)?;
+        let stat = sys::statat(&parent, path.name(), AtFlags::SYMLINK_NOFOLLOW)?;
+        let finding = match (expected, FileType::from_raw_mode(stat.st_mode)) {
+            (Expected::Dir, FileType::Directory) => None,
+            (Expected::Symlink(target), FileType::Symlink) => {
+                let actual = sys::readlinkat(&parent, path.name(), Vec::new())?;
+                differs(Harm::WrongContent, "target", actual.to_string_lossy().as_ref(), target.as_str())
+            }
+            (Expected::File { content, mode, links }, FileType::RegularFile) => {
+                match differs(Harm::WrongSize, "size", stat.st_size as u64, content.length().0) {
+                    None => self.compare(path, content)?,
+                    wrong => wrong,
+                }
+                .or_else(|| differs(Harm::WrongLinks, "link count", u128::from(stat.st_nlink), (*links).into()))
+                .or_else(|| {
+                    differs(Harm::WrongMode, "mode", format!("{:04o}", stat.st_mode & 0o7777), format!("{mode:04o}"))
+                })
+            }
+            (_, actual) => Some((Harm::WrongType, format!("is a {actual:?}"))),
+        };
+        if finding.is_none() && !self.is_listed(path)? {
+            return Ok(Some((Harm::Unlisted, "opens, but its directory does not list it".to_owned())));
+        }
+        Ok(finding)
+    }
+
+    fn compare(&mut self, path: &FsPath, content: &Content) -> io::Result<Finding> {
+        let length = content.length().0;
+        let file = self.root.open(path, OFlags::RDONLY)?;
+        for at in (0..length).step_by(CHUNK) {
+            let size = (length - at).min(CHUNK as u64) as usize;
+            let (actual, wanted) = (&mut self.actual[..size], &mut self.wanted[..size]);
+            file.read_exact_at(actual, at)?;
+            content.read(at, wanted);
+            if actual != wanted {
+                let first = actual.iter().zip(&*wanted).take_while(|(a, b)| a == b).count();
+                let zeros = if actual[first..].iter().take(16).all(|byte| *byte == 0) {
+                    ", where it reads as zeros"
+                } else {
+                    ""
+                };
+                return Ok(Some((Harm::WrongContent, format!("differs from byte {} on{zeros}", at + first as u64))));
+            }
+            (self.progress)();
+        }
+        Ok(None)
+    }
+
+    fn is_listed(&mut self, path: &FsPath) -> io::Result<bool> {
+        let dir = path.parent();
+        if !self.listings.contains_key(&dir) {
+            let entries = sys::Dir::new(self.root.open(&dir, OFlags::RDONLY | OFlags::DIRECTORY)?)?;
+            let names = entries.map(|entry| {
+                (self.progress)();
+                entry.map(|entry| entry.file_name().to_bytes().to_vec())
+            });
+            let names = names.collect::<Result<_, _>>()?;
+            self.listings.insert(dir.clone(), names);
+        }
+        Ok(self.listings[&dir].contains(path.name().as_bytes()))
+    }
+}
+
+fn differs<T: PartialEq + std::fmt::Display>(harm: Harm, what: &str, actual: T, wanted: T) -> Finding {
+    (actual != wanted).then(|| (harm, format!("{what} is {actual}, not {wanted}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+    use crate::agent::files;
+    use crate::ops::{Op, Outcome, Stamp, Tree};
+
+    const LINES: &[&str] = &[
+        "mkdir /d",
+        "create /d/f 5000 count=3",
+        "append /d/f 7 count=2",
+        "write /d/f0 100 offset=1048570",
+        "overwrite /d/f1 33",
+        "truncate /d/f1 4099",
+        "truncate-overwrite /d/f2 9",
+        "fallocate /d/f2 10 offset=50",
+        "setattr /d/f2 mode=600",
+        "link /d/f0 /l",
+        "symlink /d/f1 /d/s",
+        "create /gone 1",
+        "open /gone",
+        "delete /gone",
+        "mkdir /x",
+        "rmdir /x",
+        "rename /d /e",
+    ];
+
+    /// Runs the lines on a local directory, lets `harm` loose on it, and reads it back.
+    fn damage_after(harm: impl FnOnce(&std::path::Path)) -> Vec<(String, Harm)> {
+        rustix::process::umask(sys::Mode::from_raw_mode(0o022));
+        let dir = tempfile::tempdir().unwrap();
+        let root = MountRoot::new(dir.path().to_str().unwrap());
+        let mut tree = Tree::default();
+        for (nth, line) in LINES.iter().enumerate() {
+            let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
+            let stamp = Stamp(nth as u64);
+            assert_eq!(files::run(&root, &op, stamp, &|| ()), Outcome::Done, "{line}");
+            tree.apply(&op, stamp, &Outcome::Done);
+        }
+        harm(dir.path());
+        run(&root, &tree.expected(), &|| ()).into_iter().map(|damage| (damage.path.to_string(), damage.harm)).collect()
+    }
+
+    #[test]
+    fn the_model_agrees_with_a_real_file_system() {
+        assert_eq!(damage_after(|_| ()), []);
+    }
+
+    #[test]
+    fn each_kind_of_harm_is_seen() {
+        let open = |path: std::path::PathBuf| fs::OpenOptions::new().write(true).open(path).unwrap();
+        let only = |path: &str, harm| vec![(path.to_owned(), harm)];
+        assert_eq!(damage_after(|d| fs::remove_file(d.join("e/f1")).unwrap()), only("/e/f1", Harm::Missing));
+        assert_eq!(damage_after(|d| open(d.join("e/f1")).set_len(1).unwrap()), only("/e/f1", Harm::WrongSize));
+        assert_eq!(
+            damage_after(|d| open(d.join("e/f2")).write_all_at(&[1], 59).unwrap()),
+            only("/e/f2", Harm::WrongContent)
+        );
+        assert_eq!(
+            damage_after(|d| fs::hard_link(d.join("e/f1"), d.join("z")).unwrap()),
+            only("/e/f1", Harm::WrongLinks)
+        );
+        assert_eq!(
+            damage_after(|d| fs::set_permissions(d.join("e/f2"), fs::Permissions::from_mode(0o1600)).unwrap()),
+            only("/e/f2", Harm::WrongMode)
+        );
+    }
+
+    #[test]
+    fn a_symlink_does_not_lead_out_of_the_mount() {
+        let (mount, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        fs::write(outside.path().join("kept"), "kept").unwrap();
+        std::os::unix::fs::symlink(outside.path(), mount.path().join("dir")).unwrap();
+        std::os::unix::fs::symlink(outside.path().join("kept"), mount.path().join("file")).unwrap();
+        for line in ["create /dir/new 1", "truncate /file 0", "delete /dir/kept"] {
+            let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
+            let root = MountRoot::new(mount.path().to_str().unwrap());
+            assert_ne!(files::run(&root, &op, Stamp(0), &|| ()), Outcome::Done, "{line}");
+        }
+        assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 1);
+        assert_eq!(fs::read_to_string(outside.path().join("kept")).unwrap(), "kept");
+    }
+}

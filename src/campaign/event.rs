@@ -1,0 +1,35 @@
+//! What a run tells whoever is watching.
+
+use crate::detect::Dismissal;
+use crate::ops::{Op, Outcome};
+use crate::store::{Finding, Listing, Shelf};
+
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// What the run is waiting for now.
+    Doing(&'a str),
+    /// Worth a line of its own.
+    Note(&'a str),
+    Running(&'a Op),
+    Ran(&'a Op, &'a Outcome),
+    DoubleCheck(&'a str),
+    Dismissed(&'a Dismissal),
+    /// An iteration of the search has ended.
+    Iteration {
+        variance: f64,
+        seeds: usize,
+    },
+    /// A failure of a new kind is on record.
+    Filed(Shelf, &'a Listing),
+    /// What a finding's folder holds has changed.
+    Stored(&'a Finding),
+}
+
+pub trait Observer: Sync {
+    fn notice(&self, event: Event);
+}
+
+/// For clusters that run on the side.
+impl Observer for () {
+    fn notice(&self, _: Event) {}
+}

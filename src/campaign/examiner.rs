@@ -1,0 +1,276 @@
+//! Takes the measurements for steps 1 to 3 of the ladder, and runs the double check between them.
+
+use std::time::Duration;
+
+use super::round::{CROWDED, Flow, Round, Stop};
+use super::{Event, probe};
+use crate::detect::{self, Alarm, Dismissal, Evidence, Judge, Kind, Signature, Stage, Suspect};
+use crate::load::{Resource, Sample, Spread};
+use crate::ops::{Op, Outcome, Role};
+
+/// Nearly every sequence loads some node more than others, and a probe takes seconds.
+const PROBE_INTERVAL: Duration = Duration::from_secs(45);
+
+/// Runs the last sequence again. Says whether that changed the topology.
+pub type Rerun<'a> = &'a mut dyn FnMut(&mut Round) -> Flow<bool>;
+
+/// The load on storage, a suspect, and why it has no excuse or else the excuse.
+type Weighed = (Spread, Suspect, Result<String, String>);
+
+/// What the examiner noted during one round, besides an alarm.
+#[derive(Debug, Default)]
+pub struct Notes {
+    pub double_checks: u64,
+    pub dismissals: Vec<Dismissal>,
+    pub paper_rule_fired: bool,
+}
+
+pub struct Examiner {
+    pub judge: Judge,
+    pub notes: Notes,
+    /// A search drops at once what is within the promise. A replay gives it the whole ladder.
+    searching: bool,
+    last_probe: Option<Duration>,
+}
+
+impl Examiner {
+    pub fn new(judge: Judge, searching: bool) -> Self {
+        Self { judge, notes: Notes::default(), searching, last_probe: None }
+    }
+
+    /// For a cluster with no migration running. `window` holds the work of the last sequence.
+    pub fn examine(&mut self, round: &mut Round, window: &Sample, rerun: Rerun) -> Flow {
+        self.judge.looks += 1;
+        round.check_daemons()?;
+        self.after_migration(round)?;
+        self.storage(round, rerun)?;
+        if self.judge.is_calibrated() {
+            self.probed_work(round, window, rerun)
+        } else {
+            self.papers_work(round, window, rerun)
+        }
+    }
+
+    fn dismiss(&mut self, round: &Round, kind: Kind, stage: Stage, suspect: &impl ToString, reason: &str) -> Flow {
+        let dismissal = Dismissal { kind, stage, suspect: suspect.to_string(), reason: reason.to_owned() };
+        round.observer.notice(Event::Dismissed(&dismissal));
+        self.notes.dismissals.push(dismissal);
+        Ok(())
+    }
+
+    fn begin_double_check(&mut self, round: &Round, suspect: &impl ToString) {
+        self.notes.double_checks += 1;
+        round.observer.notice(Event::DoubleCheck(&suspect.to_string()));
+    }
+
+    fn balance(&mut self, round: &mut Round) -> Flow {
+        rebalance(round)?;
+        self.after_migration(round)
+    }
+
+    /// A migration may fail because a client changed the file. So only failures that repeat with no
+    /// client at work count.
+    fn after_migration(&mut self, round: &mut Round) -> Flow {
+        if let Some(report) = round.unread_report.take().filter(|report| !report.is_clean()) {
+            let suspect = format!("the balancer reports {} failed migrations", report.failed);
+            self.begin_double_check(round, &suspect);
+            rebalance(round)?;
+            match round.unread_report.take().as_ref().and_then(detect::failed_migration) {
+                None => self.dismiss(
+                    round,
+                    Kind::Migration,
+                    Stage::DoubleCheck,
+                    &suspect,
+                    "none failed with no client at work",
+                )?,
+                Some(_) if round.is_crowded()? => {
+                    return Err(Stop::Spoiled("migrations fail for lack of space".to_owned()));
+                }
+                Some(alarm) => return Err(alarm.into()),
+            }
+        }
+        if round.is_just_rebalanced() && !self.notes.paper_rule_fired {
+            let raw = Spread::unweighted(&round.sample()?, Resource::Storage);
+            self.notes.paper_rule_fired = raw.highest_ratio() > 1.0 + self.judge.config.threshold;
+        }
+        Ok(())
+    }
+
+    /// `None` if nobody is suspect.
+    fn weigh(&self, round: &mut Round) -> Flow<Option<Weighed>> {
+        let sample = round.sample()?;
+        let spread = self.judge.storage(&sample);
+        let mut suspects = self.judge.suspects(&spread);
+        let Some(first) = suspects.first().cloned() else { return Ok(None) };
+        if !self.judge.is_calibrated() {
+            return Ok(Some((spread, first, Ok("The paper's rule asks for no more.".to_owned()))));
+        }
+        let full = sample.volumes().filter(|load| load.used.0 as f64 > CROWDED * load.capacity.0 as f64);
+        let full: Vec<String> = full.map(|load| load.volume.to_string()).collect();
+        suspects.retain(|suspect| full.is_empty() || full.contains(&suspect.reading.member));
+        if suspects.is_empty() {
+            return Ok(Some((
+                spread,
+                first,
+                Err(format!("{} is nearly full, so files go elsewhere by design", full[0])),
+            )));
+        }
+        Ok(Some(match self.judge.beyond_promise(&spread, &suspects, &round.census(false)?.units) {
+            Ok((suspect, why)) => (spread, suspect, Ok(why)),
+            Err(excuse) => (spread, first, Err(excuse)),
+        }))
+    }
+
+    fn storage(&mut self, round: &mut Round, rerun: Rerun) -> Flow {
+        const REPAIRED: &str = "the rebalance repaired it";
+        let Some((before, first, verdict)) = self.weigh(round)? else { return Ok(()) };
+        if let (true, Err(excuse)) = (self.searching, &verdict) {
+            return self.dismiss(round, Kind::Storage, Stage::Screening, &first, excuse);
+        }
+        self.begin_double_check(round, &first);
+        let calibrated = self.judge.is_calibrated();
+        if !(calibrated && round.is_just_rebalanced()) {
+            self.balance(round)?;
+        }
+        // What one rebalance has brought within the promise needs no second run.
+        if !calibrated || matches!(self.weigh(round)?, Some((_, _, Ok(_)))) {
+            // A finding must outlast a rebalance that came after every change.
+            if rerun(round)? || calibrated {
+                self.balance(round)?;
+            }
+        }
+        let (after, suspect, why) = match self.weigh(round)? {
+            None => return self.dismiss(round, Kind::Storage, Stage::DoubleCheck, &first, REPAIRED),
+            Some((_, suspect, Err(excuse))) => {
+                return self.dismiss(round, Kind::Storage, Stage::Promise, &suspect, &excuse);
+            }
+            Some((after, suspect, Ok(why))) => (after, suspect, why),
+        };
+        let mut alarm = match calibrated {
+            true => detect::diagnose(&suspect, &after, &round.census(true)?, &round.model.tree),
+            false => unexplained(Resource::Storage, Role::Storage),
+        };
+        alarm.reasons.splice(0..0, [format!("After the system's own rebalance, {suspect}."), why]);
+        Err(with_loads(alarm, before, after))
+    }
+
+    /// The first spread of CPU or requests that has a suspect: its place in [`Judge::work`] too.
+    fn work_suspect(&self, window: &Sample) -> Option<(usize, Spread, Suspect)> {
+        self.judge.work(window).into_iter().enumerate().find_map(|(nth, spread)| {
+            let suspect = self.judge.suspects(&spread).into_iter().next()?;
+            Some((nth, spread, suspect))
+        })
+    }
+
+    fn probed_work(&mut self, round: &mut Round, window: &Sample, rerun: Rerun) -> Flow {
+        let shared = self.judge.working_roles().iter().any(|role| round.model.topology.nodes(*role).nth(1).is_some());
+        let recent = self.last_probe.is_some_and(|last| round.now() < last + PROBE_INTERVAL);
+        if !shared || (self.searching && (recent || self.work_suspect(window).is_none())) {
+            return Ok(());
+        }
+        self.last_probe = Some(round.now());
+        let (start, end) = probe::window(round)?;
+        let Some((_, before, first)) = self.work_suspect(&end.since(&start)) else { return Ok(()) };
+        let kind = before.resource.into();
+
+        // The windows are cheaper than a rebalance, and most suspects are noise.
+        if let Err(excuse) = self.over_windows(round)? {
+            return self.dismiss(round, kind, Stage::Screening, &first, &excuse);
+        }
+        self.begin_double_check(round, &first);
+        self.balance(round)?;
+        if rerun(round)? {
+            self.balance(round)?;
+        }
+        match self.over_windows(round)? {
+            Err(excuse) => self.dismiss(round, kind, Stage::DoubleCheck, &first, &excuse),
+            Ok((alarm, after)) => {
+                let before =
+                    self.judge.work(&end.since(&start)).into_iter().find(|spread| spread.resource == after.resource);
+                Err(with_loads(alarm, before.unwrap_or_else(|| after.clone()), after))
+            }
+        }
+    }
+
+    /// An alarm for a node that is off in every window and beyond chance over all, or the excuse.
+    fn over_windows(&self, round: &mut Round) -> Flow<Result<(Alarm, Spread), String>> {
+        let count = self.judge.config.probe_windows;
+        let mut pooled: Vec<(Spread, Vec<Suspect>)> = Vec::new();
+        for nth in 0..count {
+            let (start, end) = probe::window(round)?;
+            let spreads =
+                self.judge.work(&end.since(&start)).into_iter().map(|spread| (self.judge.suspects(&spread), spread));
+            if nth == 0 {
+                pooled = spreads.map(|(suspects, spread)| (spread, suspects)).collect();
+            } else {
+                for ((sum, lasting), (suspects, spread)) in pooled.iter_mut().zip(spreads) {
+                    lasting.retain(|suspect| suspect.persists_in(&suspects));
+                    sum.readings.iter_mut().zip(spread.readings).for_each(|(sum, reading)| sum.load += reading.load);
+                }
+            }
+            if pooled.iter().all(|(_, lasting)| lasting.is_empty()) {
+                break;
+            }
+        }
+        let mut excuse = "it did not last through every window of an even probe load".to_owned();
+        for (spread, lasting) in pooled.into_iter().filter(|(_, lasting)| !lasting.is_empty()) {
+            let mut suspects = self.judge.suspects(&spread);
+            suspects.retain(|suspect| suspect.persists_in(&lasting));
+            match self.judge.work_beyond_promise(&spread, &suspects, probe::files(round) * count) {
+                Ok((suspect, why)) => {
+                    let role =
+                        suspect.reading.member.parse::<crate::ops::NodeId>().map_or(Role::Storage, |node| node.role);
+                    let reasons =
+                        vec![format!("After a rebalance, over {count} windows of an even probe load, {suspect}."), why];
+                    return Ok(Ok((Alarm { reasons, ..unexplained(spread.resource, role) }, spread)));
+                }
+                Err(why) if !why.is_empty() => excuse = why,
+                Err(_) => {}
+            }
+        }
+        Ok(Err(excuse))
+    }
+
+    /// The paper measures the work of the sequence itself. A replay has none to run again, so it probes.
+    fn papers_work(&mut self, round: &mut Round, window: &Sample, rerun: Rerun) -> Flow {
+        let Some((nth, before, first)) = self.work_suspect(window) else { return Ok(()) };
+        self.begin_double_check(round, &first);
+        self.balance(round)?;
+        let (start, end) = if self.searching {
+            let start = round.sample()?;
+            rerun(round)?;
+            (start, round.sample()?)
+        } else {
+            probe::window(round)?
+        };
+        let after = self.judge.work(&end.since(&start)).swap_remove(nth);
+        let Some(suspect) = self.judge.suspects(&after).into_iter().next() else {
+            return self.dismiss(round, before.resource.into(), Stage::DoubleCheck, &first, "the second run was even");
+        };
+        let reasons = vec![format!("After a rebalance and a second run, {suspect}.")];
+        Err(with_loads(Alarm { reasons, ..unexplained(after.resource, Role::Management) }, before, after))
+    }
+}
+
+/// A rebalance with no client at work, from start to end.
+fn rebalance(round: &mut Round) -> Flow {
+    if round.model.topology.volumes().len() > 1
+        && let Outcome::Failed { error, .. } = round.run(&Op::Rebalance)?
+    {
+        return Err(Stop::Spoiled(format!("the rebalance of a double check was refused: {error}")));
+    }
+    round.quiesce()
+}
+
+fn unexplained(resource: Resource, role: Role) -> Alarm {
+    Alarm {
+        signature: Signature::new(resource.into(), [role]),
+        title: format!("Uneven {resource} load on {role} nodes outlasts a rebalance"),
+        reasons: Vec::new(),
+        evidence: Evidence::default(),
+    }
+}
+
+fn with_loads(alarm: Alarm, before: Spread, after: Spread) -> Stop {
+    Alarm { evidence: Evidence { before: Some(before), after: Some(after), ..alarm.evidence }, ..alarm }.into()
+}

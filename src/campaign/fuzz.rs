@@ -1,0 +1,197 @@
+//! The fuzzing loop: propose, run, measure, judge. State builds up until a finding or a reset.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::examiner::Examiner;
+use super::ledger::Filed;
+use super::round::{Ending, Flow, Round};
+use super::{Bench, Event, Ledger};
+use crate::adapter::Support;
+use crate::bad_input;
+use crate::detect::{Judge, Stage};
+use crate::error::{BadInput, Interrupted};
+use crate::ops::{Op, Operator, Outcome, mix};
+use crate::search::{SearchConfig, Searcher};
+use crate::store::{Log, Setup};
+
+/// After this many lost rounds in a row, the environment is taken to be broken for good.
+const PATIENCE: u32 = 3;
+/// The adaptive threshold starts below the configured one, and climbs with each false positive.
+const ADAPTIVE_START: f64 = -0.05;
+const ADAPTIVE_STEP: f64 = 0.01;
+const ADAPTIVE_END: f64 = 0.10;
+
+/// The search ends at whichever comes first. A check that has begun is finished.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bounds {
+    pub duration: Option<Duration>,
+    pub iterations: Option<u64>,
+    pub fail_fast: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Campaign {
+    pub seed: u64,
+    pub bounds: Bounds,
+    pub setup: Setup,
+    pub search: SearchConfig,
+}
+
+pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()> {
+    let supported = |operator: &Operator| matches!(bench.target.support(*operator), Support::Means(_));
+    let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
+    let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
+    if operators.is_empty() {
+        return Err(bad_input!("the target supports none of search.operators"));
+    }
+    let mut fuzzer = Fuzzer {
+        bench,
+        campaign,
+        searcher: Searcher::new(campaign.seed, &campaign.search, &campaign.setup.cluster, operators),
+        started: Instant::now(),
+        iterations: 0,
+        looks: 0,
+        false_positives: 0,
+        sequence: Vec::new(),
+    };
+    let mut lost = 0;
+    while fuzzer.has_budget() && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty()) {
+        match fuzzer.round(ledger) {
+            Ok(()) => lost = 0,
+            Err(error) if error.is::<Interrupted>() || error.is::<BadInput>() => return Err(error),
+            // With no time left to recover in, nobody knows whether the environment still works.
+            Err(error) if lost + 1 == PATIENCE || fuzzer.iterations == 0 || !fuzzer.has_budget() => return Err(error),
+            Err(error) => {
+                lost += 1;
+                ledger.count_lost_round();
+                bench.observer.notice(Event::Note(&format!("lost a round, and starting anew: {error:#}")));
+            }
+        }
+    }
+    Ok(())
+}
+
+struct Fuzzer<'a> {
+    bench: Bench<'a>,
+    campaign: &'a Campaign,
+    searcher: Searcher,
+    started: Instant,
+    iterations: u64,
+    looks: u64,
+    /// Suspects that passed the double check, and were dismissed all the same.
+    false_positives: u32,
+    /// The sequence of the present iteration, as far as it has run.
+    sequence: Vec<Op>,
+}
+
+impl Fuzzer<'_> {
+    fn has_time(&self) -> bool {
+        self.campaign.bounds.duration.is_none_or(|duration| self.started.elapsed() < duration)
+    }
+
+    fn has_budget(&self) -> bool {
+        self.has_time() && self.campaign.bounds.iterations.is_none_or(|most| self.iterations < most)
+    }
+
+    /// The settings of the next round. Its log records the threshold that was in force.
+    fn setup(&self) -> Setup {
+        let mut setup = self.campaign.setup.clone();
+        if std::mem::take(&mut setup.detector.adaptive) {
+            let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(self.false_positives)).min(ADAPTIVE_END);
+            setup.detector.threshold =
+                (((setup.detector.threshold + shift) * 1000.0).round() / 1000.0).clamp(0.01, 100.0);
+        }
+        setup
+    }
+
+    fn round(&mut self, ledger: &mut Ledger) -> Result<()> {
+        let profile = self.bench.target.profile();
+        let seed = mix(self.campaign.seed, ledger.summary().tally.rounds) >> 32;
+        let head =
+            Log { target: profile.name.to_owned(), seed, setup: self.setup(), identity: None, steps: Vec::new() };
+        let mut examiner =
+            Examiner::new(Judge { looks: self.looks, ..Judge::new(&head.setup.detector, profile.promise) }, true);
+        let mut round = Round::start(self.bench, &head, |head| ledger.journal(head).map(Some))?;
+
+        let first = self.iterations;
+        let result = self.play(&mut round, &mut examiner);
+        self.looks = examiner.judge.looks;
+        self.false_positives +=
+            examiner.notes.dismissals.iter().filter(|dismissal| dismissal.stage == Stage::Promise).count() as u32;
+        ledger.count_round(self.iterations - first, &round.log.steps, examiner.notes)?;
+
+        match round.end(result)? {
+            Ending::Healthy => {}
+            Ending::Spoiled(why) => self.bench.observer.notice(Event::Note(&format!("resetting the cluster: {why}"))),
+            Ending::Failed(case) => match ledger.file(self.bench, &case, true)? {
+                Filed::Dismissed => self.false_positives += 1,
+                Filed::Kept { is_new, leads } => {
+                    if is_new {
+                        self.searcher.keep(std::mem::take(&mut self.sequence));
+                    }
+                    self.searcher.restrain(leads);
+                }
+            },
+        }
+        Ok(())
+    }
+
+    fn play(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
+        let mut first_files = self.searcher.begin_round(&round.model);
+        for _ in 0..self.campaign.search.round_iterations {
+            self.iterations += 1;
+            self.sequence.clear();
+            if let Some(op) = first_files.take() {
+                run(round, &mut self.searcher, &op)?;
+            }
+            self.iterate(round, examiner)?;
+            if !self.has_budget() {
+                break;
+            }
+        }
+        round.check_data()
+    }
+
+    fn iterate(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
+        let start = round.sample()?;
+        let mut all_done = true;
+        for gene in self.searcher.propose() {
+            if let Some(op) = self.searcher.express(&gene, &round.model).filter(|_| self.has_time()) {
+                self.sequence.push(op.clone());
+                all_done &= run(round, &mut self.searcher, &op)?;
+            }
+        }
+        round.quiesce()?;
+        if !all_done {
+            round.check_data()?;
+        }
+        let window = round.sample()?.since(&start);
+        let variance = self.campaign.search.weights.variance(&window, examiner.judge.working_roles());
+        self.searcher.learn(&self.sequence, variance);
+        round.observer.notice(Event::Iteration { variance, seeds: self.searcher.seeds() });
+
+        // What is no longer legal, such as adding the same node, is left out of the second run.
+        let (searcher, sequence) = (&mut self.searcher, &self.sequence);
+        examiner.examine(round, &window, &mut |round| {
+            let mut changed = false;
+            for op in sequence {
+                if searcher.allows(op, &round.model) {
+                    run(round, searcher, op)?;
+                    changed |= op.operator().changes_topology();
+                }
+            }
+            round.quiesce().map(|()| changed)
+        })
+    }
+}
+
+/// Says whether the operation succeeded.
+fn run(round: &mut Round, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
+    let done = round.run(op)? == Outcome::Done;
+    if done {
+        searcher.succeeded(op.operator());
+    }
+    Ok(done)
+}

@@ -1,0 +1,154 @@
+//! Shrinks a finding's log for as long as it still fails in the same way.
+
+use std::collections::{HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::ledger::leads;
+use super::reduction::{Draft, Reduction};
+use super::{Bench, Event, Ledger, trial};
+use crate::detect::{Rule, Signature};
+use crate::error::Interrupted;
+use crate::ops::limits::{span, within};
+use crate::store::{Case, Log};
+
+/// Trials are judged as if this many states had been tested before. That leaves the result a
+/// margin, and keeps luck from creeping in as the files get fewer.
+const LOOKS: u64 = 100;
+
+/// The `[minimize]` table of a config.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MinimizeConfig {
+    pub enabled: bool,
+    /// For each finding. Trials that have begun are finished.
+    #[serde(with = "humantime_serde")]
+    pub budget: Duration,
+    /// Clusters side by side, as far as memory allows.
+    pub jobs: u32,
+}
+
+impl Default for MinimizeConfig {
+    fn default() -> Self {
+        Self { enabled: true, budget: Duration::from_secs(300), jobs: 4 }
+    }
+}
+
+impl MinimizeConfig {
+    pub fn check(&self) -> Result<(), String> {
+        span("minimize.budget", self.budget).and_then(|()| within("minimize.jobs", self.jobs, 1..=16))
+    }
+}
+
+/// Every improvement is saved at once, so an interrupted run keeps what it had.
+pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &mut Ledger) -> Result<()> {
+    for (nth, signature, log) in ledger.reproducible() {
+        let note =
+            |text: String| bench.observer.notice(Event::Note(&format!("minimising {}: {text}", signature.slug())));
+        note(format!("{} operations, for up to {}", log.steps.len(), humantime::format_duration(config.budget)));
+        let mut shrinker = Shrinker::new(bench, config, &signature, &log);
+        let mut best = None;
+        while let Some(case) = shrinker.improve()? {
+            let (lines, files, bytes) = shrinker.best.weight();
+            note(format!("down to {lines} operations on {files} files, {}", bytes.rounded()));
+            ledger.store_minimal(bench, nth, &case, None)?;
+            best = Some(case);
+        }
+        let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
+        note(format!("{end} after {} trials", shrinker.tried.len() - 1));
+        if let Some(case) =
+            best.filter(|case| case.log.setup.detector.rule == Rule::Calibrated && case.log.setup.detector.replays > 0)
+        {
+            let reproduced = trial::reproduce(bench, &case.log, &case.alarm.signature)?;
+            ledger.store_minimal(bench, nth, &case, Some(reproduced))?;
+        }
+    }
+    Ok(())
+}
+
+struct Shrinker<'a> {
+    bench: Bench<'a>,
+    /// Of the best case so far. Tags that were there by coincidence drop out as the log shrinks.
+    signature: Signature,
+    best: Draft,
+    /// Reductions that worked beside a better one, and so are likely to work on top of it.
+    promising: VecDeque<Reduction>,
+    refuted: Vec<Reduction>,
+    tried: HashSet<String>,
+    jobs: usize,
+    deadline: Instant,
+}
+
+impl<'a> Shrinker<'a> {
+    fn new(bench: Bench<'a>, config: &MinimizeConfig, signature: &Signature, log: &Log) -> Self {
+        Self {
+            bench,
+            signature: signature.clone(),
+            best: Draft::new(log),
+            promising: VecDeque::new(),
+            refuted: Vec::new(),
+            tried: HashSet::from([log.to_string()]),
+            jobs: bench.lab.room().min(config.jobs as usize),
+            deadline: Instant::now() + config.budget,
+        }
+    }
+
+    fn has_time(&self) -> bool {
+        Instant::now() < self.deadline
+    }
+
+    /// Runs trials until one keeps the failure. `None` when the time or the ideas have run out.
+    fn improve(&mut self) -> Result<Option<Case>> {
+        // What failed on a larger log seldom works on a smaller one, so it goes to the back.
+        let (stale, fresh): (Vec<_>, Vec<_>) = self
+            .best
+            .reductions(&leads(&self.signature))
+            .into_iter()
+            .partition(|reduction| self.refuted.contains(reduction));
+        let mut queue = std::mem::take(&mut self.promising).into_iter().chain(fresh).chain(stale);
+        while self.has_time() {
+            let drafts = queue.by_ref().filter_map(|reduction| Some((self.best.reduce(&reduction)?, reduction)));
+            let batch: Vec<_> =
+                drafts.filter(|(draft, _)| self.tried.insert(draft.log.to_string())).take(self.jobs).collect();
+            if batch.is_empty() {
+                break;
+            }
+            let doing =
+                format!("minimising from {} operations: trial {}", self.best.log.steps.len(), self.tried.len() - 1);
+            self.bench.observer.notice(Event::Doing(&doing));
+            if let Some(case) = self.try_batch(batch)? {
+                return Ok(Some(case));
+            }
+        }
+        Ok(None)
+    }
+
+    fn try_batch(&mut self, batch: Vec<(Draft, Reduction)>) -> Result<Option<Case>> {
+        let logs: Vec<Log> = batch.iter().map(|(draft, _)| draft.log.clone()).collect();
+        let (mut kept, mut faults) = (Vec::new(), Vec::new());
+        for ((draft, reduction), result) in
+            batch.into_iter().zip(trial::same_failure(self.bench, &logs, &self.signature, LOOKS))
+        {
+            match result {
+                Ok(Some(case)) => kept.push((draft, reduction, case)),
+                Ok(None) => self.refuted.push(reduction),
+                Err(error) if error.is::<Interrupted>() => return Err(error),
+                Err(error) => faults.push(error),
+            }
+        }
+        if faults.len() == self.jobs {
+            return Err(faults.remove(0));
+        }
+        kept.sort_by_cached_key(|(draft, ..)| draft.weight());
+        let mut kept = kept.into_iter();
+        let Some((draft, _, case)) = kept.next() else { return Ok(None) };
+        self.promising = kept.map(|(_, reduction, _)| reduction).collect();
+        // Only tags that every accepted case has had, so that a chain of matches cannot drift.
+        self.signature.tags.retain(|tag| case.alarm.signature.tags.contains(tag));
+        let case = Case { log: Log { identity: case.log.identity.clone(), ..draft.log.clone() }, ..case };
+        self.best = draft;
+        Ok(Some(case))
+    }
+}

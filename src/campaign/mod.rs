@@ -1,0 +1,29 @@
+//! Drives clusters: the fuzzing loop, the double check, replay and minimising. It never prints.
+
+mod event;
+mod examiner;
+mod fuzz;
+mod known;
+mod ledger;
+mod minimize;
+mod probe;
+mod reduction;
+mod round;
+mod trial;
+
+pub use event::{Event, Observer};
+pub use fuzz::{Bounds, Campaign, fuzz};
+pub use known::{KnownCase, KnownConfig};
+pub use ledger::Ledger;
+pub use minimize::{MinimizeConfig, minimize_findings};
+pub use trial::replay;
+
+use crate::adapter::{Lab, Target};
+
+/// The system under test, ready to start clusters, and who is told what happens.
+#[derive(Clone, Copy)]
+pub struct Bench<'a> {
+    pub target: &'a dyn Target,
+    pub lab: &'a dyn Lab,
+    pub observer: &'a dyn Observer,
+}

@@ -1,0 +1,188 @@
+//! Ways to make a log smaller. Pure: the minimiser finds out which of them keep the failure.
+
+use std::collections::BTreeSet;
+
+use crate::ops::{Action, Batch, Bytes, FsPath, Model, Op, Operator, Redundancy, TopologyOp};
+use crate::store::{Log, Step};
+
+/// A log whose steps keep their first numbers, so that a reduction still applies after others have.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    pub log: Log,
+    numbers: Vec<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reduction {
+    /// Drops these steps, and all times.
+    Drop(BTreeSet<usize>),
+    /// Cuts every batch off at this index.
+    Count(u32),
+    /// Caps every size and offset.
+    Size(Bytes),
+    /// Starts with this many storage nodes.
+    StorageNodes(u32),
+    /// One management node, one volume per node, no redundancy.
+    Plain,
+    /// Drops one of the system's own options.
+    Option(String),
+}
+
+impl Draft {
+    pub fn new(log: &Log) -> Self {
+        Self { log: log.clone(), numbers: (0..log.steps.len()).collect() }
+    }
+
+    /// Smaller is better: lines first.
+    pub fn weight(&self) -> (usize, u64, Bytes) {
+        let files =
+            self.ops().filter_map(|(_, op)| if let Op::File(op) = op { Some(u64::from(op.count())) } else { None });
+        (self.log.steps.len(), files.sum(), self.log.walk().1.bytes)
+    }
+
+    /// Boldest first. Each trial takes a cluster, so good guesses come before the systematic cuts.
+    /// `leads` are the operators that are thought to matter.
+    pub fn reductions(&self, leads: &[Operator]) -> Vec<Reduction> {
+        let idle =
+            |op: &Op| matches!(op.operator(), Operator::Rebalance | Operator::Wait | Operator::Sleep | Operator::Open);
+        let aside = |op: &Op| matches!(op.operator(), Operator::AddManagement | Operator::RemoveManagement);
+        let incidental = |op: &Op| {
+            let operator = op.operator();
+            operator.acts_on_files()
+                && !matches!(operator, Operator::Create | Operator::Mkdir)
+                && !leads.contains(&operator)
+        };
+        let mut reductions = vec![
+            self.drop_where(|op| incidental(op) || idle(op) || aside(op)),
+            self.drop_where(|op| incidental(op) || aside(op)),
+            self.drop_where(idle),
+        ];
+        let operators: BTreeSet<Operator> = self.ops().map(|(_, op)| op.operator()).collect();
+        let mut cuts: Vec<Reduction> =
+            operators.into_iter().map(|operator| self.drop_where(|op| op.operator() == operator)).collect();
+        let mut length = self.numbers.len().div_ceil(2);
+        while length > 0 {
+            cuts.extend(
+                self.numbers.chunks(length).rev().map(|chunk| Reduction::Drop(chunk.iter().copied().collect())),
+            );
+            length /= 2;
+        }
+        cuts.sort_by_key(|cut| {
+            if let Reduction::Drop(steps) = cut { std::cmp::Reverse(steps.len()) } else { std::cmp::Reverse(0) }
+        });
+        reductions.extend(cuts);
+        reductions.extend(self.scalings());
+        reductions
+    }
+
+    /// The smaller draft, without the steps that it makes illegal. `None` if nothing is left.
+    pub fn reduce(&self, reduction: &Reduction) -> Option<Self> {
+        let mut log = Log { steps: Vec::new(), ..self.log.clone() };
+        let mut steps: Vec<(usize, Step)> = self.numbers.iter().copied().zip(self.log.steps.iter().cloned()).collect();
+        let cluster = &mut log.setup.cluster;
+        match reduction {
+            Reduction::Drop(numbers) => steps = without(steps, numbers),
+            Reduction::Count(end) => steps.retain_mut(|(_, step)| cut_batch(&mut step.op, *end)),
+            Reduction::Size(most) => steps.iter_mut().for_each(|(_, step)| cap_sizes(&mut step.op, *most)),
+            Reduction::StorageNodes(nodes) => {
+                let gone = cluster.storage_nodes.checked_sub(*nodes)?;
+                cluster.storage_nodes = *nodes;
+                steps.iter_mut().for_each(|(_, step)| renumber(&mut step.op, gone));
+            }
+            Reduction::Plain => {
+                (cluster.management_nodes, cluster.volumes_per_node, cluster.redundancy) = (1, 1, Redundancy::None)
+            }
+            Reduction::Option(key) => _ = cluster.options.remove(key),
+        }
+        let mut model = Model::new(&log.setup.cluster);
+        steps.retain(|(_, step)| model.check(&step.op).inspect(|()| step.advance(&mut model)).is_ok());
+        let numbers;
+        (numbers, log.steps) = steps.into_iter().unzip();
+        (!log.steps.is_empty()).then_some(Self { log, numbers })
+    }
+
+    fn ops(&self) -> impl Iterator<Item = (usize, &Op)> {
+        self.numbers.iter().copied().zip(self.log.steps.iter().map(|step| &step.op))
+    }
+
+    fn drop_where(&self, unwanted: impl Fn(&Op) -> bool) -> Reduction {
+        Reduction::Drop(self.ops().filter(|(_, op)| unwanted(op)).map(|(number, _)| number).collect())
+    }
+
+    fn scalings(&self) -> Vec<Reduction> {
+        let cluster = &self.log.setup.cluster;
+        let mut files: Vec<_> =
+            self.ops().filter_map(|(_, op)| if let Op::File(op) = op { Some(op.clone()) } else { None }).collect();
+        let end = files.iter().filter_map(|op| op.batch).map(|batch| batch.indexes().end).max().unwrap_or(0);
+        let size = files.iter_mut().filter_map(|op| op.action.size_mut().copied()).max().unwrap_or_default();
+        // Powers of two, so that the result reads well.
+        let below = |value: u64, shift: u32| value.next_power_of_two() >> shift;
+        let mut scalings = vec![Reduction::Plain];
+        scalings.extend((1..cluster.storage_nodes).rev().take(2).rev().map(Reduction::StorageNodes));
+        scalings.extend([3, 2, 1].map(|shift| Reduction::Count(below(end.into(), shift).max(1) as u32)));
+        scalings.extend([3, 2, 1].map(|shift| Reduction::Size(Bytes(below(size.0, shift).max(1)))));
+        scalings.extend(cluster.options.keys().cloned().map(Reduction::Option));
+        scalings
+    }
+}
+
+/// Later steps go on under the old name of what is no longer renamed, and in the parent of a
+/// directory that is no longer made.
+fn without(steps: Vec<(usize, Step)>, numbers: &BTreeSet<usize>) -> Vec<(usize, Step)> {
+    let mut aliases: Vec<(FsPath, FsPath)> = Vec::new();
+    let mut kept = Vec::new();
+    for (number, Step { mut op, outcome, .. }) in steps {
+        op.map_paths(|path| {
+            aliases.iter().fold(path.clone(), |path, (from, to)| {
+                path.moved(from, to).filter(|path| !path.is_root()).unwrap_or(path)
+            })
+        });
+        match &op {
+            _ if !numbers.contains(&number) => kept.push((
+                number,
+                Step { at: None, op, outcome: outcome.filter(|outcome| *outcome != crate::ops::Outcome::Done) },
+            )),
+            Op::File(op) if op.action == Action::Mkdir => {
+                aliases.extend(op.members().map(|(dir, _)| (dir.clone(), dir.parent())))
+            }
+            Op::File(op) if op.action.operator() == Operator::Rename => {
+                let stems = op.batch.map(|_| (op.path.clone(), op.action.clone()));
+                aliases.extend(
+                    op.members().chain(stems).filter_map(|(old, action)| Some((action.destination()?.clone(), old))),
+                );
+            }
+            _ => {}
+        }
+    }
+    kept
+}
+
+/// Says whether anything of the operation is left.
+fn cut_batch(op: &mut Op, end: u32) -> bool {
+    let Op::File(op) = op else { return true };
+    op.batch = op.batch.map(|batch| Batch { count: batch.count.min(end.saturating_sub(batch.from)), ..batch });
+    op.count() > 0
+}
+
+fn cap_sizes(op: &mut Op, most: Bytes) {
+    let Op::File(op) = op else { return };
+    op.action.size_mut().into_iter().for_each(|size| *size = most.min(*size));
+    if let Action::Write { offset, .. } | Action::Fallocate { offset, .. } = &mut op.action {
+        *offset = most.min(*offset);
+    }
+}
+
+/// Takes away the first `gone` storage nodes. Steps on them come to act on the first that stays.
+fn renumber(op: &mut Op, gone: u32) {
+    let node = match op {
+        Op::Topology(TopologyOp::AddStorage(node, _) | TopologyOp::RemoveStorage(node)) => node,
+        Op::Topology(
+            TopologyOp::AddVolume(volume, _)
+            | TopologyOp::RemoveVolume(volume)
+            | TopologyOp::ExpandVolume(volume, _)
+            | TopologyOp::ReduceVolume(volume, _),
+        ) => &mut volume.node,
+        _ => return,
+    };
+    node.number = node.number.saturating_sub(gone).max(1);
+}

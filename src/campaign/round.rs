@@ -1,0 +1,257 @@
+//! One cluster from its start to its reset, with the model and the log of all that it was asked.
+//! The oracles that need no judgement run here.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Bench, Event, Observer};
+use crate::adapter::Cluster;
+use crate::detect::{self, Alarm};
+use crate::error::{Interrupted, Stalled};
+use crate::interrupt;
+use crate::load::{BalancerReport, Census, Sample};
+use crate::ops::{Bytes, FileOp, Model, Op, Outcome, Stamp};
+use crate::store::{Case, Journal, Log, Step};
+
+/// How long damage must last to count.
+const SECOND_LOOK: Duration = Duration::from_secs(3);
+/// A balancer may refuse to fill a volume beyond this.
+pub const CROWDED: f64 = 0.85;
+
+/// Why a round cannot go on.
+#[derive(Debug)]
+pub enum Stop {
+    Alarm(Box<Alarm>),
+    /// The cluster is no longer what the model says, for a reason that is no failure.
+    Spoiled(String),
+    Error(anyhow::Error),
+}
+
+impl From<anyhow::Error> for Stop {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+impl From<Alarm> for Stop {
+    fn from(alarm: Alarm) -> Self {
+        Self::Alarm(Box::new(alarm))
+    }
+}
+
+pub type Flow<T = ()> = Result<T, Stop>;
+
+/// How a round ended.
+pub enum Ending {
+    Healthy,
+    Failed(Box<Case>),
+    Spoiled(String),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Migration {
+    Rebalance,
+    Drain,
+}
+
+pub struct Round<'a> {
+    pub model: Model,
+    pub log: Log,
+    /// The last migration's report, until the examiner has dealt with it.
+    pub unread_report: Option<BalancerReport>,
+    pub observer: &'a dyn Observer,
+    cluster: Box<dyn Cluster + 'a>,
+    journal: Option<Journal>,
+    samples: Vec<Sample>,
+    migration: Option<Migration>,
+    last_report: Option<BalancerReport>,
+    /// Nothing has changed since the last rebalance began, or since the files were read back.
+    balanced: bool,
+    verified: bool,
+}
+
+impl<'a> Round<'a> {
+    /// Takes the head of `log`, and records its own steps.
+    pub fn start(bench: Bench<'a>, log: &Log, journal: impl FnOnce(&Log) -> Result<Option<Journal>>) -> Result<Self> {
+        bench.observer.notice(Event::Doing("starting a cluster"));
+        let log = Log { identity: Some(bench.lab.identity().clone()), steps: Vec::new(), ..log.clone() };
+        let cluster = bench.lab.start(&log.setup.cluster, log.setup.detector.deadlines())?;
+        Ok(Self {
+            model: Model::new(&log.setup.cluster),
+            journal: journal(&log)?,
+            log,
+            unread_report: None,
+            observer: bench.observer,
+            cluster,
+            samples: Vec::new(),
+            migration: None,
+            last_report: None,
+            balanced: false,
+            verified: true,
+        })
+    }
+
+    pub fn now(&self) -> Duration {
+        self.cluster.now()
+    }
+
+    pub fn sleep_until(&mut self, moment: Duration) -> Result<()> {
+        self.cluster.sleep(moment.saturating_sub(self.now()))
+    }
+
+    /// Records and runs a legal operation.
+    pub fn run(&mut self, op: &Op) -> Flow<Outcome> {
+        interrupt::check()?;
+        let stamp = Stamp(self.log.seed).nth(self.log.steps.len() as u64);
+        let step =
+            Step { at: Some(Duration::from_millis(self.now().as_millis() as u64)), op: op.clone(), outcome: None };
+        self.journal.as_mut().map_or(Ok(()), |journal| journal.step(&step))?;
+        self.log.steps.push(step);
+        self.observer.notice(Event::Running(op));
+
+        let outcome = self.carry_out(op, stamp)?;
+        self.model.apply(op, stamp, &outcome);
+        self.journal.as_mut().map_or(Ok(()), |journal| journal.outcome(&outcome))?;
+        self.log.steps.last_mut().into_iter().for_each(|step| step.outcome = Some(outcome.clone()));
+        self.observer.notice(Event::Ran(op, &outcome));
+        match (op, outcome) {
+            (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
+            (_, outcome) => Ok(outcome),
+        }
+    }
+
+    /// Runs an operation of Themis's own, which leaves nothing behind and so is in no log.
+    pub fn run_aside(&mut self, op: &FileOp) -> Flow {
+        match self.cluster.files(op, Stamp(self.log.seed))? {
+            Outcome::Done => Ok(()),
+            Outcome::Failed { error, .. } => Err(Stop::Spoiled(format!("the probe failed: {error}"))),
+        }
+    }
+
+    /// Waits for a running migration, and says so in the log.
+    pub fn quiesce(&mut self) -> Flow {
+        if self.migration.is_some() {
+            self.run(&Op::Wait)?;
+        }
+        Ok(())
+    }
+
+    /// A rebalance has run from start to end on the cluster as it is now.
+    pub fn is_just_rebalanced(&self) -> bool {
+        self.balanced && self.migration.is_none()
+    }
+
+    pub fn sample(&mut self) -> Result<Sample> {
+        let sample = self.cluster.sample()?;
+        self.samples.push(sample.clone());
+        Ok(sample)
+    }
+
+    pub fn census(&mut self, deep: bool) -> Result<Census> {
+        self.cluster.census(deep)
+    }
+
+    /// Some volume may have no room for the largest file, which excuses a failed migration.
+    pub fn is_crowded(&mut self) -> Result<bool> {
+        let largest = self.model.tree.inodes().values().map(|inode| inode.content.length()).max().unwrap_or_default();
+        Ok(self.sample()?.volumes().any(|load| (load.used + largest).0 as f64 > CROWDED * load.capacity.0 as f64))
+    }
+
+    pub fn check_daemons(&mut self) -> Flow {
+        detect::crash(&self.cluster.casualties()?).map_or(Ok(()), |alarm| Err(alarm.into()))
+    }
+
+    /// Reads back every acknowledged file, unless nothing has happened since the last time.
+    pub fn check_data(&mut self) -> Flow {
+        if std::mem::replace(&mut self.verified, true) {
+            return Ok(());
+        }
+        self.check_daemons()?;
+        self.observer.notice(Event::Doing("reading the files back"));
+        let mut expected = self.model.tree.expected();
+        let damage = self.cluster.verify(expected.clone())?;
+        if damage.is_empty() {
+            return Ok(());
+        }
+        self.cluster.sleep(SECOND_LOOK)?;
+        let damaged: std::collections::BTreeSet<_> = damage.iter().map(|damage| &damage.path).collect();
+        expected.retain(|(path, _)| damaged.contains(path));
+        match detect::data_loss(&self.cluster.verify(expected)?, &self.model.tree) {
+            Some(alarm) => Err(alarm.into()),
+            None => {
+                self.observer.notice(Event::Note(&format!(
+                    "{} names read back wrong once, and right the second time",
+                    damage.len()
+                )));
+                Ok(())
+            }
+        }
+    }
+
+    /// Removes the cluster. Whatever stopped the round, a dead daemon is the likelier cause, and a
+    /// node that does not answer means that the environment is to blame.
+    pub fn end(mut self, result: Flow) -> Result<Ending> {
+        let stop = match result {
+            Ok(()) => return Ok(Ending::Healthy),
+            Err(Stop::Error(error)) if error.is::<Interrupted>() => return Err(error),
+            Err(stop) => self.check_daemons().err().unwrap_or(stop),
+        };
+        let mut alarm = match stop {
+            Stop::Alarm(alarm) => *alarm,
+            Stop::Spoiled(why) => return Ok(Ending::Spoiled(why)),
+            Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
+        };
+        alarm.evidence.balancer = self.last_report;
+        let daemon_logs = self.cluster.daemon_logs()?;
+        Ok(Ending::Failed(Box::new(Case { alarm, log: self.log, samples: self.samples, daemon_logs })))
+    }
+
+    fn carry_out(&mut self, op: &Op, stamp: Stamp) -> Flow<Outcome> {
+        let (outcome, begun) = match op {
+            Op::Wait => return self.settle().map(|()| Outcome::Done),
+            Op::Sleep(duration) => {
+                self.verified = false;
+                return Ok(self.cluster.sleep(*duration).map(|()| Outcome::Done)?);
+            }
+            Op::File(op) => (self.cluster.files(op, stamp)?, None),
+            Op::Topology(op) => {
+                let change = self.model.topology.resolve(*op, Bytes::ZERO).map_err(Stop::Spoiled)?;
+                if change.waits_for_migration() {
+                    self.settle()?;
+                }
+                (self.cluster.change(&change)?, change.drains().then_some(Migration::Drain))
+            }
+            Op::Rebalance => {
+                self.settle()?;
+                (self.cluster.rebalance()?, Some(Migration::Rebalance))
+            }
+        };
+        let begun = begun.filter(|_| outcome == Outcome::Done);
+        self.balanced = begun == Some(Migration::Rebalance);
+        self.migration = begun.or(self.migration);
+        self.verified = false;
+        Ok(outcome)
+    }
+
+    fn settle(&mut self) -> Flow {
+        if self.migration.is_none() {
+            return Ok(());
+        }
+        self.observer.notice(Event::Doing("waiting for the migration to end"));
+        let report = self.cluster.settle()?;
+        self.migration = None;
+        self.last_report = Some(report.clone());
+        self.verified = false;
+        self.check_data()?;
+        if report.removal_abandoned {
+            let alarm = if self.is_crowded()? { None } else { detect::failed_migration(&report) };
+            return Err(alarm.map_or_else(
+                || Stop::Spoiled("a volume could not be removed for lack of space".to_owned()),
+                Stop::from,
+            ));
+        }
+        self.unread_report = Some(report);
+        Ok(())
+    }
+}

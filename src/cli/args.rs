@@ -1,0 +1,158 @@
+//! The arguments of every subcommand.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::bad_input;
+use crate::campaign::MinimizeConfig;
+use crate::detect::Rule;
+use crate::store::setting::Setting;
+
+const EXAMPLES: &str = "\
+Examples:
+  themis fuzz                                      the simulator, in seconds
+  themis fuzz --target glusterfs --duration 30m    real GlusterFS in Docker
+  themis replay path/to/repro.log                  run a finding again
+
+Exit codes: 0 nothing new found, 1 a finding, 2 bad usage or input,
+3 the environment failed or no verdict was reached, 130 interrupted.";
+
+/// Finds load-imbalance failures in distributed file systems
+#[derive(Parser)]
+#[command(name = "themis", version, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Search for failures
+    Fuzz(FuzzArgs),
+    /// Run a reproduction log on a fresh cluster, and judge the result
+    Replay(ReplayArgs),
+    /// Shrink a log for as long as it fails in the same way
+    Minimize(MinimizeArgs),
+    /// Build a target's image
+    Image(ImageArgs),
+    /// List the targets, or describe one
+    Targets { name: Option<String> },
+    /// Check that this machine can run the container targets
+    Doctor {
+        /// Check only what this target needs
+        #[arg(long, value_name = "NAME")]
+        target: Option<String>,
+    },
+    /// Remove the containers, networks and volumes that a killed run left behind
+    Clean {
+        /// Also those of runs that are still going, or that were started on another host
+        #[arg(long)]
+        all: bool,
+    },
+    /// Print a completion script
+    Completions { shell: clap_complete::Shell },
+    /// Serve requests inside a node
+    #[command(hide = true)]
+    Agent {
+        #[arg(long)]
+        init: bool,
+    },
+}
+
+/// What every run takes.
+#[derive(Args)]
+pub struct RunArgs {
+    /// The system to test; see `themis targets`
+    #[arg(long, value_name = "NAME")]
+    pub target: Option<String>,
+    /// Your own image, in place of the one that Themis builds
+    #[arg(long, value_name = "REF")]
+    pub image: Option<String>,
+    /// Set one config key, such as cluster.redundancy=replica-3
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    /// The rule that judges imbalance [default: calibrated]
+    #[arg(long, value_name = "RULE")]
+    pub detector: Option<Rule>,
+    /// The run folder [default: a new one under themis-out]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Print the summary as one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct FuzzArgs {
+    #[command(flatten)]
+    pub run: RunArgs,
+    /// A TOML config; --set and the other flags go over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// [default: random]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+    /// How long to search [default: 10m for a container target]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub duration: Option<Duration>,
+    /// How many sequences to run [default: 1000 for sim]
+    #[arg(long, value_name = "N")]
+    pub iterations: Option<u64>,
+    /// End the search at the first finding
+    #[arg(long)]
+    pub fail_fast: bool,
+}
+
+#[derive(Args)]
+pub struct ReplayArgs {
+    pub log: PathBuf,
+    #[command(flatten)]
+    pub run: RunArgs,
+}
+
+#[derive(Args)]
+pub struct MinimizeArgs {
+    #[command(flatten)]
+    pub replay: ReplayArgs,
+    /// How long to shrink for [default: 5m]
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+    /// Clusters side by side [default: 4, as far as memory allows]
+    #[arg(long, value_name = "N")]
+    jobs: Option<u32>,
+}
+
+#[derive(Args)]
+pub struct ImageArgs {
+    pub target: String,
+    /// A Debian suite: bullseye, bookworm or trixie [default: bookworm]
+    #[arg(long, value_name = "R")]
+    pub release: Option<String>,
+    /// [default: themis-TARGET:RELEASE]
+    #[arg(long, value_name = "REF")]
+    pub tag: Option<String>,
+}
+
+impl RunArgs {
+    pub fn settings(&self) -> Result<Vec<Setting>> {
+        self.settings.iter().map(|text| Setting::from_flag(text)).collect()
+    }
+}
+
+impl MinimizeArgs {
+    pub fn config(&self) -> Result<MinimizeConfig> {
+        let default = MinimizeConfig::default();
+        let config = MinimizeConfig {
+            budget: self.duration.unwrap_or(default.budget),
+            jobs: self.jobs.unwrap_or(default.jobs),
+            ..default
+        };
+        config.check().map_err(|cause| {
+            bad_input!("{}", cause.replace("minimize.budget", "--duration").replace("minimize.", "--"))
+        })?;
+        Ok(config)
+    }
+}

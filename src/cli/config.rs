@@ -1,0 +1,71 @@
+//! A campaign's config: the defaults, then a TOML file, then `--set`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::adapter::{self, Support, Target};
+use crate::campaign::{KnownConfig, MinimizeConfig};
+use crate::ops::limits::span;
+use crate::search::SearchConfig;
+use crate::store::setting::Setting;
+use crate::store::{Setup, read_text};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Config {
+    pub target: Option<String>,
+    pub image: Option<String>,
+    pub seed: Option<u64>,
+    #[serde(with = "humantime_serde")]
+    pub duration: Option<Duration>,
+    pub iterations: Option<u64>,
+    pub fail_fast: bool,
+    pub out: Option<PathBuf>,
+    #[serde(flatten)]
+    pub setup: Setup,
+    pub search: SearchConfig,
+    pub known: KnownConfig,
+    pub minimize: MinimizeConfig,
+}
+
+impl Config {
+    /// `target` is from the command line, and goes over the config's own.
+    pub fn load(
+        file: Option<&Path>,
+        overrides: &[Setting],
+        target: Option<&str>,
+    ) -> Result<(Self, &'static dyn Target)> {
+        let from_file = file.map(|path| Setting::from_toml(&read_text(path)?, &path.display().to_string()));
+        let from_file = from_file.transpose()?.unwrap_or_default();
+
+        let named = from_file.iter().chain(overrides).rfind(|setting| setting.key == "target");
+        let target = match (target, named.and_then(|setting| Some((setting, setting.text()?)))) {
+            (None, Some((setting, name))) => adapter::find(name).map_err(|error| setting.error(error))?,
+            _ => adapter::find(target.unwrap_or(adapter::DEFAULT_TARGET))?,
+        };
+
+        let mut config = Self::default();
+        from_file.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
+        // A config and its known lists travel together.
+        if let Some(dir) = file.and_then(Path::parent) {
+            config.known.files.iter_mut().for_each(|list| *list = dir.join(&list));
+        }
+        overrides.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
+        Ok((config, target))
+    }
+
+    pub fn check(&self, target: &dyn Target) -> Result<(), String> {
+        self.duration.map_or(Ok(()), |duration| span("duration", duration))?;
+        if self.iterations == Some(0) {
+            return Err("iterations must be at least 1".to_owned());
+        }
+        for operator in &self.search.operators {
+            if let Support::Unsupported(why) = target.support(*operator) {
+                return Err(format!("{} does not support {operator}: {why}", target.profile().name));
+            }
+        }
+        self.setup.check(target).and_then(|()| self.search.check()).and_then(|()| self.minimize.check())
+    }
+}

@@ -1,0 +1,21 @@
+//! `themis image`.
+
+use anyhow::Result;
+
+use super::args::ImageArgs;
+use super::{Exit, print};
+use crate::docker::Engine;
+use crate::report::Terminal;
+use crate::{adapter, bad_input};
+
+pub fn run(args: &ImageArgs) -> Result<Exit> {
+    let profile = adapter::find(&args.target)?.profile();
+    let recipe = profile.recipe.ok_or_else(|| bad_input!("{} needs no image", profile.name))?;
+    let release = recipe.release(args.release.as_deref())?;
+    let tag = args.tag.clone().unwrap_or_else(|| recipe.tag(release));
+    let terminal = Terminal::start();
+    recipe.build(&Engine::connect()?, release, &tag, &|output| terminal.building(output))?;
+    drop(terminal);
+    print(&format!("{tag}\n"));
+    Ok(Exit::Nothing)
+}

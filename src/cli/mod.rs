@@ -1,0 +1,57 @@
+//! The command line: one file per subcommand.
+
+mod args;
+mod clean;
+mod config;
+mod doctor;
+mod exit;
+mod fuzz;
+mod image;
+mod replay;
+mod run;
+mod targets;
+
+use std::io::Write;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+
+use self::args::{Cli, Command};
+pub use self::config::Config;
+pub use self::exit::Exit;
+use crate::{agent, interrupt};
+
+pub fn main() -> Exit {
+    let command = Cli::parse().command;
+    let filter = tracing_subscriber::EnvFilter::try_from_env("THEMIS_LOG").unwrap_or_else(|_| "themis=warn".into());
+    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(false).init();
+    dispatch(command).unwrap_or_else(|error| Exit::report(&error))
+}
+
+fn dispatch(command: Command) -> Result<Exit> {
+    if !matches!(command, Command::Agent { .. }) {
+        interrupt::install()?;
+    }
+    match command {
+        Command::Fuzz(args) => fuzz::run(&args),
+        Command::Replay(args) => replay::run(&args, None),
+        Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
+        Command::Image(args) => image::run(&args),
+        Command::Targets { name } => targets::run(name.as_deref()),
+        Command::Doctor { target } => doctor::run(target.as_deref()),
+        Command::Clean { all } => clean::run(all),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "themis", &mut script);
+            print(&String::from_utf8_lossy(&script));
+            Ok(Exit::Nothing)
+        }
+        Command::Agent { init: true } => agent::reap_forever(),
+        Command::Agent { init: false } => agent::serve().map(|()| Exit::Nothing),
+    }
+}
+
+/// To stdout. A reader that has gone away, such as `head`, does not change the exit code.
+fn print(text: &str) {
+    let _ = std::io::stdout().write_all(text.as_bytes());
+}

@@ -1,0 +1,36 @@
+//! `themis targets`.
+
+use anyhow::Result;
+
+use super::{Exit, print};
+use crate::adapter::{self, Support, TARGETS, Target};
+use crate::campaign::KnownConfig;
+use crate::ops::Operator;
+
+pub fn run(name: Option<&str>) -> Result<Exit> {
+    let lines = match name {
+        Some(name) => describe(adapter::find(name)?)?,
+        None => {
+            let rows =
+                TARGETS.iter().map(|target| format!("{:<11} {}", target.profile().name, target.profile().summary));
+            rows.chain(["\n`themis targets NAME` gives a target's promise and operators.".to_owned()]).collect()
+        }
+    };
+    print(&(lines.join("\n") + "\n"));
+    Ok(Exit::Nothing)
+}
+
+fn describe(target: &dyn Target) -> Result<Vec<String>> {
+    let profile = target.profile();
+    let mut lines = vec![format!("{}: {}\n\nPromise: {}", profile.name, profile.summary, profile.promise.statement)];
+    lines.extend(profile.recipe.map(|recipe| format!("Releases: {}", recipe.releases.join(", "))));
+    lines.extend(
+        KnownConfig::default().load(target)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
+    );
+    lines.push("\nOperators:".to_owned());
+    lines.extend(Operator::ALL.iter().map(|operator| match target.support(*operator) {
+        Support::Means(meaning) => format!("  {operator:<19} {meaning}"),
+        Support::Unsupported(why) => format!("  {operator:<19} unsupported: {why}"),
+    }));
+    Ok(lines)
+}

@@ -1,0 +1,125 @@
+//! What the detector says: an alarm with its reasons, or why a suspect was let go.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::load::{BalancerReport, Resource, Spread};
+use crate::ops::Bytes;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Kind {
+    Storage,
+    Cpu,
+    Network,
+    DataLoss,
+    Crash,
+    Hang,
+    Migration,
+}
+
+impl Kind {
+    /// An imbalance may be luck. The other kinds are wrong however rarely they happen.
+    pub fn is_imbalance(self) -> bool {
+        matches!(self, Self::Storage | Self::Cpu | Self::Network)
+    }
+}
+
+impl From<Resource> for Kind {
+    fn from(resource: Resource) -> Self {
+        match resource {
+            Resource::Storage => Self::Storage,
+            Resource::Cpu => Self::Cpu,
+            Resource::Network => Self::Network,
+        }
+    }
+}
+
+/// Where the bytes of a storage imbalance come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Cause {
+    /// Files lie elsewhere than the system's own rule says.
+    Stranded,
+    /// Files lie where the rule says, and the rule is unfair.
+    Skewed,
+    /// Space is taken that belongs to no file.
+    Orphaned,
+}
+
+/// What makes two failures the same. It holds no name, size or count.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature {
+    pub kind: Kind,
+    pub cause: Option<Cause>,
+    /// Each alone might be the explanation: a kind of file, a daemon, a kind of damage.
+    pub tags: BTreeSet<String>,
+}
+
+impl Signature {
+    pub fn new(kind: Kind, tags: impl IntoIterator<Item = impl ToString>) -> Self {
+        Self { kind, cause: None, tags: tags.into_iter().map(|tag| tag.to_string()).collect() }
+    }
+
+    /// One shared tag is enough: the others may be there by coincidence.
+    pub fn matches(&self, other: &Self) -> bool {
+        let alike = self.tags == other.tags || !self.tags.is_disjoint(&other.tags);
+        self.kind == other.kind && self.cause == other.cause && alike
+    }
+
+    /// Usable as a file name, such as `storage-stranded-hard-linked`.
+    pub fn slug(&self) -> String {
+        let parts =
+            [Some(self.kind.to_string()), self.cause.map(|cause| cause.to_string()), self.tags.first().cloned()];
+        parts.into_iter().flatten().collect::<Vec<_>>().join("-").replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+    }
+}
+
+/// The files of one kind, and how many of them lie where they should not.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub files: String,
+    pub count: u64,
+    pub bytes: Bytes,
+    pub misplaced_count: u64,
+    pub misplaced_bytes: Bytes,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Evidence {
+    /// The load when it became suspect, and after the double check.
+    pub before: Option<Spread>,
+    pub after: Option<Spread>,
+    pub balancer: Option<BalancerReport>,
+    pub holdings: Vec<Holding>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Alarm {
+    pub signature: Signature,
+    pub title: String,
+    pub reasons: Vec<String>,
+    pub evidence: Evidence,
+}
+
+/// The step of the ladder that let a suspect go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stage {
+    /// Already within the promise, so not worth a rebalance.
+    Screening,
+    DoubleCheck,
+    Promise,
+    Replay,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Dismissal {
+    pub kind: Kind,
+    pub stage: Stage,
+    pub suspect: String,
+    pub reason: String,
+}

@@ -1,0 +1,14 @@
+//! Samples and a promise in, a verdict out. Pure: the campaign takes the measurements.
+
+mod alarm;
+mod chance;
+mod config;
+mod diagnosis;
+mod judge;
+mod oracles;
+
+pub use alarm::{Alarm, Cause, Dismissal, Evidence, Holding, Kind, Signature, Stage};
+pub use config::{DetectorConfig, Rule};
+pub use diagnosis::diagnose;
+pub use judge::{Judge, Suspect};
+pub use oracles::{crash, data_loss, failed_migration, hang};

@@ -1,0 +1,66 @@
+//! The failures that are not imbalance: lost data, a dead daemon, a hang, a failing balancer.
+
+use std::collections::BTreeSet;
+
+use super::{Alarm, Evidence, Kind, Signature};
+use crate::error::Stalled;
+use crate::load::{BalancerReport, Casualty, Damage};
+use crate::ops::{Inode, Tree};
+
+const EXAMPLES: usize = 5;
+
+fn alarm(signature: Signature, title: String, reasons: Vec<String>) -> Alarm {
+    Alarm { signature, title, reasons, evidence: Evidence::default() }
+}
+
+pub fn data_loss(damage: &[Damage], tree: &Tree) -> Option<Alarm> {
+    let harms: BTreeSet<_> = damage.iter().map(|damage| damage.harm).collect();
+    let title = format!("Acknowledged files do not read back as written ({})", harms.first()?);
+    let describe = |damage: &Damage| {
+        let marks = tree.file(&damage.path).map(Inode::marks).unwrap_or_default();
+        let marks: String = marks.iter().map(|mark| format!(", {mark}")).collect();
+        format!("{} ({}{marks}): {}", damage.path, damage.harm, damage.detail)
+    };
+    let mut reasons = vec![format!(
+        "{} of {} names are damaged, seen twice and each time through a new client.",
+        damage.len(),
+        tree.entries().len()
+    )];
+    reasons.extend(damage.iter().take(EXAMPLES).map(describe));
+    Some(alarm(Signature::new(Kind::DataLoss, harms), title, reasons))
+}
+
+pub fn crash(casualties: &[Casualty]) -> Option<Alarm> {
+    let title = format!("A {} daemon died", casualties.first()?.daemon);
+    let reasons = casualties
+        .iter()
+        .take(EXAMPLES)
+        .map(|dead| format!("The {} daemon on {} {}", dead.daemon, dead.host, dead.detail));
+    Some(alarm(Signature::new(Kind::Crash, casualties.iter().map(|dead| &dead.daemon)), title, reasons.collect()))
+}
+
+pub fn hang(stalled: &Stalled, migrating: bool) -> Alarm {
+    let (tag, title) = if migrating {
+        ("migration", "The system hangs during a migration")
+    } else {
+        ("operation", "An operation hangs")
+    };
+    let reason = format!("{stalled}, while every node still answered Themis and every daemon was there.");
+    alarm(Signature::new(Kind::Hang, [tag]), title.to_owned(), vec![reason])
+}
+
+/// For a migration that ran with no client at work, and so has nobody else to blame.
+pub fn failed_migration(report: &BalancerReport) -> Option<Alarm> {
+    if report.is_clean() {
+        return None;
+    }
+    let (tag, title) = match report.removal_abandoned {
+        true => ("removal", "A volume cannot be emptied for removal"),
+        false => ("rebalance", "The balancer reports failures"),
+    };
+    let end = if report.completed { "completed" } else { "did not complete" };
+    let summary =
+        format!("Run again with no client at work, the {tag} {end}, with {} failed migrations.", report.failed);
+    let reasons = std::iter::once(summary).chain(report.errors.iter().take(2 * EXAMPLES).cloned());
+    Some(alarm(Signature::new(Kind::Migration, [tag]), title.to_owned(), reasons.collect()))
+}

@@ -1,0 +1,95 @@
+//! Removes containers, networks and volumes by label, and never by anything else.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::query_parameters::{
+    ListContainersOptions, ListNetworksOptions, ListVolumesOptions, RemoveContainerOptions, RemoveVolumeOptions,
+};
+
+use super::Engine;
+use super::engine::is_not_found;
+use super::labels::{self, Labels};
+use crate::parallel;
+
+const ATTEMPTS: u32 = 10;
+
+#[derive(Debug, Default)]
+pub struct Swept {
+    pub containers: usize,
+    pub networks: usize,
+    pub volumes: usize,
+    /// Owners of the objects that were left alone.
+    pub spared: BTreeSet<String>,
+}
+
+/// Removes what ended runs left behind; with `all`, also what running and remote ones hold.
+pub fn clean(engine: &Engine, all: bool) -> Result<Swept> {
+    sweep(engine, labels::RUN, |labels| all || labels::is_orphan(labels))
+}
+
+/// For `Drop`: removes everything labelled `key=value`, and says so if it cannot.
+pub(super) fn discard(engine: &Engine, key: &str, value: &str) {
+    if let Err(error) = sweep(engine, &format!("{key}={value}"), |_| true) {
+        tracing::warn!("clean-up failed, so run `themis clean` later: {error:#}");
+    }
+}
+
+pub(super) fn remove_container(engine: &Engine, id: &str) -> Result<()> {
+    let options = RemoveContainerOptions { force: true, v: true, ..Default::default() };
+    persist(|| engine.call("remove a container", engine.api.remove_container(id, Some(options.clone()))))
+}
+
+fn sweep(engine: &Engine, selector: &str, doomed: impl Fn(&Labels) -> bool) -> Result<Swept> {
+    let mut spared = BTreeSet::new();
+    let mut choose = |objects: Vec<(Option<String>, Option<Labels>)>| -> Vec<String> {
+        let chosen = objects.into_iter().filter_map(|(id, labels)| {
+            let labels = labels?;
+            if doomed(&labels) {
+                return id;
+            }
+            spared.extend(labels.get(labels::OWNER).cloned());
+            None
+        });
+        chosen.collect()
+    };
+    let (api, filters) = (&engine.api, || labels::filter(selector));
+
+    let options = ListContainersOptions { all: true, filters: filters(), ..Default::default() };
+    let containers = engine.call("list containers", api.list_containers(Some(options)))?;
+    let containers = choose(containers.into_iter().map(|container| (container.id, container.labels)).collect());
+    for some in containers.chunks(8) {
+        parallel::try_map(some, |id| remove_container(engine, id))?;
+    }
+
+    let networks = engine.call("list networks", api.list_networks(Some(ListNetworksOptions { filters: filters() })))?;
+    let networks = choose(networks.into_iter().map(|network| (network.id, network.labels)).collect());
+    for id in &networks {
+        persist(|| engine.call("remove a network", api.remove_network(id)))?;
+    }
+
+    let volumes = engine.call("list volumes", api.list_volumes(Some(ListVolumesOptions { filters: filters() })))?;
+    let volumes =
+        choose(volumes.volumes.into_iter().flatten().map(|volume| (Some(volume.name), Some(volume.labels))).collect());
+    for name in &volumes {
+        persist(|| engine.call("remove a volume", api.remove_volume(name, None::<RemoveVolumeOptions>)))?;
+    }
+    Ok(Swept { containers: containers.len(), networks: networks.len(), volumes: volumes.len(), spared })
+}
+
+/// Docker refuses to remove an object while another call on it is under way.
+fn persist(remove: impl Fn() -> Result<()>) -> Result<()> {
+    let refused = |error: &anyhow::Error| {
+        matches!(error.downcast_ref(), Some(bollard::errors::Error::DockerResponseServerError { .. }))
+    };
+    let mut attempts = 1;
+    loop {
+        match remove() {
+            Err(error) if is_not_found(&error) => return Ok(()),
+            Err(error) if refused(&error) && attempts < ATTEMPTS => std::thread::sleep(Duration::from_millis(500)),
+            result => return result,
+        }
+        attempts += 1;
+    }
+}

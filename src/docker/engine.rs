@@ -1,0 +1,119 @@
+//! The connection to Docker, as blocking calls with a deadline.
+
+use std::error::Error;
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bollard::Docker;
+use tokio::runtime::Runtime;
+
+use crate::interrupt;
+use crate::ops::Bytes;
+
+const DEFAULT_ENDPOINT: &str = "unix:///var/run/docker.sock";
+const CONNECT_DEADLINE: Duration = Duration::from_secs(20);
+const CALL_DEADLINE: Duration = Duration::from_secs(120);
+
+pub struct Engine {
+    pub(super) api: Docker,
+    pub(super) runtime: Runtime,
+    endpoint: String,
+}
+
+impl Engine {
+    /// Connects to `DOCKER_HOST`, or to the local socket.
+    pub fn connect() -> Result<Self> {
+        let endpoint = std::env::var("DOCKER_HOST").ok().filter(|host| !host.is_empty());
+        let endpoint = endpoint.unwrap_or_else(|| DEFAULT_ENDPOINT.to_owned());
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let negotiate = async {
+            let api = Docker::connect_with_host(&endpoint)?.with_timeout(CONNECT_DEADLINE);
+            api.negotiate_version().await
+        };
+        let api = runtime.block_on(interruptible(negotiate))?.map_err(|error| unreachable(&endpoint, &error))?;
+        Ok(Self { api: api.with_timeout(CALL_DEADLINE), runtime, endpoint })
+    }
+
+    pub fn describe(&self) -> Result<String> {
+        let version = self.call("read Docker's version", self.api.version())?.version;
+        Ok(format!("Docker {} at {}", version.unwrap_or_default(), self.endpoint))
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.endpoint.starts_with("unix://")
+    }
+
+    /// The memory that containers could take now. Of a remote engine only the total is known.
+    pub fn free_memory(&self) -> Result<Bytes> {
+        let total = self.call("ask Docker for its memory", self.api.info())?.mem_total;
+        let total = total.and_then(|bytes| u64::try_from(bytes).ok()).unwrap_or(u64::MAX);
+        if !self.is_local() {
+            return Ok(Bytes(total));
+        }
+        let mut system = sysinfo::System::new().context("cannot read this machine's memory")?;
+        system.refresh_memory();
+        Ok(Bytes(total.min(system.available_memory())))
+    }
+
+    pub fn require_memory(&self, needed: Bytes) -> Result<()> {
+        let free = self.free_memory()?;
+        if needed > free {
+            bail!(
+                "too little memory: this cluster may need {}, and the Docker host has {} free. \
+                 Volumes live in memory: use less data (search.byte_budget), fewer nodes or less redundancy",
+                needed.rounded(),
+                free.rounded()
+            );
+        }
+        Ok(())
+    }
+
+    /// Runs one API call to its end even if a signal arrives: a request that was abandoned
+    /// could create its container after the clean-up has looked.
+    pub(super) fn call<T>(
+        &self,
+        what: &str,
+        call: impl Future<Output = Result<T, bollard::errors::Error>>,
+    ) -> Result<T> {
+        let bounded = async { tokio::time::timeout(CALL_DEADLINE, call).await };
+        self.runtime
+            .block_on(bounded)
+            .map_err(|_| anyhow!("Docker did not answer in {} s", CALL_DEADLINE.as_secs()))
+            .and_then(|answer| Ok(answer?))
+            .with_context(|| format!("cannot {what}"))
+    }
+}
+
+/// For calls that are safe to abandon.
+pub(super) async fn interruptible<T>(future: impl Future<Output = T>) -> Result<T> {
+    let mut future = std::pin::pin!(future);
+    loop {
+        interrupt::check()?;
+        if let Ok(output) = tokio::time::timeout(interrupt::POLL, &mut future).await {
+            return Ok(output);
+        }
+    }
+}
+
+pub(super) fn is_not_found(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(bollard::errors::Error::DockerResponseServerError { status_code: 404, .. }))
+}
+
+fn unreachable(endpoint: &str, error: &bollard::errors::Error) -> anyhow::Error {
+    let causes = || std::iter::successors(Some(error as &(dyn Error + 'static)), |&error| error.source());
+    let denied = causes()
+        .filter_map(|cause| cause.downcast_ref::<std::io::Error>())
+        .any(|io| io.kind() == ErrorKind::PermissionDenied);
+    if denied {
+        return anyhow!(
+            "no permission to use Docker at {endpoint}: run scripts/setup.sh, or join the docker group \
+             (sudo usermod -aG docker $USER) and log in again"
+        );
+    }
+    if let bollard::errors::Error::UnsupportedURISchemeError { .. } = error {
+        return anyhow!("cannot use DOCKER_HOST={endpoint}: it must start with unix:// or tcp://");
+    }
+    let cause = causes().last().map(ToString::to_string).unwrap_or_default();
+    anyhow!("no Docker engine answers at {endpoint} ({cause}): start it, or run scripts/setup.sh to install it")
+}

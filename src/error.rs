@@ -1,0 +1,25 @@
+//! The errors that decide an exit code. Any other error means that the environment failed.
+
+/// The user's command line, config or log is wrong.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadInput(pub String);
+
+/// Ctrl-C or SIGTERM arrived.
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
+pub struct Interrupted;
+
+/// The system under test stopped making progress while its node still answered.
+#[derive(Debug, thiserror::Error)]
+#[error("{what} made no progress for {}", humantime::format_duration(*.after))]
+pub struct Stalled {
+    pub what: String,
+    pub after: std::time::Duration,
+}
+
+/// Builds a [`BadInput`] error from a format string.
+#[macro_export]
+macro_rules! bad_input {
+    ($($arg:tt)*) => { anyhow::Error::new($crate::error::BadInput(format!($($arg)*))) };
+}

@@ -1,0 +1,21 @@
+//! Themis offers a command line and file formats. This library exists for its tests and benches,
+//! and promises nothing.
+//!
+//! A module uses only those that come after it: `cli`, `report`, `campaign`, `store`, `search`,
+//! `detect`, `adapter`, `docker`, `agent`, `load`, `ops`.
+#![doc(hidden)]
+
+pub mod adapter;
+pub mod agent;
+pub mod campaign;
+pub mod cli;
+pub mod detect;
+pub mod docker;
+pub mod error;
+mod interrupt;
+pub mod load;
+pub mod ops;
+mod parallel;
+pub mod report;
+pub mod search;
+pub mod store;

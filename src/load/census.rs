@@ -1,0 +1,86 @@
+//! What a cluster tells about itself besides load: where things lie, and what went wrong.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ops::{Bytes, FsPath, VolumeId};
+
+/// One thing that the system places as a whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Unit {
+    pub volume: VolumeId,
+    /// The space that it really takes on that volume.
+    pub size: Bytes,
+    /// A name of the file that it belongs to.
+    pub path: Option<FsPath>,
+    /// Where the system's own placement rule wants it. Only a deep census asks.
+    pub home: Option<VolumeId>,
+}
+
+/// Something an adapter saw in the system's placement rule that would explain uneven shares.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Clue {
+    /// Becomes part of a finding's signature, so it must stay the same across releases.
+    pub tag: &'static str,
+    pub text: String,
+    /// The share of the bytes that each volume would get because of it.
+    pub shares: BTreeMap<String, f64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    pub units: Vec<Unit>,
+    pub clue: Option<Clue>,
+}
+
+/// The balancer's own account of a migration that has ended.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BalancerReport {
+    pub completed: bool,
+    pub moved: u64,
+    pub skipped: u64,
+    pub failed: u64,
+    /// A volume could not be emptied, so it is still in the cluster.
+    pub removal_abandoned: bool,
+    /// The status in the system's own terms.
+    pub status: String,
+    /// What the balancer logged about its failures, if anything.
+    pub errors: Vec<String>,
+}
+
+impl BalancerReport {
+    pub fn is_clean(&self) -> bool {
+        self.completed && self.failed == 0 && !self.removal_abandoned
+    }
+}
+
+/// A daemon that should run and does not, or that logged a crash.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Casualty {
+    pub host: String,
+    pub daemon: String,
+    pub detail: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Harm {
+    Missing,
+    Unreadable,
+    WrongType,
+    WrongSize,
+    WrongContent,
+    WrongLinks,
+    WrongMode,
+    /// The name opens, but its directory does not list it.
+    Unlisted,
+}
+
+/// An acknowledged name that did not read back as it was written.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Damage {
+    pub path: FsPath,
+    pub harm: Harm,
+    pub detail: String,
+}

@@ -1,0 +1,35 @@
+//! The largest inputs that Themis accepts, and the checks that hold settings to a range.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::Bytes;
+
+pub const LINE_BYTES: usize = 8192;
+/// Leaves room under `NAME_MAX` for a batch index and for the prefix of a replay's other names.
+pub const NAME_BYTES: usize = 200;
+pub const PATH_BYTES: usize = 1024;
+pub const BATCH: u32 = 100_000;
+pub const NAMES: usize = 1_000_000;
+pub const FILE_SIZE: Bytes = Bytes::gib(64);
+pub const VOLUME_SIZE: RangeInclusive<Bytes> = Bytes::mib(16)..=Bytes::gib(1 << 20);
+pub const NODES: u32 = 1000;
+pub const VOLUMES_PER_NODE: u32 = 16;
+pub const WAIT: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Refuses a setting outside `range`.
+pub fn within<T: PartialOrd + Display>(key: &str, value: T, range: RangeInclusive<T>) -> Result<(), String> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(format!("{key} must be from {} to {}, not {value}", range.start(), range.end()))
+}
+
+/// Refuses a duration of zero, or one too long to add to a clock.
+pub fn span(key: &str, value: Duration) -> Result<(), String> {
+    if value.is_zero() || value > WAIT {
+        return Err(format!("{key} must be more than 0s and at most {}", humantime::format_duration(WAIT)));
+    }
+    Ok(())
+}

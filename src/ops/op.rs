@@ -1,0 +1,230 @@
+//! An operator with its operands, and what came of running it.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bytes, FsPath, NodeId, Operator, VolumeRef};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Op {
+    File(FileOp),
+    Topology(TopologyOp),
+    /// Starts the system's own balancer, which then runs in the background.
+    Rebalance,
+    /// Waits until no migration is under way.
+    Wait,
+    Sleep(Duration),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct FileOp {
+    pub action: Action,
+    pub path: FsPath,
+    pub batch: Option<Batch>,
+}
+
+/// Repeats a file operation with each index appended to its paths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Batch {
+    pub from: u32,
+    pub count: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Action {
+    Create {
+        size: Bytes,
+    },
+    Delete,
+    Append {
+        size: Bytes,
+    },
+    /// Writes from the start, and keeps what lies beyond.
+    Overwrite {
+        size: Bytes,
+    },
+    /// Opens and reads to the end.
+    Open,
+    TruncateOverwrite {
+        size: Bytes,
+    },
+    Mkdir,
+    Rmdir,
+    Rename {
+        to: FsPath,
+    },
+    Write {
+        size: Bytes,
+        offset: Bytes,
+    },
+    Truncate {
+        size: Bytes,
+    },
+    Fallocate {
+        size: Bytes,
+        offset: Bytes,
+    },
+    Link {
+        to: FsPath,
+    },
+    Symlink {
+        to: FsPath,
+    },
+    Setattr {
+        mode: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum TopologyOp {
+    AddManagement(NodeId),
+    RemoveManagement(NodeId),
+    /// Without a size, volumes get `cluster.volume_size`.
+    AddStorage(NodeId, Option<Bytes>),
+    RemoveStorage(NodeId),
+    AddVolume(VolumeRef, Option<Bytes>),
+    RemoveVolume(VolumeRef),
+    ExpandVolume(VolumeRef, Bytes),
+    ReduceVolume(VolumeRef, Bytes),
+}
+
+/// What the system under test answered.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Outcome {
+    Done,
+    /// A batch stops at its first failure; `done` members came before it.
+    Failed {
+        done: u32,
+        error: String,
+    },
+}
+
+impl Outcome {
+    pub fn refused(error: impl Into<String>) -> Self {
+        Self::Failed { done: 0, error: error.into() }
+    }
+}
+
+impl Op {
+    pub fn operator(&self) -> Operator {
+        match self {
+            Self::File(op) => op.action.operator(),
+            Self::Topology(TopologyOp::AddManagement(_)) => Operator::AddManagement,
+            Self::Topology(TopologyOp::RemoveManagement(_)) => Operator::RemoveManagement,
+            Self::Topology(TopologyOp::AddStorage(..)) => Operator::AddStorage,
+            Self::Topology(TopologyOp::RemoveStorage(_)) => Operator::RemoveStorage,
+            Self::Topology(TopologyOp::AddVolume(..)) => Operator::AddVolume,
+            Self::Topology(TopologyOp::RemoveVolume(_)) => Operator::RemoveVolume,
+            Self::Topology(TopologyOp::ExpandVolume(..)) => Operator::ExpandVolume,
+            Self::Topology(TopologyOp::ReduceVolume(..)) => Operator::ReduceVolume,
+            Self::Rebalance => Operator::Rebalance,
+            Self::Wait => Operator::Wait,
+            Self::Sleep(_) => Operator::Sleep,
+        }
+    }
+
+    /// Rewrites every path in the operation.
+    pub fn map_paths(&mut self, rewrite: impl Fn(&FsPath) -> FsPath) {
+        if let Self::File(op) = self {
+            op.path = rewrite(&op.path);
+            if let Some(to) = op.action.destination_mut() {
+                *to = rewrite(to);
+            }
+        }
+    }
+}
+
+impl Batch {
+    pub fn of(count: u32) -> Self {
+        Self { from: 0, count }
+    }
+
+    pub fn indexes(self) -> Range<u32> {
+        self.from..self.from + self.count
+    }
+}
+
+impl FileOp {
+    pub fn count(&self) -> u32 {
+        self.batch.map_or(1, |batch| batch.count)
+    }
+
+    /// The single operations that this one stands for, in order.
+    pub fn members(&self) -> impl Iterator<Item = (FsPath, Action)> + '_ {
+        (0..self.count()).map(|nth| {
+            let mut action = self.action.clone();
+            let Some(batch) = self.batch else {
+                return (self.path.clone(), action);
+            };
+            if let Some(to) = action.destination_mut() {
+                *to = to.indexed(batch.from + nth);
+            }
+            (self.path.indexed(batch.from + nth), action)
+        })
+    }
+}
+
+impl Action {
+    pub fn operator(&self) -> Operator {
+        match self {
+            Self::Create { .. } => Operator::Create,
+            Self::Delete => Operator::Delete,
+            Self::Append { .. } => Operator::Append,
+            Self::Overwrite { .. } => Operator::Overwrite,
+            Self::Open => Operator::Open,
+            Self::TruncateOverwrite { .. } => Operator::TruncateOverwrite,
+            Self::Mkdir => Operator::Mkdir,
+            Self::Rmdir => Operator::Rmdir,
+            Self::Rename { .. } => Operator::Rename,
+            Self::Write { .. } => Operator::Write,
+            Self::Truncate { .. } => Operator::Truncate,
+            Self::Fallocate { .. } => Operator::Fallocate,
+            Self::Link { .. } => Operator::Link,
+            Self::Symlink { .. } => Operator::Symlink,
+            Self::Setattr { .. } => Operator::Setattr,
+        }
+    }
+
+    /// The new name that the action makes, besides its path.
+    pub fn destination(&self) -> Option<&FsPath> {
+        match self {
+            Self::Rename { to } | Self::Link { to } | Self::Symlink { to } => Some(to),
+            _ => None,
+        }
+    }
+
+    pub fn destination_mut(&mut self) -> Option<&mut FsPath> {
+        match self {
+            Self::Rename { to } | Self::Link { to } | Self::Symlink { to } => Some(to),
+            _ => None,
+        }
+    }
+
+    pub fn size_mut(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Create { size }
+            | Self::Append { size }
+            | Self::Overwrite { size }
+            | Self::TruncateOverwrite { size }
+            | Self::Write { size, .. }
+            | Self::Truncate { size }
+            | Self::Fallocate { size, .. } => Some(size),
+            _ => None,
+        }
+    }
+
+    /// The length of a file of length `before` once the action has run on it.
+    pub fn length_after(&self, before: Bytes) -> Bytes {
+        match *self {
+            Self::Create { size } | Self::TruncateOverwrite { size } | Self::Truncate { size } => size,
+            Self::Append { size } => before + size,
+            Self::Overwrite { size } => before.max(size),
+            Self::Write { size, offset } | Self::Fallocate { size, offset } if size > Bytes::ZERO => {
+                before.max(offset + size)
+            }
+            _ => before,
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! The operators: the paper's 17, under the paper's names, and ours.
+
+use std::str::FromStr;
+
+use strum::{IntoEnumIterator, VariantArray};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, strum::Display, strum::EnumIter, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Operator {
+    Create,
+    Delete,
+    Append,
+    Overwrite,
+    Open,
+    #[strum(serialize = "truncate-overwrite")]
+    TruncateOverwrite,
+    Mkdir,
+    Rmdir,
+    Rename,
+    #[strum(serialize = "add_MN")]
+    AddManagement,
+    #[strum(serialize = "remove_MN")]
+    RemoveManagement,
+    AddStorage,
+    RemoveStorage,
+    AddVolume,
+    RemoveVolume,
+    ExpandVolume,
+    ReduceVolume,
+    Write,
+    Truncate,
+    Fallocate,
+    Link,
+    Symlink,
+    Setattr,
+    Rebalance,
+    Wait,
+    Sleep,
+}
+
+impl Operator {
+    pub const ALL: &[Self] = Self::VARIANTS;
+    pub const PAPER: &[Self] = Self::VARIANTS.split_at(17).0;
+
+    /// Adds, removes or resizes a node or a volume.
+    pub fn changes_topology(self) -> bool {
+        (Self::AddManagement..=Self::ReduceVolume).contains(&self)
+    }
+
+    pub fn acts_on_files(self) -> bool {
+        !self.changes_topology() && !matches!(self, Self::Rebalance | Self::Wait | Self::Sleep)
+    }
+
+    /// What follows the operator's name in a log.
+    pub fn operands(self) -> &'static str {
+        match self {
+            Self::Create | Self::Append | Self::Overwrite | Self::TruncateOverwrite | Self::Truncate => "PATH SIZE",
+            Self::Delete | Self::Open | Self::Mkdir | Self::Rmdir => "PATH",
+            Self::Rename | Self::Link | Self::Symlink => "PATH NEW_PATH",
+            Self::Write | Self::Fallocate => "PATH SIZE [offset=SIZE]",
+            Self::Setattr => "PATH mode=OCTAL",
+            Self::AddManagement | Self::RemoveManagement | Self::RemoveStorage => "NODE",
+            Self::AddStorage => "NODE [SIZE]",
+            Self::AddVolume => "VOLUME [SIZE]",
+            Self::RemoveVolume => "VOLUME",
+            Self::ExpandVolume | Self::ReduceVolume => "VOLUME SIZE",
+            Self::Rebalance | Self::Wait => "",
+            Self::Sleep => "DURATION",
+        }
+    }
+}
+
+impl FromStr for Operator {
+    type Err = String;
+
+    /// Letter case and the choice of `-` or `_` do not matter.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let plain = |name: &str| name.to_ascii_lowercase().replace('-', "_");
+        let wanted = plain(text);
+        Self::iter().find(|operator| plain(&operator.to_string()) == wanted).ok_or_else(|| {
+            let hint = super::suggestion(text, Self::iter().map(|operator| operator.to_string()));
+            format!("unknown operator `{}`{hint}", text.escape_debug())
+        })
+    }
+}
+
+super::serde_as_text!(Operator);

@@ -1,0 +1,103 @@
+//! The cluster as it starts: the `[cluster]` table of a config.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::Bytes;
+use super::limits::{self, within};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterConfig {
+    pub storage_nodes: u32,
+    pub management_nodes: u32,
+    pub volumes_per_node: u32,
+    #[serde(serialize_with = "Bytes::as_text")]
+    pub volume_size: Bytes,
+    pub redundancy: Redundancy,
+    /// Settings of the system under test, under its own names.
+    pub options: BTreeMap<String, String>,
+}
+
+impl Default for ClusterConfig {
+    fn default() -> Self {
+        Self {
+            storage_nodes: 3,
+            management_nodes: 1,
+            volumes_per_node: 1,
+            volume_size: Bytes::gib(1),
+            redundancy: Redundancy::None,
+            options: BTreeMap::new(),
+        }
+    }
+}
+
+impl ClusterConfig {
+    pub fn check(&self) -> Result<(), String> {
+        within("cluster.storage_nodes", self.storage_nodes, 1..=limits::NODES)?;
+        within("cluster.management_nodes", self.management_nodes, 1..=limits::NODES)?;
+        within("cluster.volumes_per_node", self.volumes_per_node, 1..=limits::VOLUMES_PER_NODE)?;
+        within("cluster.volume_size", self.volume_size, limits::VOLUME_SIZE)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Redundancy {
+    None,
+    Replica(u8),
+    /// Erasure coding.
+    Disperse {
+        data: u8,
+        parity: u8,
+    },
+}
+
+impl Redundancy {
+    /// How many copies or fragments a file has.
+    pub fn width(self) -> u8 {
+        match self {
+            Self::None => 1,
+            Self::Replica(copies) => copies,
+            Self::Disperse { data, parity } => data + parity,
+        }
+    }
+
+    /// The raw space that `size` bytes of files take.
+    pub fn raw(self, size: Bytes) -> Bytes {
+        let data = if let Self::Disperse { data, .. } = self { data } else { 1 };
+        Bytes(size.0.saturating_mul(self.width().into()) / u64::from(data))
+    }
+}
+
+impl FromStr for Redundancy {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = |text: &str, least: u8| text.trim().parse().ok().filter(|n| (least..=16).contains(n));
+        let lower = text.trim().to_ascii_lowercase();
+        let parsed = match lower.split_once(['-', ' ']) {
+            None if lower == "none" => Some(Self::None),
+            Some(("replica", copies)) => number(copies, 2).map(Self::Replica),
+            Some(("disperse", counts)) => counts
+                .split_once('+')
+                .and_then(|(data, parity)| Some(Self::Disperse { data: number(data, 2)?, parity: number(parity, 1)? })),
+            _ => None,
+        };
+        parsed.ok_or_else(|| format!("`{text}` is not a redundancy, such as none, replica-3 or disperse-2+1"))
+    }
+}
+
+impl fmt::Display for Redundancy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => f.write_str("none"),
+            Self::Replica(copies) => write!(f, "replica-{copies}"),
+            Self::Disperse { data, parity } => write!(f, "disperse-{data}+{parity}"),
+        }
+    }
+}
+
+super::serde_as_text!(Redundancy);

@@ -1,0 +1,211 @@
+//! The nodes and volumes of a cluster, and which changes to them are legal.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::limits::{self, within};
+use super::{Bytes, ClusterConfig, NodeId, Role, TopologyOp, VolumeId, VolumeRef};
+
+/// A [`TopologyOp`] with every default filled in: what an adapter carries out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// A node joins with these volumes. A management node has none.
+    Join(NodeId, Vec<(VolumeId, Bytes)>),
+    /// A node leaves once these volumes, all that it has, are drained.
+    Leave(NodeId, Vec<VolumeId>),
+    AddVolume(VolumeId, Bytes),
+    RemoveVolume(VolumeId),
+    /// The volume's new size.
+    Resize(VolumeId, Bytes),
+}
+
+impl Change {
+    /// A disk can be resized at any time. Every other change waits for a running migration to end.
+    pub fn waits_for_migration(&self) -> bool {
+        !matches!(self, Self::Resize(..))
+    }
+
+    /// Whether data starts to move because of it.
+    pub fn drains(&self) -> bool {
+        matches!(self, Self::RemoveVolume(_)) || matches!(self, Self::Leave(_, volumes) if !volumes.is_empty())
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Topology {
+    nodes: BTreeSet<NodeId>,
+    volumes: BTreeMap<VolumeId, Bytes>,
+    volumes_per_node: u32,
+    volume_size: Bytes,
+    /// The highest number in use so far, so that fresh names are never those of a removed node.
+    last_node: BTreeMap<Role, u32>,
+    last_volume: BTreeMap<NodeId, u32>,
+}
+
+impl Topology {
+    pub fn new(config: &ClusterConfig) -> Self {
+        let mut topology = Self {
+            nodes: BTreeSet::new(),
+            volumes: BTreeMap::new(),
+            volumes_per_node: config.volumes_per_node,
+            volume_size: config.volume_size,
+            last_node: BTreeMap::new(),
+            last_volume: BTreeMap::new(),
+        };
+        for node in (1..=config.management_nodes).map(NodeId::management) {
+            topology.apply(&Change::Join(node, Vec::new()));
+        }
+        for node in (1..=config.storage_nodes).map(NodeId::storage) {
+            topology.apply(&Change::Join(node, topology.first_volumes(node, config.volume_size)));
+        }
+        topology
+    }
+
+    pub fn nodes(&self, role: Role) -> impl Iterator<Item = NodeId> + '_ {
+        self.nodes.range(NodeId { role, number: 0 }..=NodeId { role, number: u32::MAX }).copied()
+    }
+
+    pub fn volumes(&self) -> &BTreeMap<VolumeId, Bytes> {
+        &self.volumes
+    }
+
+    pub fn volumes_of(&self, node: NodeId) -> impl Iterator<Item = VolumeId> + '_ {
+        self.volumes.range(VolumeId { node, number: 0 }..=VolumeId { node, number: u32::MAX }).map(|(id, _)| *id)
+    }
+
+    pub fn capacity(&self) -> Bytes {
+        self.volumes.values().copied().sum()
+    }
+
+    /// How many bytes of files a capacity may hold. Balancers need room to move them.
+    pub fn usable(capacity: Bytes) -> Bytes {
+        Bytes(capacity.0 / 5 * 4)
+    }
+
+    pub fn fresh_node(&self, role: Role) -> NodeId {
+        NodeId { role, number: self.last_node.get(&role).map_or(1, |last| last + 1) }
+    }
+
+    pub fn fresh_volume(&self, node: NodeId) -> VolumeId {
+        VolumeId { node, number: self.last_volume.get(&node).map_or(1, |last| last + 1) }
+    }
+
+    /// What `op` would change in a cluster that holds `stored` bytes, or why it is not legal.
+    pub fn resolve(&self, op: TopologyOp, stored: Bytes) -> Result<Change, String> {
+        let size_or_default = |size: Option<Bytes>| checked_size(size.unwrap_or(self.volume_size));
+        match op {
+            TopologyOp::AddManagement(node) => Ok(Change::Join(self.absent(node)?, Vec::new())),
+            TopologyOp::AddStorage(node, size) => {
+                Ok(Change::Join(self.absent(node)?, self.first_volumes(node, size_or_default(size)?)))
+            }
+            TopologyOp::RemoveManagement(node) | TopologyOp::RemoveStorage(node) => {
+                self.present(node)?;
+                if self.nodes(node.role).nth(1).is_none() {
+                    return Err(format!("{node} is the last {} node", node.role));
+                }
+                let volumes: Vec<_> = self.volumes_of(node).collect();
+                self.can_spare(volumes.iter().map(|id| self.volumes[id]).sum(), stored)?;
+                Ok(Change::Leave(node, volumes))
+            }
+            TopologyOp::AddVolume(VolumeRef { node, number }, size) => {
+                self.present(node)?;
+                let id = number.map_or_else(|| self.fresh_volume(node), |number| VolumeId { node, number });
+                if self.volumes.contains_key(&id) {
+                    return Err(format!("volume {id} already exists"));
+                }
+                if self.volumes_of(node).count() >= limits::VOLUMES_PER_NODE as usize {
+                    return Err(format!("a node has at most {} volumes", limits::VOLUMES_PER_NODE));
+                }
+                Ok(Change::AddVolume(id, size_or_default(size)?))
+            }
+            TopologyOp::RemoveVolume(volume) => {
+                let (id, size) = self.find(volume)?;
+                if self.volumes_of(id.node).nth(1).is_none() {
+                    return Err(format!("{id} is the last volume of {}: use remove_storage", id.node));
+                }
+                self.can_spare(size, stored)?;
+                Ok(Change::RemoveVolume(id))
+            }
+            TopologyOp::ExpandVolume(_, Bytes::ZERO) | TopologyOp::ReduceVolume(_, Bytes::ZERO) => {
+                Err("a volume cannot be resized by 0".to_owned())
+            }
+            TopologyOp::ExpandVolume(volume, by) => {
+                let (id, size) = self.find(volume)?;
+                Ok(Change::Resize(id, checked_size(size + by)?))
+            }
+            TopologyOp::ReduceVolume(volume, by) => {
+                let (id, size) = self.find(volume)?;
+                let size = checked_size(size - by)?;
+                self.can_spare(by, stored)?;
+                Ok(Change::Resize(id, size))
+            }
+        }
+    }
+
+    pub fn apply(&mut self, change: &Change) {
+        match change {
+            Change::Join(node, volumes) => {
+                self.nodes.insert(*node);
+                let last = self.last_node.entry(node.role).or_default();
+                *last = node.number.max(*last);
+                for (id, size) in volumes {
+                    self.apply(&Change::AddVolume(*id, *size));
+                }
+            }
+            Change::Leave(node, _) => {
+                self.nodes.remove(node);
+                self.volumes.retain(|id, _| id.node != *node);
+            }
+            Change::AddVolume(id, size) | Change::Resize(id, size) => {
+                self.volumes.insert(*id, *size);
+                let last = self.last_volume.entry(id.node).or_default();
+                *last = id.number.max(*last);
+            }
+            Change::RemoveVolume(id) => {
+                self.volumes.remove(id);
+            }
+        }
+    }
+
+    fn first_volumes(&self, node: NodeId, size: Bytes) -> Vec<(VolumeId, Bytes)> {
+        (1..=self.volumes_per_node).map(|number| (VolumeId { node, number }, size)).collect()
+    }
+
+    fn present(&self, node: NodeId) -> Result<(), String> {
+        if self.nodes.contains(&node) { Ok(()) } else { Err(format!("there is no node {node}")) }
+    }
+
+    fn absent(&self, node: NodeId) -> Result<NodeId, String> {
+        if self.nodes.contains(&node) {
+            return Err(format!("node {node} already exists"));
+        }
+        if self.nodes(node.role).count() >= limits::NODES as usize {
+            return Err(format!("a cluster has at most {} {} nodes", limits::NODES, node.role));
+        }
+        Ok(node)
+    }
+
+    fn find(&self, volume: VolumeRef) -> Result<(VolumeId, Bytes), String> {
+        self.present(volume.node)?;
+        self.volumes_of(volume.node)
+            .filter(|id| volume.number.is_none_or(|number| number == id.number))
+            .last()
+            .map(|id| (id, self.volumes[&id]))
+            .ok_or_else(|| format!("there is no volume {volume}"))
+    }
+
+    fn can_spare(&self, lost: Bytes, stored: Bytes) -> Result<(), String> {
+        let left = self.capacity() - lost;
+        if lost > Bytes::ZERO && stored > Self::usable(left) {
+            return Err(format!(
+                "{} of files would fill more than 80% of the {} that is left",
+                stored.rounded(),
+                left.rounded()
+            ));
+        }
+        Ok(())
+    }
+}
+
+fn checked_size(size: Bytes) -> Result<Bytes, String> {
+    within("the size of a volume", size, limits::VOLUME_SIZE).map(|()| size)
+}

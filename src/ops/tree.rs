@@ -1,0 +1,314 @@
+//! The file tree as it should be, given the operations that the system acknowledged.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Action, Bytes, Content, FileOp, FsPath, Operator, Outcome, Stamp, limits};
+
+pub const FILE_MODE: u32 = 0o644;
+pub const DIR_MODE: u32 = 0o755;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InodeId(u64);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Dir,
+    File(InodeId),
+    Symlink(String),
+    /// An operation on this name failed, so nothing is known of it and nothing may use it.
+    Doubtful,
+}
+
+/// A kind of file that a balancer might treat differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumString)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Mark {
+    HardLinked,
+    Sparse,
+    Preallocated,
+    Renamed,
+    Rewritten,
+    ModeChanged,
+}
+
+impl Mark {
+    /// The operators that give a file this mark.
+    pub fn makers(self) -> &'static [Operator] {
+        match self {
+            Self::HardLinked => &[Operator::Link],
+            Self::Sparse => &[Operator::Write, Operator::Truncate, Operator::Fallocate],
+            Self::Preallocated => &[Operator::Fallocate],
+            Self::Renamed => &[Operator::Rename],
+            Self::Rewritten => &[Operator::Append, Operator::Overwrite, Operator::TruncateOverwrite, Operator::Write],
+            Self::ModeChanged => &[Operator::Setattr],
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Inode {
+    pub content: Content,
+    pub mode: u32,
+    pub links: u32,
+    history: BTreeSet<Mark>,
+    doubtful: bool,
+}
+
+impl Inode {
+    pub fn marks(&self) -> BTreeSet<Mark> {
+        let hole = self.content.length() - self.content.written() >= Bytes::kib(4);
+        let state = [(self.links > 1, Mark::HardLinked), (hole, Mark::Sparse)];
+        state.into_iter().filter_map(|(has, mark)| has.then_some(mark)).chain(self.history.iter().copied()).collect()
+    }
+}
+
+/// What a name should turn out to be when it is read back.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expected {
+    Dir,
+    File { content: Content, mode: u32, links: u32 },
+    Symlink(String),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tree {
+    entries: BTreeMap<FsPath, Entry>,
+    inodes: BTreeMap<InodeId, Inode>,
+    next_inode: u64,
+    bytes: Bytes,
+}
+
+impl Tree {
+    pub fn entries(&self) -> &BTreeMap<FsPath, Entry> {
+        &self.entries
+    }
+
+    pub fn inodes(&self) -> &BTreeMap<InodeId, Inode> {
+        &self.inodes
+    }
+
+    /// The sum of all file lengths. Holes count, because a migration may fill them.
+    pub fn bytes(&self) -> Bytes {
+        self.bytes
+    }
+
+    /// Every name of a regular file.
+    pub fn files(&self) -> impl Iterator<Item = (InodeId, &FsPath)> {
+        self.entries
+            .iter()
+            .filter_map(|(path, entry)| if let Entry::File(id) = entry { Some((*id, path)) } else { None })
+    }
+
+    pub fn inode_id(&self, path: &FsPath) -> Option<InodeId> {
+        match self.entries.get(path)? {
+            Entry::File(id) => Some(*id),
+            _ => None,
+        }
+    }
+
+    pub fn file(&self, path: &FsPath) -> Option<&Inode> {
+        self.inodes.get(&self.inode_id(path)?)
+    }
+
+    pub fn below<'a>(&'a self, dir: &'a FsPath) -> impl Iterator<Item = &'a FsPath> {
+        self.entries
+            .range((Bound::Excluded(dir.join("")), Bound::Unbounded))
+            .map(|(path, _)| path)
+            .take_while(move |path| path.is_inside(dir))
+    }
+
+    /// Every name whose state is certain.
+    pub fn expected(&self) -> Vec<(FsPath, Expected)> {
+        let expect = |entry: &Entry| match entry {
+            Entry::Dir => Some(Expected::Dir),
+            Entry::Symlink(target) => Some(Expected::Symlink(target.clone())),
+            Entry::File(id) => self.inodes.get(id).filter(|inode| !inode.doubtful).map(|inode| Expected::File {
+                content: inode.content.clone(),
+                mode: inode.mode,
+                links: inode.links,
+            }),
+            Entry::Doubtful => None,
+        };
+        self.entries.iter().filter_map(|(path, entry)| Some((path.clone(), expect(entry)?))).collect()
+    }
+
+    /// By how much `op` would at most grow [`Self::bytes`], or why it is not legal.
+    pub fn check(&self, op: &FileOp) -> Result<Bytes, String> {
+        if self.entries.len() + op.count() as usize > limits::NAMES {
+            return Err(format!("a tree has at most {} names", limits::NAMES));
+        }
+        // Members are checked against the tree as it is now, so they must not depend on each other.
+        let sources: BTreeSet<FsPath> = match op.action {
+            Action::Rename { .. } => op.members().map(|(path, _)| path).collect(),
+            _ => BTreeSet::new(),
+        };
+        op.members()
+            .map(|(path, action)| match action.destination() {
+                Some(to) if sources.contains(to) => Err(format!("{to} is both an old and a new name")),
+                _ => self.check_one(&path, &action),
+            })
+            .sum()
+    }
+
+    /// Records a legal operation. The member that failed, if any, leaves its names in doubt.
+    pub fn apply(&mut self, op: &FileOp, stamp: Stamp, outcome: &Outcome) {
+        for (nth, (path, action)) in op.members().enumerate() {
+            if matches!(outcome, Outcome::Failed { done, .. } if *done as usize == nth) {
+                if action != Action::Open {
+                    self.doubt(&path);
+                }
+                action.destination().into_iter().for_each(|to| self.doubt(to));
+                return;
+            }
+            self.apply_one(path, action, stamp.nth(nth as u64));
+        }
+    }
+
+    fn check_one(&self, path: &FsPath, action: &Action) -> Result<Bytes, String> {
+        let before = match action {
+            Action::Create { .. } | Action::Mkdir => self.vacant(path).map(|()| Bytes::ZERO)?,
+            Action::Delete if *self.existing(path)? == Entry::Dir => {
+                return Err(format!("{path} is a directory: use rmdir"));
+            }
+            Action::Delete => Bytes::ZERO,
+            Action::Rmdir if *self.existing(path)? != Entry::Dir => return Err(format!("{path} is not a directory")),
+            Action::Rmdir if self.below(path).next().is_some() => return Err(format!("{path} is not empty")),
+            Action::Rmdir => Bytes::ZERO,
+            Action::Rename { to } => self.check_rename(path, to).map(|()| Bytes::ZERO)?,
+            Action::Symlink { to } => self.existing(path).and(self.vacant(to)).map(|()| Bytes::ZERO)?,
+            Action::Link { to } => self.vacant(to).and(self.length_of(path))?,
+            Action::Fallocate { size: Bytes::ZERO, .. } => return Err("fallocate needs a size above 0".to_owned()),
+            _ => self.length_of(path)?,
+        };
+        let after = action.length_after(before);
+        if after > limits::FILE_SIZE {
+            return Err(format!("{path} would be longer than the limit of {}", limits::FILE_SIZE));
+        }
+        Ok(after - before)
+    }
+
+    fn check_rename(&self, from: &FsPath, to: &FsPath) -> Result<(), String> {
+        let source = self.existing(from)?;
+        if to.is_inside(from) {
+            return Err(format!("{from} cannot move into itself"));
+        }
+        match (source, self.entries.get(to)) {
+            (Entry::File(a), Some(Entry::File(b))) if a == b => Err(format!("{from} and {to} are the same file")),
+            (Entry::File(_) | Entry::Symlink(_), Some(Entry::File(_) | Entry::Symlink(_))) => Ok(()),
+            _ => self.vacant(to),
+        }
+    }
+
+    fn existing(&self, path: &FsPath) -> Result<&Entry, String> {
+        match self.entries.get(path) {
+            None => Err(format!("{path} does not exist")),
+            Some(Entry::Doubtful) => Err(format!("the state of {path} is unknown since an operation on it failed")),
+            Some(entry) => Ok(entry),
+        }
+    }
+
+    fn length_of(&self, path: &FsPath) -> Result<Bytes, String> {
+        self.existing(path)?;
+        self.file(path).map(|inode| inode.content.length()).ok_or_else(|| format!("{path} is not a regular file"))
+    }
+
+    /// A parent must be a real directory, so no path leads through a symlink.
+    fn vacant(&self, path: &FsPath) -> Result<(), String> {
+        let parent = path.parent();
+        if !parent.is_root() && *self.existing(&parent)? != Entry::Dir {
+            return Err(format!("{parent} is not a directory"));
+        }
+        if self.entries.contains_key(path) {
+            return Err(format!("{path} already exists"));
+        }
+        Ok(())
+    }
+
+    fn apply_one(&mut self, path: FsPath, action: Action, stamp: Stamp) {
+        match action {
+            Action::Open => {}
+            Action::Mkdir => _ = self.entries.insert(path, Entry::Dir),
+            Action::Delete | Action::Rmdir => self.unlink(&path),
+            Action::Symlink { to } => _ = self.entries.insert(to.clone(), Entry::Symlink(path.seen_from(&to))),
+            Action::Link { to } => {
+                self.edit(&path, |inode| inode.links += 1);
+                self.entries.extend(self.entries.get(&path).cloned().map(|entry| (to, entry)));
+            }
+            Action::Rename { to } => {
+                self.unlink(&to);
+                self.edit(&path, |inode| _ = inode.history.insert(Mark::Renamed));
+                for old in self.subtree(&path) {
+                    let moved = old.moved(&path, &to).zip(self.entries.remove(&old));
+                    self.entries.extend(moved);
+                }
+            }
+            Action::Create { size } => {
+                let id = InodeId(self.next_inode);
+                self.next_inode += 1;
+                let (content, history) = Default::default();
+                self.inodes.insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false });
+                self.entries.insert(path.clone(), Entry::File(id));
+                self.edit(&path, |inode| inode.content.write(Bytes::ZERO, size, stamp));
+            }
+            Action::Setattr { mode } => self.edit(&path, |inode| {
+                inode.mode = mode;
+                inode.history.insert(Mark::ModeChanged);
+            }),
+            Action::Truncate { size } => self.edit(&path, |inode| inode.content.resize(size)),
+            Action::Fallocate { .. } => self.edit(&path, |inode| {
+                inode.content.resize(action.length_after(inode.content.length()));
+                inode.history.insert(Mark::Preallocated);
+            }),
+            Action::Append { size }
+            | Action::Overwrite { size }
+            | Action::TruncateOverwrite { size }
+            | Action::Write { size, .. } => {
+                self.edit(&path, |inode| {
+                    if let Action::TruncateOverwrite { .. } = action {
+                        inode.content.resize(Bytes::ZERO);
+                    }
+                    let offset = match action {
+                        Action::Append { .. } => inode.content.length(),
+                        Action::Write { offset, .. } => offset,
+                        _ => Bytes::ZERO,
+                    };
+                    inode.content.write(offset, size, stamp);
+                    inode.history.insert(Mark::Rewritten);
+                });
+            }
+        }
+    }
+
+    fn edit(&mut self, path: &FsPath, change: impl FnOnce(&mut Inode)) {
+        if let Some(inode) = self.inode_id(path).and_then(|id| self.inodes.get_mut(&id)) {
+            let before = inode.content.length();
+            change(inode);
+            self.bytes = self.bytes + inode.content.length() - before;
+        }
+    }
+
+    fn unlink(&mut self, path: &FsPath) {
+        self.edit(path, |inode| inode.links -= 1);
+        if let Some(Entry::File(id)) = self.entries.remove(path)
+            && self.inodes[&id].links == 0
+        {
+            self.bytes = self.bytes - self.inodes[&id].content.length();
+            self.inodes.remove(&id);
+        }
+    }
+
+    /// The file behind a doubtful name keeps its link, so its bytes still count.
+    fn doubt(&mut self, path: &FsPath) {
+        for path in self.subtree(path) {
+            self.edit(&path, |inode| inode.doubtful = true);
+            self.entries.insert(path, Entry::Doubtful);
+        }
+    }
+
+    fn subtree(&self, top: &FsPath) -> Vec<FsPath> {
+        std::iter::once(top).chain(self.below(top)).cloned().collect()
+    }
+}

@@ -1,0 +1,47 @@
+//! The last words of a run, for people.
+
+use super::{printable, replay_command};
+use crate::store::{Listing, Summary};
+
+pub fn summary_text(summary: &Summary) -> String {
+    let tally = &summary.tally;
+    let count = |number: u64, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
+    let mut lines = vec![format!(
+        "{}, seed {}: {} and {} in {:.1} s; {}, {} dismissed",
+        summary.identity.version,
+        summary.seed,
+        count(tally.iterations, "iteration"),
+        count(tally.operations, "operation"),
+        summary.elapsed_secs,
+        count(tally.double_checks, "double check"),
+        count(tally.dismissed, "suspect"),
+    )];
+    let failed = tally.operators.iter().filter(|(_, counts)| counts.failed > 0);
+    let failed: Vec<String> = failed
+        .map(|(operator, counts)| format!("{operator} {} of {}", counts.failed, counts.failed + counts.ok))
+        .collect();
+    if !failed.is_empty() {
+        lines.push(format!("operations that failed: {}", failed.join(", ")));
+    }
+    if tally.lost_rounds > 0 {
+        lines.push(format!("{} lost to faults of the environment", count(tally.lost_rounds, "round")));
+    }
+    let seen = |listing: &Listing| format!("seen {}", count(listing.occurrences, "time"));
+    for known in &summary.known {
+        lines.push(format!("\nknown {}: {} ({})", known.id, known.title, seen(known)));
+        lines.extend(known.source.iter().map(|source| format!("  source: {source}")));
+    }
+    for finding in &summary.findings {
+        let replays = finding.reproduced.map(|replays| format!(", reproduced {replays}")).unwrap_or_default();
+        lines.push(format!("\nFINDING {}: {} ({}{replays})", finding.id, finding.title, seen(finding)));
+        lines.push(format!("  report: {}", finding.report.display()));
+        lines.push(format!("  replay: {}", replay_command(&finding.repro, &summary.target, &summary.identity)));
+    }
+    let result = match (summary.findings.len(), &summary.error) {
+        (0, Some(_)) => "no finding before the run was cut short".to_owned(),
+        (0, None) => "nothing new found".to_owned(),
+        (findings, _) => count(findings as u64, "finding"),
+    };
+    lines.push(format!("\n{result}; the run is in {}\n", summary.out.display()));
+    printable(&lines.join("\n"))
+}

@@ -1,0 +1,155 @@
+//! Progress on stderr: a live status line on a terminal, and plain lines anywhere else.
+
+use std::io::{IsTerminal, Write};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{printable, write_report};
+use crate::campaign::{Event, Observer};
+use crate::detect::Stage;
+use crate::ops::Outcome;
+use crate::store::Shelf;
+
+/// How often a status line is printed where it cannot be redrawn.
+const STATUS_INTERVAL: Duration = Duration::from_secs(30);
+/// A simulator makes thousands of double checks a second. Routine lines beyond this many in one
+/// status interval are left out; the run folder has them all.
+const ROUTINE_LINES: u32 = 10;
+
+pub struct Terminal {
+    live: Option<ProgressBar>,
+    started: Instant,
+    status: Mutex<Status>,
+}
+
+#[derive(Default)]
+struct Status {
+    iterations: u64,
+    operations: u64,
+    double_checks: u64,
+    findings: u64,
+    known: u64,
+    variance: f64,
+    seeds: usize,
+    doing: String,
+    intervals: u64,
+    routine_lines: u32,
+}
+
+impl Status {
+    fn text(&self) -> String {
+        let Self { iterations, operations, double_checks, findings, known, variance, seeds, doing, .. } = self;
+        let search = match iterations {
+            0 => String::new(),
+            _ => format!("iter {iterations}  variance {variance:.2}  seeds {seeds}  "),
+        };
+        match operations {
+            0 => doing.clone(),
+            _ => format!(
+                "{search}ops {operations}  checks {double_checks}  findings {findings}  known {known} | {doing}"
+            ),
+        }
+    }
+}
+
+impl Terminal {
+    pub fn start() -> Self {
+        let redraws = std::io::stderr().is_terminal()
+            && std::env::var_os("CI").is_none()
+            && std::env::var("TERM").is_ok_and(|term| term != "dumb");
+        let live = redraws.then(|| {
+            let style = ProgressStyle::with_template("{spinner} {elapsed_precise} {wide_msg}")
+                .unwrap_or_else(|_| ProgressStyle::default_spinner());
+            let bar = ProgressBar::new_spinner().with_style(style);
+            bar.enable_steady_tick(Duration::from_millis(200));
+            bar
+        });
+        Self { live, started: Instant::now(), status: Mutex::default() }
+    }
+
+    pub fn line(&self, text: &str) {
+        let seconds = self.started.elapsed().as_secs();
+        let text = format!("[{:02}:{:02}] {}", seconds / 60, seconds % 60, printable(text));
+        // With nobody left to read it, a run still ends and cleans up.
+        let print = || _ = writeln!(std::io::stderr(), "{text}");
+        match &self.live {
+            Some(bar) => bar.suspend(print),
+            None => print(),
+        }
+    }
+
+    /// One line of an image build. Only its steps get a line of their own.
+    pub fn building(&self, output: &str) {
+        if output.starts_with("Step ") || output.starts_with("building ") {
+            self.line(&output.chars().take(100).collect::<String>());
+        }
+        self.notice(Event::Doing(output));
+    }
+}
+
+impl Observer for Terminal {
+    fn notice(&self, event: Event) {
+        let mut status = self.status.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut routine = None;
+        match event {
+            Event::Doing(what) => status.doing = what.to_owned(),
+            Event::Note(text) => self.line(text),
+            Event::Running(op) => status.doing = op.to_string(),
+            Event::Ran(op, outcome) => {
+                status.operations += 1;
+                if let Outcome::Failed { error, .. } = outcome {
+                    routine = Some(format!("`{op}` failed: {error}"));
+                }
+            }
+            Event::DoubleCheck(suspect) => {
+                status.double_checks += 1;
+                routine = Some(format!("double check: {suspect}"));
+            }
+            Event::Dismissed(dismissal) if dismissal.stage == Stage::Screening => {}
+            Event::Dismissed(dismissal) => routine = Some(format!("dismissed: {}", dismissal.reason)),
+            Event::Iteration { variance, seeds } => {
+                status.iterations += 1;
+                (status.variance, status.seeds) = (variance, seeds);
+            }
+            Event::Filed(Shelf::Known, listing) => {
+                status.known += 1;
+                self.line(&format!("known: {}: {}", listing.id, listing.title));
+            }
+            Event::Filed(_, listing) => {
+                status.findings += 1;
+                self.line(&format!("FINDING {}: {}", listing.id, listing.title));
+            }
+            Event::Stored(finding) => {
+                if let Err(error) = write_report(finding) {
+                    self.line(&format!("no report for {}: {error:#}", finding.dir.display()));
+                }
+            }
+        }
+        let intervals = self.started.elapsed().as_secs() / STATUS_INTERVAL.as_secs();
+        let is_due = intervals > std::mem::replace(&mut status.intervals, intervals);
+        if is_due {
+            status.routine_lines = 0;
+        }
+        if let Some(text) = routine {
+            status.routine_lines += 1;
+            match status.routine_lines {
+                lines if lines <= ROUTINE_LINES => self.line(&text),
+                lines if lines == ROUTINE_LINES + 1 => self.line("(more of these are in the run folder)"),
+                _ => {}
+            }
+        }
+        match &self.live {
+            Some(bar) => bar.set_message(printable(&status.text())),
+            None if is_due => self.line(&status.text()),
+            None => {}
+        }
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        self.live.iter().for_each(ProgressBar::finish_and_clear);
+    }
+}

@@ -1,0 +1,76 @@
+//! The `[search]` table of a config.
+
+use serde::{Deserialize, Serialize};
+
+use crate::adapter::Demand;
+use crate::load::Weights;
+use crate::ops::limits::{self, within};
+use crate::ops::{Bytes, ClusterConfig, Operator};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SearchConfig {
+    /// The longest sequence.
+    pub max_length: u32,
+    /// Iterations on one cluster before it is reset.
+    pub round_iterations: u32,
+    /// The most that all files together may hold.
+    #[serde(serialize_with = "Bytes::as_text")]
+    pub byte_budget: Bytes,
+    /// The most names in the tree.
+    pub max_files: u32,
+    /// How far the cluster may grow beyond its first shape.
+    pub extra_storage_nodes: u32,
+    pub extra_management_nodes: u32,
+    pub extra_volumes_per_node: u32,
+    /// Empty means all that the target supports.
+    pub operators: Vec<Operator>,
+    pub weights: Weights,
+}
+
+impl Default for SearchConfig {
+    fn default() -> Self {
+        Self {
+            max_length: 8,
+            round_iterations: 6,
+            byte_budget: Bytes::mib(128),
+            max_files: 3000,
+            extra_storage_nodes: 3,
+            extra_management_nodes: 2,
+            extra_volumes_per_node: 1,
+            operators: Vec::new(),
+            weights: Weights::default(),
+        }
+    }
+}
+
+impl SearchConfig {
+    pub fn check(&self) -> Result<(), String> {
+        within("search.max_length", self.max_length, 1..=1000)?;
+        within("search.round_iterations", self.round_iterations, 1..=1_000_000)?;
+        within("search.byte_budget", self.byte_budget, Bytes::mib(1)..=*limits::VOLUME_SIZE.end())?;
+        within("search.max_files", self.max_files, 10..=limits::BATCH)?;
+        within("search.extra_storage_nodes", self.extra_storage_nodes, 0..=limits::NODES)?;
+        within("search.extra_management_nodes", self.extra_management_nodes, 0..=limits::NODES)?;
+        within("search.extra_volumes_per_node", self.extra_volumes_per_node, 0..=limits::VOLUMES_PER_NODE)?;
+        let Weights { cpu, network, storage } = self.weights;
+        for (key, weight) in [("cpu", cpu), ("network", network), ("storage", storage)] {
+            within(&format!("search.weights.{key}"), weight, 0.0..=1000.0)?;
+        }
+        if cpu + network + storage == 0.0 {
+            return Err("search.weights cannot all be 0".to_owned());
+        }
+        Ok(())
+    }
+
+    /// The largest cluster that the search may build.
+    pub fn demand(&self, cluster: &ClusterConfig) -> Demand {
+        let storage_nodes = cluster.storage_nodes + self.extra_storage_nodes;
+        Demand {
+            storage_nodes,
+            management_nodes: cluster.management_nodes + self.extra_management_nodes,
+            volumes: storage_nodes * (cluster.volumes_per_node + self.extra_volumes_per_node),
+            bytes: self.byte_budget,
+        }
+    }
+}

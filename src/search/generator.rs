@@ -1,0 +1,193 @@
+//! Gives an operator operands that are legal in the cluster model and inside the budgets.
+
+use std::time::Duration;
+
+use super::dice::Dice;
+use super::names::{self, Selection};
+use super::{SearchConfig, sizes};
+use crate::ops::{
+    Action, Batch, Bytes, ClusterConfig, Entry, FileOp, FsPath, Model, Op, Operator, Role, TopologyOp, limits,
+};
+
+const ATTEMPTS: usize = 4;
+
+pub struct Generator<'a> {
+    pub dice: &'a mut Dice,
+    pub model: &'a Model,
+    pub search: &'a SearchConfig,
+    pub cluster: &'a ClusterConfig,
+    /// One file may take all the space that is left. Chance then explains much, so most rounds
+    /// keep their files small.
+    pub large_files: bool,
+}
+
+impl Generator<'_> {
+    /// `None` if the operator has nothing to act on.
+    pub fn generate(&mut self, operator: Operator) -> Option<Op> {
+        (0..ATTEMPTS).find_map(|_| self.draft(operator).filter(|op| self.allows(op)))
+    }
+
+    /// Keeps an operation that is still allowed. Otherwise it gets other names, or all new operands.
+    pub fn repair(&mut self, op: &Op) -> Option<Op> {
+        if self.allows(op) {
+            return Some(op.clone());
+        }
+        let fresh = self.generate(op.operator())?;
+        if let (Op::File(old), Op::File(new)) = (op, &fresh)
+            && old.action.destination().is_none()
+        {
+            let renamed = Op::File(FileOp { action: old.action.clone(), ..new.clone() });
+            if self.allows(&renamed) {
+                return Some(renamed);
+            }
+        }
+        Some(fresh)
+    }
+
+    /// Many small files to start from, so that chance explains little.
+    pub fn populate(&mut self) -> Option<Op> {
+        let most = u64::from(self.search.max_files);
+        let count = self.dice.between(most / 5, most * 2 / 5);
+        let bytes = self.dice.between(self.free_space().0 / 5, self.free_space().0 / 2);
+        let size = Bytes((bytes / count).max(1024) & !1023);
+        let path = names::fresh(self.dice, &self.model.tree);
+        Some(Op::File(FileOp { action: Action::Create { size }, path, batch: Some(Batch::of(count as u32)) }))
+            .filter(|op| self.allows(op))
+    }
+
+    /// Legal in the model, and inside the search's own limits.
+    pub fn allows(&self, op: &Op) -> bool {
+        let mut after = self.model.topology.clone();
+        match op {
+            Op::File(op) => {
+                let names = matches!(
+                    op.action,
+                    Action::Create { .. } | Action::Mkdir | Action::Link { .. } | Action::Symlink { .. }
+                );
+                let most = self.largest(op.count());
+                (!names || op.count() <= self.free_names())
+                    && self.model.tree.check(op).is_ok_and(|growth| growth.0 <= most.0 * u64::from(op.count()))
+            }
+            Op::Topology(op) => {
+                let Ok(change) = after.resolve(*op, self.model.tree.bytes()) else { return false };
+                after.apply(&change);
+                let (demand, size) = (self.search.demand(self.cluster), self.cluster.volume_size.0);
+                let per_node = self.cluster.volumes_per_node + self.search.extra_volumes_per_node;
+                // One volume alone has nothing to balance.
+                after.volumes().len() >= self.model.topology.volumes().len().min(2)
+                    && after.nodes(Role::Storage).count() <= demand.storage_nodes as usize
+                    && after.nodes(Role::Management).count() <= demand.management_nodes as usize
+                    && after.nodes(Role::Storage).all(|node| after.volumes_of(node).count() <= per_node as usize)
+                    && after.volumes().values().all(|volume| (size / 4..=size * 4).contains(&volume.0))
+            }
+            Op::Rebalance => after.volumes().len() > 1,
+            Op::Wait | Op::Sleep(_) => true,
+        }
+    }
+
+    fn free_space(&self) -> Bytes {
+        self.model.free_space().min(self.search.byte_budget - self.model.tree.bytes())
+    }
+
+    fn free_names(&self) -> u32 {
+        self.search.max_files.saturating_sub(self.model.tree.entries().len() as u32)
+    }
+
+    /// The most that each of `count` files may grow by.
+    fn largest(&self, count: u32) -> Bytes {
+        let even = Bytes(self.free_space().0 / u64::from(count)).min(limits::FILE_SIZE);
+        let small = Bytes((self.search.byte_budget.0 * 4 / u64::from(self.search.max_files)).max(1024));
+        if self.large_files { even } else { even.min(small) }
+    }
+
+    fn draft(&mut self, operator: Operator) -> Option<Op> {
+        match operator {
+            Operator::Rebalance => Some(Op::Rebalance),
+            Operator::Wait => Some(Op::Wait),
+            Operator::Sleep => Some(Op::Sleep(Duration::from_millis(100 * self.dice.between(1, 20)))),
+            _ if operator.changes_topology() => self.draft_topology(operator).map(Op::Topology),
+            _ => self.draft_file(operator).map(Op::File),
+        }
+    }
+
+    fn select(&mut self, operator: Operator) -> Option<Selection> {
+        let (tree, free) = (&self.model.tree, self.free_names());
+        let dice = &mut *self.dice;
+        match operator {
+            Operator::Create | Operator::Mkdir => {
+                let most = if operator == Operator::Mkdir { 4 } else { self.search.max_files / 8 };
+                let batch = dice.percent(60).then(|| Batch::of(dice.between(1, most.min(free).into()) as u32));
+                Some((names::fresh(dice, tree), batch))
+            }
+            Operator::Rmdir => names::existing(dice, tree, u32::MAX, |path, entry| {
+                *entry == Entry::Dir && tree.below(path).next().is_none()
+            }),
+            Operator::Rename if dice.percent(20) => names::existing(dice, tree, 1, |_, entry| *entry == Entry::Dir),
+            Operator::Delete | Operator::Rename => {
+                names::existing(dice, tree, u32::MAX, |_, entry| matches!(entry, Entry::File(_) | Entry::Symlink(_)))
+            }
+            _ => {
+                let most = if matches!(operator, Operator::Link | Operator::Symlink) { free } else { u32::MAX };
+                names::existing(dice, tree, most, |_, entry| matches!(entry, Entry::File(_)))
+            }
+        }
+    }
+
+    fn draft_file(&mut self, operator: Operator) -> Option<FileOp> {
+        let (path, batch) = self.select(operator)?;
+        let tree = &self.model.tree;
+        let first: FsPath = batch.map_or_else(|| path.clone(), |batch| path.indexed(batch.from));
+        let length = tree.file(&first).map_or(Bytes::ZERO, |file| file.content.length());
+        let room = self.largest(batch.map_or(1, |batch| batch.count));
+        let dice = &mut *self.dice;
+        let size = sizes::up_to(dice, if operator == Operator::Append { room } else { length + room });
+        let offset = sizes::up_to(dice, length + room - size);
+        let action = match operator {
+            Operator::Create => Action::Create { size },
+            Operator::Delete => Action::Delete,
+            Operator::Append => Action::Append { size },
+            Operator::Overwrite => Action::Overwrite { size },
+            Operator::Open => Action::Open,
+            Operator::TruncateOverwrite => Action::TruncateOverwrite { size },
+            Operator::Mkdir => Action::Mkdir,
+            Operator::Rmdir => Action::Rmdir,
+            Operator::Rename if batch.is_none() && dice.percent(30) => {
+                Action::Rename { to: dice.pick(tree.files())?.1.clone() }
+            }
+            Operator::Rename => Action::Rename { to: names::fresh(dice, tree) },
+            Operator::Write => Action::Write { size, offset },
+            Operator::Truncate => Action::Truncate { size },
+            Operator::Fallocate => Action::Fallocate { size, offset },
+            Operator::Link => Action::Link { to: names::fresh(dice, tree) },
+            Operator::Symlink => Action::Symlink { to: names::fresh(dice, tree) },
+            Operator::Setattr => Action::Setattr { mode: dice.pick([0, 0o400, 0o600, 0o644, 0o755, 0o777])? },
+            _ => return None,
+        };
+        Some(FileOp { action, path, batch })
+    }
+
+    fn draft_topology(&mut self, operator: Operator) -> Option<TopologyOp> {
+        let (topology, dice, usual) = (&self.model.topology, &mut *self.dice, self.cluster.volume_size.0);
+        let new_size = dice.percent(25).then(|| Bytes(if dice.percent(50) { usual / 2 } else { usual * 2 }));
+        let (volume, size) = dice.pick(topology.volumes()).map(|(volume, size)| (*volume, size.0))?;
+        let in_mib = |bytes: u64| Bytes::mib((bytes >> 20).max(1));
+        Some(match operator {
+            Operator::AddManagement => TopologyOp::AddManagement(topology.fresh_node(Role::Management)),
+            Operator::RemoveManagement => TopologyOp::RemoveManagement(dice.pick(topology.nodes(Role::Management))?),
+            Operator::AddStorage => TopologyOp::AddStorage(topology.fresh_node(Role::Storage), new_size),
+            Operator::RemoveStorage => TopologyOp::RemoveStorage(dice.pick(topology.nodes(Role::Storage))?),
+            Operator::AddVolume => TopologyOp::AddVolume(topology.fresh_volume(volume.node).into(), new_size),
+            Operator::RemoveVolume => {
+                let spare = topology.volumes().keys().filter(|id| topology.volumes_of(id.node).nth(1).is_some());
+                TopologyOp::RemoveVolume((*dice.pick(spare)?).into())
+            }
+            Operator::ExpandVolume => {
+                TopologyOp::ExpandVolume(volume.into(), in_mib(dice.pick([0, size / 2, size, size * 2, size * 3])?))
+            }
+            Operator::ReduceVolume => {
+                TopologyOp::ReduceVolume(volume.into(), in_mib(dice.pick([0, size / 4, size / 2, size / 4 * 3])?))
+            }
+            _ => return None,
+        })
+    }
+}

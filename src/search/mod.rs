@@ -1,0 +1,16 @@
+//! Proposes operation sequences and learns from the load variance that they cause.
+//! Pure, and a function of the seed and of what it is told.
+
+mod config;
+mod dice;
+mod generator;
+mod mutation;
+mod names;
+mod pool;
+mod searcher;
+mod sizes;
+mod swarm;
+
+pub use config::SearchConfig;
+pub use mutation::Gene;
+pub use searcher::Searcher;

@@ -1,0 +1,51 @@
+//! The paper's three mutations: replace, delete and insert.
+
+use super::dice::Dice;
+use crate::ops::{Op, Operator};
+
+/// One position of a proposed sequence. Operands are chosen or repaired only when its turn comes,
+/// against the cluster as it is then.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Gene {
+    New(Operator),
+    Inherited(Op),
+}
+
+/// Never empty, and never longer than `max_length`.
+pub fn mutate(
+    dice: &mut Dice,
+    seed: &[Op],
+    max_length: usize,
+    mut draw: impl FnMut(&mut Dice) -> Operator,
+) -> Vec<Gene> {
+    let mut genes: Vec<Gene> = seed.iter().cloned().map(Gene::Inherited).collect();
+    let mut positions: Vec<usize> = (0..seed.len()).collect();
+    dice.shuffle(&mut positions);
+    positions.truncate(dice.between(1, seed.len() as u64) as usize);
+    // From the back, so that each change leaves the positions before it where they are.
+    positions.sort_unstable_by(|a, b| b.cmp(a));
+    for position in positions {
+        match dice.below(3) {
+            0 if genes.len() > 1 => _ = genes.remove(position),
+            1 if genes.len() < max_length => genes.insert(position, Gene::New(draw(dice))),
+            _ => genes[position] = Gene::New(draw(dice)),
+        }
+    }
+    genes
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn lengths_move_both_ways_and_stay_in_bounds() {
+        let seed = vec![Op::Wait; 3];
+        let mut dice = Dice::new(5);
+        let mutants: Vec<_> = (0..500).map(|_| mutate(&mut dice, &seed, 5, |_| Operator::Create)).collect();
+        assert_eq!(mutants.iter().map(Vec::len).collect::<BTreeSet<_>>(), (1..=5).collect());
+        assert!(mutants.iter().all(|genes| *genes != vec![Gene::Inherited(Op::Wait); 3]));
+    }
+}

@@ -1,0 +1,34 @@
+//! Picks names from the file tree, and makes up new ones.
+
+use super::dice::Dice;
+use crate::ops::{Batch, Entry, FsPath, Tree};
+
+const MAX_DEPTH: usize = 4;
+
+/// A path, and the run of numbered names that it stands for.
+pub type Selection = (FsPath, Option<Batch>);
+
+/// A new name in some directory. It ends in a letter, so a batch index cannot run into it.
+pub fn fresh(dice: &mut Dice, tree: &Tree) -> FsPath {
+    let dirs =
+        tree.entries().iter().filter(|(path, entry)| **entry == Entry::Dir && path.components().count() < MAX_DEPTH);
+    let dir = dice.pick(dirs.map(|(path, _)| path.clone()).chain([FsPath::root()])).unwrap_or_else(FsPath::root);
+    dir.join(&(0..5).map(|_| char::from(b'a' + dice.below(26) as u8)).collect::<String>())
+}
+
+/// Picks one name that `fits`, uniformly, and most of the time takes its numbered neighbours too.
+/// That lets one kind of file come to hold most of the bytes, where a fault in handling it shows.
+pub fn existing(dice: &mut Dice, tree: &Tree, most: u32, fits: impl Fn(&FsPath, &Entry) -> bool) -> Option<Selection> {
+    let path = dice.pick(tree.entries().iter().filter(|(path, entry)| fits(path, entry)))?.0;
+    let Some((stem, index)) = path.split_index().filter(|_| dice.percent(85)) else {
+        return Some((path.clone(), None));
+    };
+    let member = |index: &u32| {
+        tree.entries().get_key_value(&stem.indexed(*index)).is_some_and(|(path, entry)| fits(path, entry))
+    };
+    let first = (0..index).rev().take_while(member).last().unwrap_or(index);
+    let length = (first..).take_while(member).count() as u32;
+    let count = if dice.percent(75) { length } else { dice.between(1, length.into()) as u32 }.min(most.max(1));
+    let from = if dice.percent(50) { first } else { first + length - count };
+    Some((stem, Some(Batch { from, count })))
+}

@@ -1,0 +1,131 @@
+//! The reproduction log, and its text.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::setting;
+use crate::adapter::{Demand, Identity, Target};
+use crate::detect::DetectorConfig;
+use crate::ops::{Batch, ClusterConfig, FileOp, Model, Op, Outcome, Role, Stamp};
+
+pub(super) const HEADER: &str = "themis-log";
+pub(super) const VERSION: u32 = 1;
+/// Marks a log that Themis wrote, in which every whole line ends in a line break.
+pub(super) const RECORDED: &str = "# recorded by themis";
+pub(super) const OUTCOME: &str = "# -> ";
+pub(super) const FAILED: &str = "failed after ";
+
+/// The settings that a log may hold. None of them is a command, a host path or an image.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Setup {
+    pub cluster: ClusterConfig,
+    pub detector: DetectorConfig,
+}
+
+impl Setup {
+    pub fn check(&self, target: &dyn Target) -> Result<(), String> {
+        self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    /// From the moment the cluster was up.
+    pub at: Option<Duration>,
+    pub op: Op,
+    /// `None` if the log does not say, or the run ended during this operation.
+    pub outcome: Option<Outcome>,
+}
+
+impl From<Op> for Step {
+    fn from(op: Op) -> Self {
+        Self { at: None, op, outcome: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Log {
+    pub target: String,
+    /// All data is derived from it.
+    pub seed: u64,
+    pub setup: Setup,
+    /// Written as comments, and never read back.
+    pub identity: Option<Identity>,
+    pub steps: Vec<Step>,
+}
+
+impl Step {
+    /// Brings `model` to the state after this step, which must be legal.
+    pub fn advance(&self, model: &mut Model) {
+        model.apply(&self.op, Stamp(0), self.outcome.as_ref().unwrap_or(&Outcome::Done));
+    }
+
+    /// The part of the operation that did not fail.
+    pub fn as_far_as_done(&self) -> Option<Op> {
+        let Some(Outcome::Failed { done, .. }) = self.outcome else { return Some(self.op.clone()) };
+        let Op::File(op @ FileOp { batch: Some(batch), .. }) = &self.op else { return None };
+        (done > 0)
+            .then(|| Op::File(FileOp { batch: Some(Batch { count: done.min(batch.count), ..*batch }), ..op.clone() }))
+    }
+
+    pub(super) fn line(&self) -> String {
+        match self.at {
+            Some(at) => format!("@{}.{:03} {}\n", at.as_secs(), at.subsec_millis(), self.op),
+            None => format!("{}\n", self.op),
+        }
+    }
+}
+
+pub(super) fn outcome_line(outcome: &Outcome) -> String {
+    match outcome {
+        Outcome::Done => format!("{OUTCOME}ok\n"),
+        Outcome::Failed { done, error } => format!("{OUTCOME}{FAILED}{done}: {}\n", one_line(error)),
+    }
+}
+
+fn one_line(text: &str) -> String {
+    text.chars().take(1000).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+impl Log {
+    /// The model after the last step, and the most that the cluster held on the way.
+    pub fn walk(&self) -> (Model, Demand) {
+        let mut model = Model::new(&self.setup.cluster);
+        let mut demand = Demand::default();
+        let mut note = |model: &Model| {
+            let count = |role| model.topology.nodes(role).count() as u32;
+            demand = Demand {
+                storage_nodes: demand.storage_nodes.max(count(Role::Storage)),
+                management_nodes: demand.management_nodes.max(count(Role::Management)),
+                volumes: demand.volumes.max(model.topology.volumes().len() as u32),
+                bytes: demand.bytes.max(model.tree.bytes().min(model.topology.capacity())),
+            };
+        };
+        note(&model);
+        for step in &self.steps {
+            step.advance(&mut model);
+            note(&model);
+        }
+        (model, demand)
+    }
+}
+
+impl fmt::Display for Log {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{HEADER} {VERSION}")?;
+        if let Some(Identity { version, image }) = &self.identity {
+            let image = image.as_ref().map(|image| format!(", image {image}")).unwrap_or_default();
+            writeln!(f, "{RECORDED} {} on {}", env!("CARGO_PKG_VERSION"), one_line(&format!("{version}{image}")))?;
+        }
+        writeln!(f, "target {}\nseed {}", self.target, self.seed)?;
+        // Defaults too, so that the log means the same if a later release changes them.
+        for (key, value) in setting::flatten(&self.setup).map_err(|_| fmt::Error)? {
+            writeln!(f, "set {key} {}", Op::quote(&value))?;
+        }
+        self.steps.iter().try_for_each(|step| {
+            write!(f, "{}{}", step.line(), step.outcome.as_ref().map(outcome_line).unwrap_or_default())
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! Reads a reproduction log, and refuses a wrong one before any cluster starts.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
+use super::setting::Setting;
+use super::{Log, Setup, Step, read_text};
+use crate::adapter::{self, Support, Target};
+use crate::bad_input;
+use crate::ops::{Model, Op, Outcome, limits};
+
+/// A log whose lines are well formed, before it is matched with a target.
+#[derive(Debug, Default)]
+pub struct LogFile {
+    name: String,
+    target: Option<(usize, String)>,
+    seed: u64,
+    settings: Vec<Setting>,
+    steps: Vec<(usize, Step)>,
+    /// The line in the middle of which a recorded log ends. That line is left out.
+    pub cut_at: Option<usize>,
+}
+
+impl LogFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::parse(&read_text(path)?, &path.display().to_string())
+    }
+
+    pub fn parse(text: &str, name: &str) -> Result<Self> {
+        let mut file = Self { name: name.to_owned(), ..Self::default() };
+        let (mut begun, mut recorded) = (false, false);
+        for (number, line) in (1..).zip(text.split_inclusive('\n')) {
+            if recorded && !line.ends_with('\n') {
+                file.cut_at = Some(number).filter(|_| !line.trim().is_empty());
+                break;
+            }
+            recorded |= line.starts_with(RECORDED);
+            file.take(number, line.trim(), &mut begun).map_err(|cause| bad_input!("{name}:{number}: {cause}"))?;
+        }
+        if !begun {
+            return Err(bad_input!("{name}:1: the log is empty; it must begin with `{HEADER} {VERSION}`"));
+        }
+        Ok(file)
+    }
+
+    /// The target named on the command line, or else in the log, or else the default.
+    pub fn target(&self, chosen: Option<&str>) -> Result<&'static dyn Target> {
+        match (chosen, &self.target) {
+            (None, Some((line, name))) => {
+                adapter::find(name).map_err(|error| bad_input!("{}:{line}: {error}", self.name))
+            }
+            _ => adapter::find(chosen.unwrap_or(adapter::DEFAULT_TARGET)),
+        }
+    }
+
+    /// Applies the log's settings and then `overrides`, and checks that every operation is legal.
+    pub fn resolve(self, target: &dyn Target, overrides: &[Setting]) -> Result<Log> {
+        let mut setup = Setup::default();
+        for setting in self.settings.iter().chain(overrides) {
+            setting.apply(&mut setup, |setup| setup.check(target))?;
+        }
+        let target_name = target.profile().name;
+        let mut model = Model::new(&setup.cluster);
+        for (line, step) in &self.steps {
+            let operator = step.op.operator();
+            match target.support(operator) {
+                Support::Unsupported(why) => Err(format!("{target_name} does not support {operator}: {why}")),
+                Support::Means(_) => model.check(&step.op).map_err(|cause| format!("cannot {operator}: {cause}")),
+            }
+            .map_err(|cause| bad_input!("{}:{line}: {cause}", self.name))?;
+            step.advance(&mut model);
+        }
+        let steps = self.steps.into_iter().map(|(_, step)| step).collect();
+        Ok(Log { target: target_name.to_owned(), seed: self.seed, setup, identity: None, steps })
+    }
+
+    fn take(&mut self, number: usize, line: &str, begun: &mut bool) -> Result<(), String> {
+        if line.len() > limits::LINE_BYTES {
+            return Err(format!("the line is longer than {} bytes", limits::LINE_BYTES));
+        }
+        if let (Some(text), Some((_, step))) = (line.strip_prefix(OUTCOME), self.steps.last_mut()) {
+            step.outcome = step.outcome.take().or_else(|| outcome(text));
+        }
+        let words = Op::words(line)?;
+        let Some((first, rest)) = words.split_first() else { return Ok(()) };
+        let keyword = first.to_ascii_lowercase();
+        if !std::mem::replace(begun, true) {
+            return match rest {
+                [version] if keyword == HEADER && *version == VERSION.to_string() => Ok(()),
+                [version] if keyword == HEADER => {
+                    Err(format!("the log has version {version}, and this Themis reads version {VERSION}"))
+                }
+                _ => Err(format!("not a Themis log: it must begin with `{HEADER} {VERSION}`")),
+            };
+        }
+        match (keyword.as_str(), rest) {
+            ("target" | "seed" | "set", _) if !self.steps.is_empty() => {
+                return Err(format!("`{keyword}` must come before the first operation"));
+            }
+            ("target", _) if self.target.is_some() => return Err("the target is given twice".to_owned()),
+            ("target", [name]) => self.target = Some((number, name.clone())),
+            ("target", _) => return Err("the form is `target NAME`".to_owned()),
+            ("seed", _) => self.seed = rest.join(" ").parse().map_err(|_| "the form is `seed WHOLE_NUMBER`")?,
+            ("set", [key, value @ ..]) if !value.is_empty() => {
+                let key = key.to_ascii_lowercase();
+                if !key.starts_with("cluster.") && !key.starts_with("detector.") {
+                    return Err(format!(
+                        "a log may set only cluster.* and detector.* keys, not `{}`",
+                        key.escape_debug()
+                    ));
+                }
+                self.settings.push(Setting::from_text(&key, &value.join(" "), format!("{}:{number}", self.name)));
+            }
+            ("set", _) => return Err("the form is `set KEY VALUE`".to_owned()),
+            _ => {
+                let step = match first.strip_prefix('@') {
+                    Some(time) => Step { at: Some(moment(time)?), ..Op::from_words(rest)?.into() },
+                    None => Op::from_words(&words)?.into(),
+                };
+                self.steps.push((number, step));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn moment(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.0..=limits::WAIT.as_secs_f64()).contains(seconds));
+    let millis = seconds.ok_or_else(|| {
+        format!("`@{}` is not a time of up to 7 days in seconds, such as @12.503", text.escape_debug())
+    })? * 1000.0;
+    Ok(Duration::from_millis(millis.round() as u64))
+}
+
+/// Anything else after the arrow is just a comment.
+fn outcome(text: &str) -> Option<Outcome> {
+    if text == "ok" {
+        return Some(Outcome::Done);
+    }
+    let (done, error) = text.strip_prefix(FAILED)?.split_once(':')?;
+    Some(Outcome::Failed { done: done.parse().ok()?, error: error.trim().to_owned() })
+}

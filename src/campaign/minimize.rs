@@ -11,6 +11,7 @@ use super::reduction::{Draft, Reduction};
 use super::{Bench, Event, Ledger, trial};
 use crate::detect::{Rule, Signature};
 use crate::error::Interrupted;
+use crate::ops::counted;
 use crate::ops::limits::{span, within};
 use crate::store::{Case, Log};
 
@@ -47,17 +48,16 @@ pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &mut Led
     for (nth, signature, log) in ledger.reproducible() {
         let note =
             |text: String| bench.observer.notice(Event::Note(&format!("minimising {}: {text}", signature.slug())));
-        note(format!("{} operations, for up to {}", log.steps.len(), humantime::format_duration(config.budget)));
         let mut shrinker = Shrinker::new(bench, config, &signature, &log);
+        note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
         let mut best = None;
         while let Some(case) = shrinker.improve()? {
-            let (lines, files, bytes) = shrinker.best.weight();
-            note(format!("down to {lines} operations on {files} files, {}", bytes.rounded()));
+            note(format!("down to {}", shrinker.best));
             ledger.store_minimal(bench, nth, &case, None)?;
             best = Some(case);
         }
         let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
-        note(format!("{end} after {} trials", shrinker.tried.len() - 1));
+        note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
         if let Some(case) =
             best.filter(|case| case.log.setup.detector.rule == Rule::Calibrated && case.log.setup.detector.replays > 0)
         {
@@ -115,8 +115,7 @@ impl<'a> Shrinker<'a> {
             if batch.is_empty() {
                 break;
             }
-            let doing =
-                format!("minimising from {} operations: trial {}", self.best.log.steps.len(), self.tried.len() - 1);
+            let doing = format!("minimising from {}: trial {}", self.best, self.tried.len() - 1);
             self.bench.observer.notice(Event::Doing(&doing));
             if let Some(case) = self.try_batch(batch)? {
                 return Ok(Some(case));

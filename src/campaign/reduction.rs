@@ -1,8 +1,10 @@
 //! Ways to make a log smaller. Pure: the minimiser finds out which of them keep the failure.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::fmt;
 
-use crate::ops::{Action, Batch, Bytes, FsPath, Model, Op, Operator, Redundancy, TopologyOp};
+use crate::ops::{Action, Batch, Bytes, FsPath, Model, Op, Operator, Redundancy, TopologyOp, counted};
 use crate::store::{Log, Step};
 
 /// A log whose steps keep their first numbers, so that a reduction still applies after others have.
@@ -52,11 +54,12 @@ impl Draft {
                 && !matches!(operator, Operator::Create | Operator::Mkdir)
                 && !leads.contains(&operator)
         };
-        let mut reductions = vec![
+        let mut reductions = self.skeletons(leads);
+        reductions.extend([
             self.drop_where(|op| incidental(op) || idle(op) || aside(op)),
             self.drop_where(|op| incidental(op) || aside(op)),
             self.drop_where(idle),
-        ];
+        ]);
         let operators: BTreeSet<Operator> = self.ops().map(|(_, op)| op.operator()).collect();
         let mut cuts: Vec<Reduction> =
             operators.into_iter().map(|operator| self.drop_where(|op| op.operator() == operator)).collect();
@@ -67,9 +70,7 @@ impl Draft {
             );
             length /= 2;
         }
-        cuts.sort_by_key(|cut| {
-            if let Reduction::Drop(steps) = cut { std::cmp::Reverse(steps.len()) } else { std::cmp::Reverse(0) }
-        });
+        cuts.sort_by_key(|cut| if let Reduction::Drop(steps) = cut { Reverse(steps.len()) } else { Reverse(0) });
         reductions.extend(cuts);
         reductions.extend(self.scalings());
         reductions
@@ -109,6 +110,39 @@ impl Draft {
         Reduction::Drop(self.ops().filter(|(_, op)| unwanted(op)).map(|(number, _)| number).collect())
     }
 
+    /// The widest operation among `leads`, or else the widest create, with one of the last changes
+    /// to storage, with all of them, or with the rebalances between them too.
+    fn skeletons(&self, leads: &[Operator]) -> Vec<Reduction> {
+        let widest = |operators: &[Operator]| {
+            let files = self.ops().filter(|(_, op)| operators.contains(&op.operator()));
+            let counts = files.filter_map(|(number, op)| if let Op::File(op) = op { Some((number, op)) } else { None });
+            counts.min_by_key(|(_, op)| Reverse(op.count())).map(|(number, _)| number)
+        };
+        let anchor = widest(leads).or_else(|| widest(&[Operator::Create]));
+        let numbers = |wanted: fn(Operator) -> bool| -> Vec<usize> {
+            self.ops().filter(|(_, op)| wanted(op.operator())).map(|(number, _)| number).collect()
+        };
+        let changes = numbers(Operator::changes_storage);
+        let migrations = numbers(|operator| operator.changes_storage() || operator == Operator::Rebalance);
+        let companions = changes.rchunks(1).take(2).chain([changes.as_slice(), &migrations]);
+        companions.map(|steps| self.drop_all_but(&steps.iter().copied().chain(anchor).collect())).collect()
+    }
+
+    /// Drops all that `kept` do not need in order to be legal.
+    fn drop_all_but(&self, kept: &BTreeSet<usize>) -> Reduction {
+        let others: Vec<usize> = self.numbers.iter().copied().filter(|number| !kept.contains(number)).collect();
+        let (mut dropped, mut chunks) = (BTreeSet::new(), vec![others.as_slice()]);
+        while let Some(chunk) = chunks.pop() {
+            let left = self.reduce(&Reduction::Drop(dropped.iter().chain(chunk).copied().collect()));
+            if left.is_some_and(|left| kept.iter().all(|number| left.numbers.binary_search(number).is_ok())) {
+                dropped.extend(chunk);
+            } else if chunk.len() > 1 {
+                chunks.extend(chunk.chunks(chunk.len().div_ceil(2)));
+            }
+        }
+        Reduction::Drop(dropped)
+    }
+
     fn scalings(&self) -> Vec<Reduction> {
         let cluster = &self.log.setup.cluster;
         let mut files: Vec<_> =
@@ -123,6 +157,15 @@ impl Draft {
         scalings.extend([3, 2, 1].map(|shift| Reduction::Size(Bytes(below(size.0, shift).max(1)))));
         scalings.extend(cluster.options.keys().cloned().map(Reduction::Option));
         scalings
+    }
+}
+
+impl fmt::Display for Draft {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (model, most) = self.log.walk();
+        let files = counted(model.tree.inodes().len() as u64, "file");
+        let nodes = counted((most.storage_nodes + most.management_nodes).into(), "node");
+        write!(f, "{}, {files}, {}, {nodes}", counted(self.numbers.len() as u64, "operation"), most.bytes.rounded())
     }
 }
 
@@ -185,4 +228,21 @@ fn renumber(op: &mut Op, gone: u32) {
         _ => return,
     };
     node.number = node.number.saturating_sub(gone).max(1);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::LogFile;
+
+    #[test]
+    fn the_first_guess_is_a_lead_and_the_last_change_with_only_what_they_need() {
+        let text = "themis-log 1\nmkdir /d\ncreate /d/f 1 count=9\ncreate /x 1 count=20\nadd_storage s4\nadd_MN m2\n\
+                    rename /d/f /g count=9\nlink /x0 /y\nlink /g /l count=9\nrebalance\nadd_volume s4:v2\nopen /l0";
+        let log = LogFile::parse(text, "a.log").unwrap().resolve(crate::adapter::find("sim").unwrap(), &[]).unwrap();
+        let draft = Draft::new(&log);
+        let guess = draft.reduce(&draft.reductions(&[Operator::Link])[0]).unwrap();
+        let lines: Vec<String> = guess.ops().map(|(_, op)| op.to_string()).collect();
+        assert_eq!(lines, ["create /f 1 count=9", "add_storage s4", "link /f /l count=9", "add_volume s4:v2"]);
+    }
 }

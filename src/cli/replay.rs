@@ -6,6 +6,7 @@ use super::Exit;
 use super::args::ReplayArgs;
 use super::run::Run;
 use crate::campaign::{self, Event, MinimizeConfig};
+use crate::ops::counted;
 use crate::store::LogFile;
 
 pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit> {
@@ -23,7 +24,7 @@ pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit>
         known: Vec::new(),
         out: args.run.out.as_deref(),
         json: args.run.json,
-        intent: format!("replaying {} operations from {}", log.steps.len(), args.log.display()),
+        intent: format!("replaying {} from {}", counted(log.steps.len() as u64, "operation"), args.log.display()),
     };
     run.carry_out(|bench, ledger| {
         if let Some(line) = cut_at {

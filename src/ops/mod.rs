@@ -42,6 +42,11 @@ macro_rules! serde_as_text {
 }
 use serde_as_text;
 
+/// `1 file`, `2 files`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// "; did you mean `x`?" when one of `choices` is close to `word`, or else nothing.
 pub fn suggestion<S: AsRef<str>>(word: &str, choices: impl IntoIterator<Item = S>) -> String {
     choices

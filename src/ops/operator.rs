@@ -40,11 +40,15 @@ pub enum Operator {
 
 impl Operator {
     pub const ALL: &[Self] = Self::VARIANTS;
-    pub const PAPER: &[Self] = Self::VARIANTS.split_at(17).0;
 
     /// Adds, removes or resizes a node or a volume.
     pub fn changes_topology(self) -> bool {
         (Self::AddManagement..=Self::ReduceVolume).contains(&self)
+    }
+
+    /// Adds, removes or resizes a volume, with its node or alone.
+    pub fn changes_storage(self) -> bool {
+        (Self::AddStorage..=Self::ReduceVolume).contains(&self)
     }
 
     pub fn acts_on_files(self) -> bool {

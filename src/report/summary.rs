@@ -1,20 +1,20 @@
 //! The last words of a run, for people.
 
 use super::{printable, replay_command};
+use crate::ops::counted;
 use crate::store::{Listing, Summary};
 
 pub fn summary_text(summary: &Summary) -> String {
     let tally = &summary.tally;
-    let count = |number: u64, noun: &str| format!("{number} {noun}{}", if number == 1 { "" } else { "s" });
     let mut lines = vec![format!(
         "{}, seed {}: {} and {} in {:.1} s; {}, {} dismissed",
         summary.identity.version,
         summary.seed,
-        count(tally.iterations, "iteration"),
-        count(tally.operations, "operation"),
+        counted(tally.iterations, "iteration"),
+        counted(tally.operations, "operation"),
         summary.elapsed_secs,
-        count(tally.double_checks, "double check"),
-        count(tally.dismissed, "suspect"),
+        counted(tally.double_checks, "double check"),
+        counted(tally.dismissed, "suspect"),
     )];
     let failed = tally.operators.iter().filter(|(_, counts)| counts.failed > 0);
     let failed: Vec<String> = failed
@@ -24,9 +24,9 @@ pub fn summary_text(summary: &Summary) -> String {
         lines.push(format!("operations that failed: {}", failed.join(", ")));
     }
     if tally.lost_rounds > 0 {
-        lines.push(format!("{} lost to faults of the environment", count(tally.lost_rounds, "round")));
+        lines.push(format!("{} lost to faults of the environment", counted(tally.lost_rounds, "round")));
     }
-    let seen = |listing: &Listing| format!("seen {}", count(listing.occurrences, "time"));
+    let seen = |listing: &Listing| format!("seen {}", counted(listing.occurrences, "time"));
     for known in &summary.known {
         lines.push(format!("\nknown {}: {} ({})", known.id, known.title, seen(known)));
         lines.extend(known.source.iter().map(|source| format!("  source: {source}")));
@@ -40,7 +40,7 @@ pub fn summary_text(summary: &Summary) -> String {
     let result = match (summary.findings.len(), &summary.error) {
         (0, Some(_)) => "no finding before the run was cut short".to_owned(),
         (0, None) => "nothing new found".to_owned(),
-        (findings, _) => count(findings as u64, "finding"),
+        (findings, _) => counted(findings as u64, "finding"),
     };
     lines.push(format!("\n{result}; the run is in {}\n", summary.out.display()));
     printable(&lines.join("\n"))

@@ -15,7 +15,7 @@ use crate::store::Shelf;
 /// How often a status line is printed where it cannot be redrawn.
 const STATUS_INTERVAL: Duration = Duration::from_secs(30);
 /// A simulator makes thousands of double checks a second. Routine lines beyond this many in one
-/// status interval are left out; the run folder has them all.
+/// status interval are left out. The summary counts them all.
 const ROUTINE_LINES: u32 = 10;
 
 pub struct Terminal {
@@ -136,7 +136,7 @@ impl Observer for Terminal {
             status.routine_lines += 1;
             match status.routine_lines {
                 lines if lines <= ROUTINE_LINES => self.line(&text),
-                lines if lines == ROUTINE_LINES + 1 => self.line("(more of these are in the run folder)"),
+                lines if lines == ROUTINE_LINES + 1 => self.line("(leaving out such lines for a while)"),
                 _ => {}
             }
         }

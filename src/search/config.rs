@@ -32,9 +32,9 @@ impl Default for SearchConfig {
     fn default() -> Self {
         Self {
             max_length: 8,
-            round_iterations: 6,
+            round_iterations: 4,
             byte_budget: Bytes::mib(128),
-            max_files: 3000,
+            max_files: 1500,
             extra_storage_nodes: 3,
             extra_management_nodes: 2,
             extra_volumes_per_node: 1,

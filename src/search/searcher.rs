@@ -20,6 +20,8 @@ pub struct Searcher {
     swarm: Swarm,
     large_files: bool,
     variance: f64,
+    /// Iterations that the round has left.
+    left: u32,
 }
 
 impl Searcher {
@@ -33,6 +35,7 @@ impl Searcher {
             swarm: Swarm::new(operators),
             large_files: false,
             variance: 0.0,
+            left: 0,
         }
     }
 
@@ -41,10 +44,25 @@ impl Searcher {
         self.swarm.deal(&mut self.dice);
         self.large_files = self.dice.percent(LARGE_FILE_ROUNDS);
         self.variance = 0.0;
+        self.left = self.config.round_iterations;
         self.generator(model).populate()
     }
 
+    /// A round's last sequence ends by adding capacity. Whatever the round has made of its files
+    /// then has to move, and a fault in moving them leaves the new volume starved.
     pub fn propose(&mut self) -> Vec<Gene> {
+        let mut genes = self.sequence();
+        self.left = self.left.saturating_sub(1);
+        if self.left == 0
+            && let Some(grower) = self.swarm.grower(&mut self.dice)
+        {
+            genes.truncate(self.config.max_length as usize - 1);
+            genes.push(Gene::New(grower));
+        }
+        genes
+    }
+
+    fn sequence(&mut self) -> Vec<Gene> {
         let (dice, swarm, max_length) = (&mut self.dice, &self.swarm, self.config.max_length);
         let Some(seed) = self.pool.choose(dice).filter(|_| !dice.percent(FRESH)) else {
             return (0..dice.between(1, max_length.into())).map(|_| Gene::New(swarm.draw(dice))).collect();

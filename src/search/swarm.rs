@@ -19,7 +19,9 @@ pub struct Swarm {
     decks: [Vec<Operator>; 2],
     hand: BTreeSet<Operator>,
     restrained: BTreeSet<Operator>,
+    /// Operators that have succeeded in this campaign, and in this round.
     proven: BTreeSet<Operator>,
+    played: BTreeSet<Operator>,
 }
 
 impl Swarm {
@@ -31,12 +33,14 @@ impl Swarm {
             hand: BTreeSet::new(),
             restrained: BTreeSet::new(),
             proven: BTreeSet::new(),
+            played: BTreeSet::new(),
         }
     }
 
     /// Operators that have never succeeded stay in the hand.
     pub fn deal(&mut self, dice: &mut Dice) {
         self.hand.retain(|operator| !self.proven.contains(operator));
+        self.played.clear();
         for (deck, (files, size)) in self.decks.iter_mut().zip([(true, FILE_OPERATORS), (false, OTHER_OPERATORS)]) {
             for _ in 0..size {
                 if deck.is_empty() {
@@ -70,15 +74,21 @@ impl Swarm {
         self.operators.contains(&enabler).then_some(enabler)
     }
 
-    /// Any of the hand, with equal chances. An operator that has never succeeded goes first, so
-    /// that even a short campaign tries them all.
+    /// An operator that makes the cluster larger, if the search may use one.
+    pub fn grower(&self, dice: &mut Dice) -> Option<Operator> {
+        dice.pick([Operator::AddStorage, Operator::AddVolume].into_iter().filter(|op| self.operators.contains(op)))
+    }
+
+    /// Any of the hand, with equal chances. Those that have not succeeded in this round go first,
+    /// so that even a short campaign tries them all.
     pub fn draw(&self, dice: &mut Dice) -> Operator {
-        let untried = dice.pick(self.hand.iter().filter(|operator| !self.proven.contains(operator)));
+        let untried = dice.pick(self.hand.iter().filter(|operator| !self.played.contains(operator)));
         *untried.filter(|_| dice.percent(75)).or_else(|| dice.pick(&self.hand)).unwrap_or(&self.operators[0])
     }
 
     pub fn succeeded(&mut self, operator: Operator) {
         self.proven.insert(operator);
+        self.played.insert(operator);
     }
 
     pub fn restrain(&mut self, operators: impl IntoIterator<Item = Operator>) {

@@ -44,7 +44,9 @@ pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<An
             Err(cause) => format!("{cause} {}", ran.stderr.trim()).trim().to_owned(),
         };
         tracing::debug!("{}: gluster {}: {cause}", peer.host(), command.join(" "));
-        if start.elapsed() > RETRY_FOR || !PASSING.iter().any(|passing| cause.contains(passing)) {
+        // A question is safe to repeat, and fails in many ways while a daemon starts or leaves.
+        let is_question = command.last().is_some_and(|word| word == "status");
+        if start.elapsed() > RETRY_FOR || !(is_question || PASSING.iter().any(|passing| cause.contains(passing))) {
             return Err(Refused { command: command.join(" "), cause }.into());
         }
         interrupt::sleep(PAUSE)?;

@@ -12,8 +12,10 @@ pub fn script(config: &ClusterConfig, ops: &[Op]) -> String {
     ops.iter().for_each(|op| script.run(op));
     script.settle();
     if script.model.topology.volumes().len() > 1 {
-        script.run(&Op::Rebalance);
-        script.settle();
+        if ops.iter().rfind(|op| **op != Op::Wait) != Some(&Op::Rebalance) {
+            script.run(&Op::Rebalance);
+            script.settle();
+        }
         script.gluster(&plan::rebalance_status());
     }
     for volume in script.model.topology.volumes().clone().into_keys() {

@@ -1,0 +1,94 @@
+//! Runs the `themis` binary as a user would, each time in a folder of its own.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub struct Desk(TempDir);
+
+pub struct Ended {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn in_repo(path: &str) -> String {
+    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+impl Desk {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), content).unwrap();
+        self
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    /// `line` is split as a shell would.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_themis"));
+        command.args(shlex::split(line).unwrap()).current_dir(self.0.path()).env_remove("THEMIS_LOG");
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Ended {
+        self.command(line).output().unwrap().into()
+    }
+
+    /// The operations of a log, without times.
+    pub fn operations(&self, log: &str) -> Vec<String> {
+        let file = themis::store::LogFile::read(&self.path(log)).unwrap();
+        let target = file.target(None).unwrap();
+        file.resolve(target, &[]).unwrap().steps.iter().map(|step| step.op.to_string()).collect()
+    }
+}
+
+impl From<Output> for Ended {
+    fn from(output: Output) -> Self {
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        Self { code: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr) }
+    }
+}
+
+impl Ended {
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "\n{}\n{}", self.stderr, self.stdout);
+        self
+    }
+
+    /// Exactly one error was printed, and it holds `cause`.
+    #[track_caller]
+    pub fn fails(self, code: i32, cause: &str) -> Self {
+        let errors: Vec<_> = self.stderr.lines().filter(|line| line.starts_with("error: ")).collect();
+        assert!(matches!(errors[..], [error] if error.contains(cause)), "no `{cause}` in:\n{}", self.stderr);
+        self.exits(code)
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}:\n{}", self.stdout))
+    }
+
+    /// The only finding of a run with `--json`.
+    #[track_caller]
+    pub fn finding(self) -> Value {
+        let summary = self.exits(1).json();
+        assert_eq!(summary["findings"].as_array().unwrap().len(), 1, "{summary:#}");
+        summary["findings"][0].clone()
+    }
+}

@@ -1,0 +1,10 @@
+//! Tests on real clusters. They need Docker, so they run only with `--ignored`.
+
+mod clean_up;
+mod docker;
+#[path = "../harness/mod.rs"]
+mod harness;
+mod machine;
+mod operators;
+mod oracles;
+mod verdicts;

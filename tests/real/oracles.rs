@@ -1,0 +1,62 @@
+//! Harm done to a cluster behind its back raises the right oracle.
+
+use crate::docker::Running;
+use crate::harness::Desk;
+
+const LOG: &str = "themis-log 1
+target glusterfs
+set cluster.storage_nodes 2
+set detector.operation_timeout 15s
+create /f 16KiB count=40
+sleep 15s
+";
+
+/// The finding and its report, after `script` ran on a storage node during the sleep.
+fn after(script: &str, then: &str) -> (serde_json::Value, String) {
+    let desk = Desk::new();
+    let mut run = Running::start(desk.write("a.log", format!("{LOG}{then}")), "replay a.log");
+    run.wait_for("sleep");
+    run.on("s1", script);
+    let finding = run.end().finding();
+    let report = desk.read(finding["report"].as_str().unwrap());
+    (finding, report)
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_file_deleted_on_a_brick_is_data_loss() {
+    let (finding, report) = after("set -- /bricks/v1/brick/f*; rm $1", "");
+    assert_eq!(finding["id"], "data-loss-missing");
+    assert!(report.contains("1 of 40 names"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_byte_changed_on_a_brick_is_data_loss() {
+    let (finding, report) = after("set -- /bricks/v1/brick/f*; printf xx | dd of=$1 bs=1 seek=9000 conv=notrunc", "");
+    assert_eq!(finding["id"], "data-loss-wrong-content");
+    assert!(report.contains("differs from byte 900"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_killed_brick_is_a_crash_and_not_data_loss() {
+    let (finding, report) = after("kill -KILL $(pgrep -x glusterfsd)", "open /f count=40\n");
+    assert_eq!(finding["id"], "crash-brick");
+    assert!(report.contains("on s1"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_frozen_brick_is_a_hang() {
+    let (finding, report) = after("kill -STOP $(pgrep -x glusterfsd)", "append /f 1KiB count=40\n");
+    assert_eq!(finding["id"], "hang-operation");
+    assert!(report.contains("made no progress for 15s"), "{report}");
+}
+
+/// Gluster gives up on a silent brick after its ping timeout, and its files then read as missing.
+#[test]
+#[ignore = "needs Docker"]
+fn a_frozen_brick_that_no_operation_touches_is_a_hang_too() {
+    assert_eq!(after("kill -STOP $(pgrep -x glusterfsd)", "").0["id"], "hang-operation");
+}

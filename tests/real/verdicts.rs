@@ -1,0 +1,40 @@
+//! Real imbalance is reported, and luck is not.
+
+use crate::harness::{Desk, Ended, in_repo};
+
+fn replay(desk: &Desk, log: &str, flags: &str) -> Ended {
+    desk.run(&format!("replay '{}' --json --out out {flags}", in_repo(&format!("tests/logs/{log}.log"))))
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn hard_linked_files_stay_behind() {
+    let desk = Desk::new();
+    let finding = replay(&desk, "hard-links", "").finding();
+    assert_eq!((&finding["kind"], &finding["id"]), (&"storage".into(), &"storage-stranded-hard-linked".into()));
+    assert_eq!(finding["reproduced"], serde_json::json!({"k": 3, "n": 3}));
+    let report = desk.read(finding["report"].as_str().unwrap());
+    for part in
+        ["glusterfs 10.3", "| hard-linked | 300 ", " skipped", "gluster --mode=script volume add-brick", "dd if="]
+    {
+        assert!(report.contains(part), "no `{part}` in:\n{report}");
+    }
+    assert!(
+        desk.read("out/findings/storage-stranded-hard-linked/daemons/s1-themis-rebalance.log").contains("hardlink")
+    );
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn the_same_files_without_links_are_balanced() {
+    replay(&Desk::new(), "no-links", "").exits(0);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn twelve_large_files_are_luck_except_to_the_paper() {
+    let desk = Desk::new();
+    assert!(replay(&desk, "large-files", "").exits(0).json()["dismissed"].as_u64() > Some(0));
+    assert!(desk.read("out/dismissed.jsonl").contains("chance placement of these 12 files"));
+    assert_eq!(replay(&Desk::new(), "large-files", "--detector paper").finding()["kind"], "storage");
+}

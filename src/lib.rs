@@ -16,6 +16,7 @@ mod interrupt;
 pub mod load;
 pub mod ops;
 mod parallel;
+mod patience;
 pub mod report;
 pub mod search;
 pub mod store;

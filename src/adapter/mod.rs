@@ -6,4 +6,4 @@ mod sim;
 mod traits;
 
 pub use registry::{DEFAULT_TARGET, TARGETS, find};
-pub use traits::{Cluster, Deadlines, Demand, Identity, Lab, Profile, Support, Target};
+pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};

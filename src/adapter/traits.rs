@@ -54,6 +54,15 @@ pub struct Identity {
     pub image: Option<String>,
 }
 
+/// What a native script shows at its end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Focus {
+    Space,
+    Work,
+    Files,
+    Daemons,
+}
+
 pub trait Target: Sync {
     fn profile(&self) -> &Profile;
 
@@ -72,7 +81,7 @@ pub trait Target: Sync {
     ) -> Result<Box<dyn Lab>>;
 
     /// A shell script that runs legal operations with the system's own tools, if it has any.
-    fn native_script(&self, config: &ClusterConfig, ops: &[Op]) -> Option<String>;
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String>;
 }
 
 pub trait Lab: Sync {
@@ -112,6 +121,10 @@ pub trait Cluster {
     /// Reads everything back, past any client's cache.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>>;
 
+    /// Fails unless every node answers Themis at once, as it does while the system itself hangs.
+    fn require_awake(&mut self) -> Result<()>;
+
+    /// Includes those on nodes that have left.
     fn casualties(&mut self) -> Result<Vec<Casualty>>;
 
     /// Pairs of a file name and the end of that log.

@@ -21,6 +21,7 @@ pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
                 path: FsPath::root().join(&entry.path().strip_prefix(root)?.to_string_lossy()),
                 mode: metadata.mode(),
                 inode: metadata.ino(),
+                length: Bytes(metadata.len()),
                 allocated: Bytes(metadata.blocks() * 512),
             }),
             // Daemons delete files of their own while we walk.

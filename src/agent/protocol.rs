@@ -83,6 +83,7 @@ pub struct Listed {
     /// Type and permission bits.
     pub mode: u32,
     pub inode: u64,
+    pub length: Bytes,
     pub allocated: Bytes,
 }
 

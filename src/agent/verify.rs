@@ -13,20 +13,27 @@ use crate::ops::{Content, Expected, FsPath};
 
 type Finding = Option<(Harm, String)>;
 
+/// A listing tells a client where the files are, and would hide that it cannot find them by name.
+/// So no directory is listed until every name has been tried.
 pub fn run(root: &MountRoot, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
     let mut reader =
         Reader { root, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
-    let damage = expected.iter().filter_map(|(path, expected)| {
-        progress();
-        let (harm, detail) = reader.check(path, expected).unwrap_or_else(|error| {
-            Some((
-                if error.kind() == ErrorKind::NotFound { Harm::Missing } else { Harm::Unreadable },
-                error.to_string(),
-            ))
-        })?;
+    let by_name = expected.iter().map(|(path, expected)| reader.check(path, expected).unwrap_or_else(failure));
+    let by_name: Vec<Finding> = by_name.inspect(|_| progress()).collect();
+    let damage = expected.iter().zip(by_name).filter_map(|((path, _), finding)| {
+        let (harm, detail) = match (finding, reader.is_listed(path)) {
+            (None, Ok(false)) => (Harm::Unlisted, "opens, but its directory does not list it".to_owned()),
+            (None, Err(error)) => failure(error)?,
+            (Some((Harm::Missing, error)), Ok(true)) => (Harm::Unreachable, format!("is listed, but: {error}")),
+            (finding, _) => finding?,
+        };
         Some(Damage { path: path.clone(), harm, detail })
     });
     damage.collect()
+}
+
+fn failure(error: io::Error) -> Finding {
+    Some((if error.kind() == ErrorKind::NotFound { Harm::Missing } else { Harm::Unreadable }, error.to_string()))
 }
 
 struct Reader<'a> {
@@ -41,8 +48,8 @@ impl Reader<'_> {
     fn check(&mut self, path: &FsPath, expected: &Expected) -> io::Result<Finding> {
         let parent = self.root.parent(path)?;
         let stat = sys::statat(&parent, path.name(), AtFlags::SYMLINK_NOFOLLOW)?;
-        let finding = match (expected, FileType::from_raw_mode(stat.st_mode)) {
-            (Expected::Dir, FileType::Directory) => None,
+        Ok(match (expected, FileType::from_raw_mode(stat.st_mode)) {
+            (Expected::Dir, FileType::Directory) | (Expected::Anything, _) => None,
             (Expected::Symlink(target), FileType::Symlink) => {
                 let actual = sys::readlinkat(&parent, path.name(), Vec::new())?;
                 differs(Harm::WrongContent, "target", actual.to_string_lossy().as_ref(), target.as_str())
@@ -58,11 +65,7 @@ impl Reader<'_> {
                 })
             }
             (_, actual) => Some((Harm::WrongType, format!("is a {actual:?}"))),
-        };
-        if finding.is_none() && !self.is_listed(path)? {
-            return Ok(Some((Harm::Unlisted, "opens, but its directory does not list it".to_owned())));
-        }
-        Ok(finding)
+        })
     }
 
     fn compare(&mut self, path: &FsPath, content: &Content) -> io::Result<Finding> {

@@ -115,7 +115,7 @@ impl Examiner {
                 Err(format!("{} is nearly full, so files go elsewhere by design", full[0])),
             )));
         }
-        Ok(Some(match self.judge.beyond_promise(&spread, &suspects, &round.census(false)?.units) {
+        Ok(Some(match self.judge.beyond_promise(&spread, &suspects, &round.census(false)?.units, &round.model.tree) {
             Ok((suspect, why)) => (spread, suspect, Ok(why)),
             Err(excuse) => (spread, first, Err(excuse)),
         }))

@@ -1,8 +1,9 @@
 //! The fuzzing loop: propose, run, measure, judge. State builds up until a finding or a reset.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::examiner::Examiner;
 use super::ledger::Filed;
@@ -22,6 +23,8 @@ const PATIENCE: u32 = 3;
 const ADAPTIVE_START: f64 = -0.05;
 const ADAPTIVE_STEP: f64 = 0.01;
 const ADAPTIVE_END: f64 = 0.10;
+/// One round in this many goes without workarounds, so that what they turn off is still tested.
+const PLAIN_ROUNDS: u64 = 7;
 
 /// The search ends at whichever comes first. A check that has begun is finished.
 #[derive(Clone, Copy, Debug, Default)]
@@ -51,26 +54,37 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()
         campaign,
         searcher: Searcher::new(campaign.seed, &campaign.search, &campaign.setup.cluster, operators),
         started: Instant::now(),
+        rounds: 0,
         iterations: 0,
         looks: 0,
         false_positives: 0,
+        workarounds: BTreeMap::new(),
         sequence: Vec::new(),
     };
     let mut lost = 0;
-    while fuzzer.has_budget() && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty()) {
+    while fuzzer.rounds == 0
+        || fuzzer.has_budget() && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty())
+    {
         match fuzzer.round(ledger) {
             Ok(()) => lost = 0,
             Err(error) if error.is::<Interrupted>() || error.is::<BadInput>() => return Err(error),
-            // With no time left to recover in, nobody knows whether the environment still works.
-            Err(error) if lost + 1 == PATIENCE || fuzzer.iterations == 0 || !fuzzer.has_budget() => return Err(error),
+            Err(error) if lost + 1 == PATIENCE || fuzzer.iterations == 0 => return Err(error),
             Err(error) => {
                 lost += 1;
                 ledger.count_lost_round();
-                bench.observer.notice(Event::Note(&format!("lost a round, and starting anew: {error:#}")));
+                bench.observer.notice(Event::Note(&format!("lost a round: {error:#}")));
             }
         }
     }
-    Ok(())
+    if lost > 0 {
+        // No later round has shown that the environment works again.
+        bench.lab.start(&campaign.setup.cluster, campaign.setup.detector.deadlines())?;
+    }
+    let summary = ledger.summary();
+    if summary.tally.undecided_rounds + summary.tally.lost_rounds >= fuzzer.rounds {
+        bail!("no round reached a verdict");
+    }
+    ledger.replay_deferred(bench)
 }
 
 struct Fuzzer<'a> {
@@ -78,10 +92,14 @@ struct Fuzzer<'a> {
     campaign: &'a Campaign,
     searcher: Searcher,
     started: Instant,
+    /// With those whose cluster did not start.
+    rounds: u64,
     iterations: u64,
     looks: u64,
     /// Suspects that passed the double check, and were dismissed all the same.
     false_positives: u32,
+    /// Of the known cases that have been seen.
+    workarounds: BTreeMap<String, String>,
     /// The sequence of the present iteration, as far as it has run.
     sequence: Vec<Op>,
 }
@@ -98,6 +116,10 @@ impl Fuzzer<'_> {
     /// The settings of the next round. Its log records the threshold that was in force.
     fn setup(&self) -> Setup {
         let mut setup = self.campaign.setup.clone();
+        if !self.rounds.is_multiple_of(PLAIN_ROUNDS) {
+            // The user's own options win.
+            setup.cluster.options = self.workarounds.clone().into_iter().chain(setup.cluster.options).collect();
+        }
         if std::mem::take(&mut setup.detector.adaptive) {
             let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(self.false_positives)).min(ADAPTIVE_END);
             setup.detector.threshold =
@@ -108,7 +130,8 @@ impl Fuzzer<'_> {
 
     fn round(&mut self, ledger: &mut Ledger) -> Result<()> {
         let profile = self.bench.target.profile();
-        let seed = mix(self.campaign.seed, ledger.summary().tally.rounds) >> 32;
+        let seed = mix(self.campaign.seed, self.rounds) >> 32;
+        self.rounds += 1;
         let head =
             Log { target: profile.name.to_owned(), seed, setup: self.setup(), identity: None, steps: Vec::new() };
         let mut examiner =
@@ -122,12 +145,17 @@ impl Fuzzer<'_> {
             examiner.notes.dismissals.iter().filter(|dismissal| dismissal.stage == Stage::Promise).count() as u32;
         ledger.count_round(self.iterations - first, &round.log.steps, examiner.notes)?;
 
+        let log = round.log.clone();
         match round.end(result)? {
             Ending::Healthy => {}
-            Ending::Spoiled(why) => self.bench.observer.notice(Event::Note(&format!("resetting the cluster: {why}"))),
+            Ending::Spoiled(why) => {
+                let path = ledger.keep_undecided(&log, &why)?;
+                self.bench.observer.notice(Event::Note(&format!("no verdict on {}: {why}", path.display())));
+            }
             Ending::Failed(case) => match ledger.file(self.bench, &case, true)? {
                 Filed::Dismissed => self.false_positives += 1,
-                Filed::Kept { is_new, leads } => {
+                Filed::Kept { is_new, leads, workaround } => {
+                    self.workarounds.extend(workaround);
                     if is_new {
                         self.searcher.keep(std::mem::take(&mut self.sequence));
                     }

@@ -1,15 +1,17 @@
 //! The known list: failures that upstream documents, or that the user has accepted.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::adapter::Target;
+use crate::bad_input;
 use crate::detect::{Cause, Kind, Signature};
-use crate::ops::Operator;
+use crate::ops::{ClusterConfig, Operator};
 use crate::store::read_text;
-use crate::store::setting::toml_error;
+use crate::store::setting::{line_of, toml_error};
 
 /// The `[known]` table of a config.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,13 +41,16 @@ pub struct KnownCase {
     /// Operators that lead to the case. They become rare once it has been seen.
     #[serde(default)]
     pub restrain: Vec<Operator>,
+    /// The system's own options that avoid the case. Most rounds have them once it has been seen.
+    #[serde(default)]
+    pub workaround: BTreeMap<String, String>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct KnownList {
     #[serde(default)]
-    known: Vec<KnownCase>,
+    known: Vec<toml::Spanned<KnownCase>>,
 }
 
 impl KnownConfig {
@@ -53,9 +58,9 @@ impl KnownConfig {
         if !self.enabled {
             return Ok(Vec::new());
         }
-        let mut cases = parse(target.profile().known, "known.toml")?;
+        let mut cases = parse(target.profile().known, "known.toml", target)?;
         for path in &self.files {
-            cases.extend(parse(&read_text(path)?, &path.display().to_string())?);
+            cases.extend(parse(&read_text(path)?, &path.display().to_string(), target)?);
         }
         Ok(cases)
     }
@@ -70,8 +75,15 @@ impl KnownCase {
     }
 }
 
-fn parse(text: &str, name: &str) -> Result<Vec<KnownCase>> {
-    Ok(toml::from_str::<KnownList>(text).map_err(|error| toml_error(&error, text, name))?.known)
+fn parse(text: &str, name: &str, target: &dyn Target) -> Result<Vec<KnownCase>> {
+    let cases = toml::from_str::<KnownList>(text).map_err(|error| toml_error(&error, text, name))?.known;
+    let checked = cases.into_iter().map(|case| {
+        let cluster = ClusterConfig { options: case.get_ref().workaround.clone(), ..ClusterConfig::default() };
+        let line = line_of(text, case.span().start);
+        target.check(&cluster).map_err(|cause| bad_input!("{name}:{line}: workaround: {cause}"))?;
+        Ok(case.into_inner())
+    });
+    checked.collect()
 }
 
 /// The id becomes the name of a folder.

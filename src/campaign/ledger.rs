@@ -1,20 +1,26 @@
 //! The record of a run: its counters, and each failure once, with its shortest log.
 
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
 
 use super::examiner::Notes;
 use super::{Bench, Event, KnownCase, trial};
-use crate::detect::{Dismissal, Rule, Signature, Stage};
-use crate::ops::{Mark, Op, Operator, Outcome};
-use crate::store::{Case, Finding, Journal, Listing, Log, Reproduced, RunFolder, Shelf, Step, Summary, Verdict};
+use crate::adapter::Focus;
+use crate::detect::{Dismissal, Kind, Signature, Stage};
+use crate::ops::{Mark, Operator, Outcome};
+use crate::store::{
+    Case, Finding, Journal, Listing, Log, Reproduced, RunFolder, Shelf, Step, StoredCase, Summary, Verdict,
+    write_atomic,
+};
 
 pub enum Filed {
     /// It did not come back under other names.
     Dismissed,
-    /// `leads` are the operators that lead to this failure.
-    Kept { is_new: bool, leads: Vec<Operator> },
+    /// `leads` are the operators that lead to this failure, and `workaround` options that avoid it.
+    Kept { is_new: bool, leads: Vec<Operator>, workaround: BTreeMap<String, String> },
 }
 
 struct Entry {
@@ -22,6 +28,8 @@ struct Entry {
     listing: Listing,
     signature: Signature,
     log: Log,
+    /// The shortest case that still waits for its replays.
+    deferred: Option<Case>,
 }
 
 pub struct Ledger {
@@ -64,6 +72,14 @@ impl Ledger {
         self.summary.tally.lost_rounds += 1;
     }
 
+    /// Keeps the log of the latest round, which reached no verdict. Returns its path.
+    pub(super) fn keep_undecided(&mut self, log: &Log, why: &str) -> Result<PathBuf> {
+        self.summary.tally.undecided_rounds += 1;
+        let folder = self.round_folder(Shelf::Undecided);
+        write_atomic(&folder.dir.join("why.txt"), &format!("{why}\n"))?;
+        write_atomic(&folder.log_path(), &log.to_string()).map(|()| folder.log_path())
+    }
+
     pub(super) fn count_round(&mut self, iterations: u64, steps: &[Step], notes: Notes) -> Result<()> {
         let tally = &mut self.summary.tally;
         tally.rounds += 1;
@@ -79,8 +95,8 @@ impl Ledger {
         self.save()
     }
 
-    /// Puts a case on record, after step 4 if `replay` asks for it. A known case needs no replay,
-    /// and neither does a duplicate, unless it is shorter and so would take the other's place.
+    /// Puts a case on record. `replay` asks for step 4, which only a new imbalance has to wait for.
+    /// A known case needs none, and neither does a duplicate, unless it is shorter.
     pub(super) fn file(&mut self, bench: Bench, case: &Case, replay: bool) -> Result<Filed> {
         let signature = &case.alarm.signature;
         let known = self.known.iter().find(|known| known.covers(signature)).cloned();
@@ -88,35 +104,60 @@ impl Ledger {
             Some(known) => entry.shelf == Shelf::Known && entry.listing.id == known.id,
             None => entry.shelf == Shelf::Findings && entry.signature.matches(signature),
         });
-        let detector = &case.log.setup.detector;
-        let replay = replay && known.is_none() && detector.rule == Rule::Calibrated && detector.replays > 0;
-        let reproduce = || replay.then(|| trial::reproduce(bench, &case.log, signature)).transpose();
+        let replay = replay && known.is_none() && case.log.setup.detector.makes_replays();
 
         match twin {
             Some(twin) => {
-                self.entries[twin].listing.occurrences += 1;
-                if case.log.steps.len() < self.entries[twin].log.steps.len() {
-                    let reproduced = reproduce()?;
-                    if reproduced.map(|new| new.k) >= self.entries[twin].listing.reproduced.map(|old| old.k) {
-                        self.store(bench, twin, case, reproduced)?;
+                let entry = &mut self.entries[twin];
+                entry.listing.occurrences += 1;
+                let shortest = entry.deferred.as_ref().map_or(&entry.log, |deferred| &deferred.log);
+                if case.log.steps.len() < shortest.steps.len() {
+                    let is_proven = entry.listing.reproduced.is_some();
+                    entry.deferred = replay.then(|| case.clone());
+                    if !is_proven {
+                        self.store(bench, twin, case, None)?;
                     }
                 }
             }
-            None if signature.kind.is_imbalance() => match reproduce()? {
-                Some(reproduced) if reproduced.k == 0 => return self.file_as_luck(bench, case, reproduced),
-                reproduced => self.add(bench, case, known.as_ref(), reproduced)?,
-            },
-            // The evidence is direct, so it is saved before anything else can go wrong.
-            None => {
-                self.add(bench, case, known.as_ref(), None)?;
-                if let reproduced @ Some(_) = reproduce()? {
-                    self.store(bench, self.entries.len() - 1, case, reproduced)?;
+            // The replays take minutes and may be cut short, so the case is saved first.
+            None if replay && signature.kind.is_imbalance() => {
+                let undecided = self.round_folder(Shelf::Undecided);
+                save(bench, &undecided, case, None)?;
+                let reproduced = trial::reproduce(bench, case, self)?;
+                undecided.remove()?;
+                if reproduced.k < signature.kind.replays_needed(reproduced.n) {
+                    return self.file_as_luck(bench, case, reproduced);
                 }
+                self.add(bench, case, None, Some(reproduced))?;
+            }
+            None => {
+                let nth = self.add(bench, case, known.as_ref(), None)?;
+                self.entries[nth].deferred = replay.then(|| case.clone());
             }
         }
         self.save()?;
-        let is_new = twin.is_none() && known.is_none();
-        Ok(Filed::Kept { is_new, leads: known.map_or_else(|| leads(signature), |known| known.restrain) })
+        Ok(match known {
+            Some(known) => Filed::Kept { is_new: false, leads: known.restrain, workaround: known.workaround },
+            None => {
+                let last_change = case.log.steps.iter().map(|step| step.op.operator()).rfind(|op| op.changes_storage());
+                let mut leads = leads(signature);
+                leads.extend(last_change.filter(|_| leads.is_empty()));
+                Filed::Kept { is_new: twin.is_none(), leads, workaround: BTreeMap::new() }
+            }
+        })
+    }
+
+    /// The replays that could wait for the search to end. A shorter log takes the place of a proven
+    /// one only if it reproduces as well.
+    pub(super) fn replay_deferred(&mut self, bench: Bench) -> Result<()> {
+        for nth in 0..self.entries.len() {
+            let Some(case) = self.entries[nth].deferred.take() else { continue };
+            let reproduced = trial::reproduce(bench, &case, self)?;
+            if self.entries[nth].listing.reproduced.is_none_or(|old| reproduced.k >= old.k) {
+                self.store(bench, nth, &case, Some(reproduced))?;
+            }
+        }
+        Ok(())
     }
 
     /// The findings that can be minimised: their place, signature and log.
@@ -128,6 +169,7 @@ impl Ledger {
         entries.map(|(nth, entry)| (nth, entry.signature.clone(), entry.log.clone())).collect()
     }
 
+    /// Makes `case` the one that the finding shows.
     pub(super) fn store_minimal(
         &mut self,
         bench: Bench,
@@ -135,11 +177,43 @@ impl Ledger {
         case: &Case,
         reproduced: Option<Reproduced>,
     ) -> Result<()> {
-        let entry = &mut self.entries[nth];
-        let finding = self.folder.finding(entry.shelf, &entry.listing.id);
-        save(bench, &finding.minimal(), case, reproduced)?;
-        entry.listing.repro = finding.minimal().log_path();
-        entry.listing.title = case.alarm.title.clone();
+        save(bench, &self.folder_of(nth).minimal(), case, reproduced)?;
+        self.show(bench, nth)
+    }
+
+    /// Goes back to the case as it was caught.
+    pub(super) fn drop_minimal(&mut self, bench: Bench, nth: usize) -> Result<()> {
+        self.folder_of(nth).minimal().remove()?;
+        self.show(bench, nth)
+    }
+
+    /// For a failure that a replay of another one ran into. Only direct evidence counts: these
+    /// clusters compete for the machine, and their logs were not made for this failure.
+    pub(super) fn file_stray(&mut self, bench: Bench, case: &Case) -> Result<()> {
+        match case.alarm.signature.kind {
+            Kind::Crash | Kind::DataLoss => self.file(bench, case, false).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    fn folder_of(&self, nth: usize) -> Finding {
+        self.folder.finding(self.entries[nth].shelf, &self.entries[nth].listing.id)
+    }
+
+    fn round_folder(&self, shelf: Shelf) -> Finding {
+        self.folder.finding(shelf, &format!("round-{}", self.summary.tally.rounds))
+    }
+
+    /// Brings a listing in line with the best case in its folder.
+    fn show(&mut self, bench: Bench, nth: usize) -> Result<()> {
+        let finding = self.folder_of(nth);
+        let StoredCase { verdict, log_path, .. } = finding.best().load()?;
+        let listing = &mut self.entries[nth].listing;
+        (listing.repro, listing.reproduced) = (log_path, verdict.reproduced);
+        listing.flaky = verdict.reproduced.is_some_and(Reproduced::is_flaky);
+        if listing.source.is_none() {
+            listing.title = verdict.alarm.title;
+        }
         bench.observer.notice(Event::Stored(&finding));
         self.save()
     }
@@ -150,10 +224,10 @@ impl Ledger {
         case: &Case,
         known: Option<&KnownCase>,
         reproduced: Option<Reproduced>,
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let signature = case.alarm.signature.clone();
         let (shelf, id) =
-            known.map_or_else(|| (Shelf::Findings, signature.slug()), |known| (Shelf::Known, known.id.clone()));
+            known.map_or_else(|| (Shelf::Findings, self.free_id(&signature)), |known| (Shelf::Known, known.id.clone()));
         let finding = self.folder.finding(shelf, &id);
         let listing = Listing {
             id,
@@ -166,33 +240,40 @@ impl Ledger {
             flaky: false,
             source: known.map(|known| known.source.clone()),
         };
-        self.entries.push(Entry { shelf, listing, signature, log: case.log.clone() });
+        self.entries.push(Entry { shelf, listing, signature, log: case.log.clone(), deferred: None });
         let nth = self.entries.len() - 1;
         self.store(bench, nth, case, reproduced)?;
         bench.observer.notice(Event::Filed(shelf, &self.entries[nth].listing));
-        Ok(())
+        Ok(nth)
+    }
+
+    /// A finding keeps its id when a shorter log changes its tags, so a slug may be taken.
+    fn free_id(&self, signature: &Signature) -> String {
+        let slug = signature.slug();
+        let mut ids = std::iter::once(slug.clone()).chain((2..).map(|nth: u32| format!("{slug}-{nth}")));
+        ids.find(|id| self.entries.iter().all(|entry| entry.listing.id != *id)).unwrap_or_default()
     }
 
     fn store(&mut self, bench: Bench, nth: usize, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {
-        let entry = &mut self.entries[nth];
-        let finding = self.folder.finding(entry.shelf, &entry.listing.id);
+        let finding = self.folder_of(nth);
         save(bench, &finding, case, reproduced)?;
+        finding.minimal().remove()?;
+        let entry = &mut self.entries[nth];
         (entry.signature, entry.log) = (case.alarm.signature.clone(), case.log.clone());
-        entry.listing.reproduced = reproduced;
-        entry.listing.flaky = reproduced.is_some_and(Reproduced::is_flaky);
-        bench.observer.notice(Event::Stored(&finding));
-        self.save()
+        self.show(bench, nth)
     }
 
     fn file_as_luck(&mut self, bench: Bench, case: &Case, reproduced: Reproduced) -> Result<Filed> {
-        let folder = self.folder.finding(Shelf::Dismissed, &format!("round-{}", self.summary.tally.rounds));
+        let folder = self.round_folder(Shelf::Dismissed);
         save(bench, &folder, case, Some(reproduced))?;
+        bench.observer.notice(Event::Stored(&folder));
         let dismissal = Dismissal {
             kind: case.alarm.signature.kind,
             stage: Stage::Replay,
             suspect: case.alarm.title.clone(),
             reason: format!(
-                "none of {} replays under other file names showed it; the case is in {}",
+                "{} of {} replays under other file names showed it; the case is in {}",
+                reproduced.k,
                 reproduced.n,
                 folder.dir.display()
             ),
@@ -228,7 +309,13 @@ fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reprodu
         promise: bench.target.profile().promise.statement.to_owned(),
         reproduced,
     };
-    let succeeded = case.log.steps.iter().filter_map(Step::as_far_as_done);
-    let script = bench.target.native_script(&case.log.setup.cluster, &succeeded.collect::<Vec<Op>>());
+    let history = case.log.steps.iter().map(|step| (step.op.clone(), step.outcome.clone().unwrap_or(Outcome::Done)));
+    let focus = match case.alarm.signature.kind {
+        Kind::Storage => Focus::Space,
+        Kind::Cpu | Kind::Network => Focus::Work,
+        Kind::DataLoss => Focus::Files,
+        Kind::Crash | Kind::Hang | Kind::Migration => Focus::Daemons,
+    };
+    let script = bench.target.native_script(&case.log.setup.cluster, &history.collect::<Vec<_>>(), focus);
     finding.save(case, &verdict, script.as_deref())
 }

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::ledger::leads;
 use super::reduction::{Draft, Reduction};
+use super::round::Ending;
 use super::{Bench, Event, Ledger, trial};
-use crate::detect::{Rule, Signature};
+use crate::detect::Signature;
 use crate::error::Interrupted;
 use crate::ops::counted;
 use crate::ops::limits::{span, within};
@@ -51,18 +52,21 @@ pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &mut Led
         let mut shrinker = Shrinker::new(bench, config, &signature, &log);
         note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
         let mut best = None;
-        while let Some(case) = shrinker.improve()? {
+        while let Some(case) = shrinker.improve(ledger)? {
             note(format!("down to {}", shrinker.best));
             ledger.store_minimal(bench, nth, &case, None)?;
             best = Some(case);
         }
         let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
         note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
-        if let Some(case) =
-            best.filter(|case| case.log.setup.detector.rule == Rule::Calibrated && case.log.setup.detector.replays > 0)
-        {
-            let reproduced = trial::reproduce(bench, &case.log, &case.alarm.signature)?;
-            ledger.store_minimal(bench, nth, &case, Some(reproduced))?;
+        if let Some(case) = best.filter(|case| case.log.setup.detector.makes_replays()) {
+            let reproduced = trial::reproduce(bench, &case, ledger)?;
+            if reproduced.k == 0 {
+                note("the small log does not reproduce, so the first one stays".to_owned());
+                ledger.drop_minimal(bench, nth)?;
+            } else {
+                ledger.store_minimal(bench, nth, &case, Some(reproduced))?;
+            }
         }
     }
     Ok(())
@@ -100,7 +104,7 @@ impl<'a> Shrinker<'a> {
     }
 
     /// Runs trials until one keeps the failure. `None` when the time or the ideas have run out.
-    fn improve(&mut self) -> Result<Option<Case>> {
+    fn improve(&mut self, ledger: &mut Ledger) -> Result<Option<Case>> {
         // What failed on a larger log seldom works on a smaller one, so it goes to the back.
         let (stale, fresh): (Vec<_>, Vec<_>) = self
             .best
@@ -117,22 +121,27 @@ impl<'a> Shrinker<'a> {
             }
             let doing = format!("minimising from {}: trial {}", self.best, self.tried.len() - 1);
             self.bench.observer.notice(Event::Doing(&doing));
-            if let Some(case) = self.try_batch(batch)? {
+            if let Some(case) = self.try_batch(batch, ledger)? {
                 return Ok(Some(case));
             }
         }
         Ok(None)
     }
 
-    fn try_batch(&mut self, batch: Vec<(Draft, Reduction)>) -> Result<Option<Case>> {
+    fn try_batch(&mut self, batch: Vec<(Draft, Reduction)>, ledger: &mut Ledger) -> Result<Option<Case>> {
         let logs: Vec<Log> = batch.iter().map(|(draft, _)| draft.log.clone()).collect();
         let (mut kept, mut faults) = (Vec::new(), Vec::new());
-        for ((draft, reduction), result) in
-            batch.into_iter().zip(trial::same_failure(self.bench, &logs, &self.signature, LOOKS))
-        {
+        for ((draft, reduction), result) in batch.into_iter().zip(trial::side_by_side(self.bench, &logs, LOOKS)) {
             match result {
-                Ok(Some(case)) => kept.push((draft, reduction, case)),
-                Ok(None) => self.refuted.push(reduction),
+                Ok(Ending::Failed(case)) if case.alarm.signature.matches(&self.signature) => {
+                    kept.push((draft, reduction, *case));
+                }
+                Ok(ending) => {
+                    self.refuted.push(reduction);
+                    if let Ending::Failed(other) = ending {
+                        ledger.file_stray(self.bench, &other)?;
+                    }
+                }
                 Err(error) if error.is::<Interrupted>() => return Err(error),
                 Err(error) => faults.push(error),
             }

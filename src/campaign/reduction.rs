@@ -110,22 +110,28 @@ impl Draft {
         Reduction::Drop(self.ops().filter(|(_, op)| unwanted(op)).map(|(number, _)| number).collect())
     }
 
-    /// The widest operation among `leads`, or else the widest create, with one of the last changes
-    /// to storage, with all of them, or with the rebalances between them too.
+    /// The widest operation of each lead, or else the widest create, with every change to storage.
+    /// Then each lead alone with one late change, since most of several are there by coincidence.
     fn skeletons(&self, leads: &[Operator]) -> Vec<Reduction> {
-        let widest = |operators: &[Operator]| {
-            let files = self.ops().filter(|(_, op)| operators.contains(&op.operator()));
+        let widest = |operator: &Operator| {
+            let files = self.ops().filter(|(_, op)| op.operator() == *operator);
             let counts = files.filter_map(|(number, op)| if let Op::File(op) = op { Some((number, op)) } else { None });
             counts.min_by_key(|(_, op)| Reverse(op.count())).map(|(number, _)| number)
         };
-        let anchor = widest(leads).or_else(|| widest(&[Operator::Create]));
+        let mut anchors: Vec<usize> = leads.iter().filter_map(widest).collect();
+        anchors.extend(widest(&Operator::Create).filter(|_| anchors.is_empty()));
         let numbers = |wanted: fn(Operator) -> bool| -> Vec<usize> {
             self.ops().filter(|(_, op)| wanted(op.operator())).map(|(number, _)| number).collect()
         };
         let changes = numbers(Operator::changes_storage);
         let migrations = numbers(|operator| operator.changes_storage() || operator == Operator::Rebalance);
-        let companions = changes.rchunks(1).take(2).chain([changes.as_slice(), &migrations]);
-        companions.map(|steps| self.drop_all_but(&steps.iter().copied().chain(anchor).collect())).collect()
+        let additions = numbers(|operator| matches!(operator, Operator::AddStorage | Operator::AddVolume));
+        let last = additions.rchunks(1).take(1).chain(changes.rchunks(1).take(1));
+
+        let mut guesses = vec![[anchors.as_slice(), &changes].concat()];
+        guesses.extend(last.flat_map(|change| anchors.chunks(1).map(move |anchor| [anchor, change].concat())));
+        guesses.push([anchors, migrations].concat());
+        guesses.into_iter().map(|steps| self.drop_all_but(&steps.into_iter().collect())).collect()
     }
 
     /// Drops all that `kept` do not need in order to be legal.
@@ -236,12 +242,12 @@ mod tests {
     use crate::store::LogFile;
 
     #[test]
-    fn the_first_guess_is_a_lead_and_the_last_change_with_only_what_they_need() {
+    fn an_early_guess_is_a_lead_and_the_last_change_with_only_what_they_need() {
         let text = "themis-log 1\nmkdir /d\ncreate /d/f 1 count=9\ncreate /x 1 count=20\nadd_storage s4\nadd_MN m2\n\
                     rename /d/f /g count=9\nlink /x0 /y\nlink /g /l count=9\nrebalance\nadd_volume s4:v2\nopen /l0";
         let log = LogFile::parse(text, "a.log").unwrap().resolve(crate::adapter::find("sim").unwrap(), &[]).unwrap();
         let draft = Draft::new(&log);
-        let guess = draft.reduce(&draft.reductions(&[Operator::Link])[0]).unwrap();
+        let guess = draft.reduce(&draft.reductions(&[Operator::Link])[1]).unwrap();
         let lines: Vec<String> = guess.ops().map(|(_, op)| op.to_string()).collect();
         assert_eq!(lines, ["create /f 1 count=9", "add_storage s4", "link /f /l count=9", "add_volume s4:v2"]);
     }

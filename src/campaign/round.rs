@@ -1,6 +1,7 @@
 //! One cluster from its start to its reset, with the model and the log of all that it was asked.
 //! The oracles that need no judgement run here.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,8 +11,8 @@ use crate::adapter::Cluster;
 use crate::detect::{self, Alarm};
 use crate::error::{Interrupted, Stalled};
 use crate::interrupt;
-use crate::load::{BalancerReport, Census, Sample};
-use crate::ops::{Bytes, FileOp, Model, Op, Outcome, Stamp};
+use crate::load::{BalancerReport, Census, Damage, Sample};
+use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Outcome, Stamp};
 use crate::store::{Case, Journal, Log, Step};
 
 /// How long damage must last to count.
@@ -117,6 +118,9 @@ impl<'a> Round<'a> {
         self.observer.notice(Event::Ran(op, &outcome));
         match (op, outcome) {
             (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
+            (Op::File(op), outcome @ Outcome::Failed { done, .. }) => {
+                self.check_survivors(op.survivors(done)).map(|()| outcome)
+            }
             (_, outcome) => Ok(outcome),
         }
     }
@@ -167,43 +171,62 @@ impl<'a> Round<'a> {
         if std::mem::replace(&mut self.verified, true) {
             return Ok(());
         }
-        self.check_daemons()?;
-        self.observer.notice(Event::Doing("reading the files back"));
-        let mut expected = self.model.tree.expected();
-        let damage = self.cluster.verify(expected.clone())?;
-        if damage.is_empty() {
+        let damage = self.lasting_damage(self.model.tree.expected())?;
+        self.raise(damage)
+    }
+
+    /// The model gives up on a name whose operation failed. But it may have failed because the file
+    /// was lost.
+    fn check_survivors(&mut self, names: Vec<FsPath>) -> Flow {
+        if names.is_empty() {
             return Ok(());
         }
-        self.cluster.sleep(SECOND_LOOK)?;
-        let damaged: std::collections::BTreeSet<_> = damage.iter().map(|damage| &damage.path).collect();
-        expected.retain(|(path, _)| damaged.contains(path));
-        match detect::data_loss(&self.cluster.verify(expected)?, &self.model.tree) {
-            Some(alarm) => Err(alarm.into()),
-            None => {
-                self.observer.notice(Event::Note(&format!(
-                    "{} names read back wrong once, and right the second time",
-                    damage.len()
-                )));
-                Ok(())
-            }
+        self.quiesce()?;
+        let damage = self.lasting_damage(names.iter().map(|name| (name.clone(), Expected::Anything)).collect())?;
+        if damage.len() == names.len() { self.raise(damage) } else { Ok(()) }
+    }
+
+    fn lasting_damage(&mut self, mut expected: Vec<(FsPath, Expected)>) -> Flow<Vec<Damage>> {
+        self.check_daemons()?;
+        self.observer.notice(Event::Doing("reading the files back"));
+        let damage = self.cluster.verify(expected.clone())?;
+        if damage.is_empty() {
+            return Ok(damage);
         }
+        self.cluster.sleep(SECOND_LOOK)?;
+        let damaged: BTreeSet<_> = damage.iter().map(|damage| &damage.path).collect();
+        expected.retain(|(path, _)| damaged.contains(path));
+        let lasting = self.cluster.verify(expected)?;
+        if lasting.is_empty() {
+            let Damage { path, harm, detail } = &damage[0];
+            let note = format!("read back wrong once, and right the second time: {path} ({harm}): {detail}");
+            self.observer.notice(Event::Note(&note));
+        }
+        Ok(lasting)
+    }
+
+    fn raise(&self, damage: Vec<Damage>) -> Flow {
+        detect::data_loss(damage, &self.model.tree).map_or(Ok(()), |alarm| Err(alarm.into()))
     }
 
     /// Removes the cluster. Whatever stopped the round, a dead daemon is the likelier cause, and a
     /// node that does not answer means that the environment is to blame.
     pub fn end(mut self, result: Flow) -> Result<Ending> {
-        let stop = match result {
-            Ok(()) => return Ok(Ending::Healthy),
-            Err(Stop::Error(error)) if error.is::<Interrupted>() => return Err(error),
-            Err(stop) => self.check_daemons().err().unwrap_or(stop),
-        };
-        let mut alarm = match stop {
+        let Err(stop) = result else { return Ok(Ending::Healthy) };
+        match stop {
+            Stop::Error(error) if error.is::<Interrupted>() => return Err(error),
+            Stop::Error(ref error) if error.is::<Stalled>() => self.cluster.require_awake()?,
+            _ => {}
+        }
+        let mut alarm = match self.check_daemons().err().unwrap_or(stop) {
             Stop::Alarm(alarm) => *alarm,
             Stop::Spoiled(why) => return Ok(Ending::Spoiled(why)),
             Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
         };
         alarm.evidence.balancer = self.last_report;
-        let daemon_logs = self.cluster.daemon_logs()?;
+        let daemon_logs = self.cluster.daemon_logs().unwrap_or_else(|error| {
+            vec![("missing.txt".to_owned(), format!("The logs could not be read: {error:#}\n"))]
+        });
         Ok(Ending::Failed(Box::new(Case { alarm, log: self.log, samples: self.samples, daemon_logs })))
     }
 

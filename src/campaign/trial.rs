@@ -1,13 +1,13 @@
 //! Runs a log on a fresh cluster and judges where it ends: `themis replay`, and step 4 of the ladder.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 
 use super::examiner::{Examiner, Notes};
-use super::round::{Ending, Flow, Round};
+use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, Ledger};
-use crate::detect::{Judge, Signature};
+use crate::detect::Judge;
 use crate::error::Interrupted;
-use crate::ops::{Outcome, mix};
+use crate::ops::{Outcome, counted, mix};
 use crate::parallel;
 use crate::store::{Case, Journal, Log, Reproduced, Step};
 
@@ -18,24 +18,24 @@ struct Trial {
     ending: Result<Ending>,
     steps: Vec<Step>,
     notes: Notes,
-    /// The first operation that did not go as the log says.
-    deviation: Option<String>,
 }
 
-/// Replays `log` and files what it confirms. Without a finding, the log must have run as written.
+/// Replays `log` and files what it confirms.
 pub fn replay(bench: Bench, log: &Log, ledger: &mut Ledger) -> Result<()> {
     let trial = run(bench, log, 0, |head| ledger.journal(head).map(Some))?;
     ledger.count_round(1, &trial.steps, trial.notes)?;
-    match (trial.ending?, trial.deviation) {
+    match trial.ending? {
         // For the other kinds, this run is itself the reproduction.
-        (Ending::Failed(case), _) => ledger.file(bench, &case, case.alarm.signature.kind.is_imbalance()).map(drop),
-        (Ending::Spoiled(why), _) | (Ending::Healthy, Some(why)) => bail!("no verdict: {why}"),
-        (Ending::Healthy, None) => Ok(()),
+        Ending::Failed(case) => ledger.file(bench, &case, case.alarm.signature.kind.is_imbalance()).map(drop),
+        Ending::Spoiled(why) => bail!("no verdict: {why}"),
+        Ending::Healthy => Ok(()),
     }
 }
 
-/// Step 4. Luck in hashing does not survive other names; a bug does.
-pub fn reproduce(bench: Bench, log: &Log, signature: &Signature) -> Result<Reproduced> {
+/// Step 4. Luck in hashing does not survive other names; a bug does. Any failure of the same kind
+/// counts, since two faults at once may be given either cause.
+pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Reproduced> {
+    let Case { log, alarm, .. } = case;
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), ..log.clone() };
         let prefix = format!("r{:x}-", log.seed % 4096);
@@ -43,42 +43,46 @@ pub fn reproduce(bench: Bench, log: &Log, signature: &Signature) -> Result<Repro
         log
     });
     let logs: Vec<Log> = renamed.collect();
-    bench.observer.notice(Event::Doing(&format!("replaying on {} fresh clusters under other file names", logs.len())));
+    let doing = format!("replaying on {} under other file names", counted(logs.len() as u64, "fresh cluster"));
+    bench.observer.notice(Event::Note(&format!("{doing}: {}", alarm.title)));
+    bench.observer.notice(Event::Doing(&doing));
     let mut reproduced = Reproduced { k: 0, n: 0 };
     let mut fault = None;
-    for result in
-        logs.chunks(bench.lab.room().min(SIDE_BY_SIDE)).flat_map(|some| same_failure(bench, some, signature, 0))
-    {
+    for result in logs.chunks(bench.lab.room().min(SIDE_BY_SIDE)).flat_map(|some| side_by_side(bench, some, 0)) {
         match result {
-            Ok(case) => reproduced = Reproduced { k: reproduced.k + u32::from(case.is_some()), n: reproduced.n + 1 },
+            Ok(Ending::Healthy) => reproduced.n += 1,
+            Ok(Ending::Failed(again)) if again.alarm.signature.kind == alarm.signature.kind => {
+                reproduced = Reproduced { k: reproduced.k + 1, n: reproduced.n + 1 };
+            }
+            Ok(Ending::Failed(other)) => {
+                reproduced.n += 1;
+                ledger.file_stray(bench, &other)?;
+            }
+            Ok(Ending::Spoiled(why)) => fault = Some(anyhow!("no replay reached a verdict: {why}")),
             Err(error) if error.is::<Interrupted>() => return Err(error),
             Err(error) => fault = Some(error),
         }
     }
-    // A replay that the environment broke says nothing either way.
+    // A replay with no verdict says nothing either way.
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
 }
 
-/// Runs the logs side by side, unwatched. Gives the case of each that fails like `signature`.
-pub fn same_failure(bench: Bench, logs: &[Log], signature: &Signature, looks: u64) -> Vec<Result<Option<Case>>> {
-    parallel::map(logs, |log| {
-        Ok(match run(Bench { observer: &(), ..bench }, log, looks, |_| Ok(None))?.ending? {
-            Ending::Failed(case) if case.alarm.signature.matches(signature) => Some(*case),
-            _ => None,
-        })
-    })
+/// Runs each log on a cluster of its own, unwatched.
+pub fn side_by_side(bench: Bench, logs: &[Log], looks: u64) -> Vec<Result<Ending>> {
+    parallel::map(logs, |log| run(Bench { observer: &(), ..bench }, log, looks, |_| Ok(None))?.ending)
 }
 
 fn run(bench: Bench, log: &Log, looks: u64, journal: impl FnOnce(&Log) -> Result<Option<Journal>>) -> Result<Trial> {
     let judge = Judge { looks, ..Judge::new(&log.setup.detector, bench.target.profile().promise) };
     let mut examiner = Examiner::new(judge, false);
     let mut round = Round::start(bench, log, journal)?;
-    let mut deviation = None;
-    let result = play(&mut round, log, &mut examiner, &mut deviation);
-    Ok(Trial { steps: round.log.steps.clone(), ending: round.end(result), notes: examiner.notes, deviation })
+    let result = play(&mut round, log, &mut examiner);
+    Ok(Trial { steps: round.log.steps.clone(), ending: round.end(result), notes: examiner.notes })
 }
 
-fn play(round: &mut Round, log: &Log, examiner: &mut Examiner, deviation: &mut Option<String>) -> Flow {
+/// A cluster counts as healthy only if the log ran as written.
+fn play(round: &mut Round, log: &Log, examiner: &mut Examiner) -> Flow {
+    let mut deviation = None;
     let start = round.sample()?;
     for Step { at, op, outcome: recorded } in &log.steps {
         round.sleep_until(at.unwrap_or_default())?;
@@ -90,11 +94,12 @@ fn play(round: &mut Round, log: &Log, examiner: &mut Examiner, deviation: &mut O
                 _ => None,
             },
         };
-        *deviation = deviation.take().or(problem);
+        deviation = deviation.or(problem);
     }
     round.quiesce()?;
     round.check_data()?;
     let window = round.sample()?.since(&start);
     // The log is the whole case, and a recorded one already holds the second run.
-    examiner.examine(round, &window, &mut |_| Ok(false))
+    examiner.examine(round, &window, &mut |_| Ok(false))?;
+    deviation.map_or(Ok(()), |why| Err(Stop::Spoiled(why)))
 }

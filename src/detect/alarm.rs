@@ -25,6 +25,12 @@ impl Kind {
     pub fn is_imbalance(self) -> bool {
         matches!(self, Self::Storage | Self::Cpu | Self::Network)
     }
+
+    /// How many of `n` replays must fail too. Unlike bytes and requests, CPU time also depends on
+    /// what else the machine is doing.
+    pub fn replays_needed(self, n: u32) -> u32 {
+        if self == Self::Cpu { n / 2 + 1 } else { 1 }
+    }
 }
 
 impl From<Resource> for Kind {

@@ -75,6 +75,11 @@ impl DetectorConfig {
         span("detector.migration_timeout", self.migration_timeout)
     }
 
+    /// The paper's rule has no step 4.
+    pub fn makes_replays(&self) -> bool {
+        self.rule == Rule::Calibrated && self.replays > 0
+    }
+
     pub fn deadlines(&self) -> Deadlines {
         Deadlines { operation: self.operation_timeout, migration: self.migration_timeout }
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use super::chance::Sizes;
 use super::{DetectorConfig, Rule};
 use crate::load::{Promise, Reading, Resource, Sample, Spread, Unit};
-use crate::ops::Role;
+use crate::ops::{Mark, Role, Tree};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Suspect {
@@ -87,8 +87,35 @@ impl Judge {
         spread: &Spread,
         suspects: &[Suspect],
         units: &[Unit],
+        tree: &Tree,
     ) -> Result<(Suspect, String), String> {
-        let sizes = Sizes::of(units.iter().map(|unit| unit.size.0));
+        let verdict = self.test_storage(spread, suspects, units.iter().map(|unit| unit.size.0))?;
+        // A move may drop space that was only reserved. Size then depends on place, which chance
+        // knows nothing of. So the suspect must also stand with such files at their full length.
+        let steady = |unit: &Unit| {
+            let file = unit.path.as_ref().and_then(|path| tree.file(path));
+            let reserved = file.is_some_and(|file| file.marks().contains(&Mark::Preallocated));
+            if reserved { unit.length.max(unit.size) } else { unit.size }
+        };
+        let mut full = spread.clone();
+        for unit in units.iter().filter(|unit| steady(unit) > unit.size) {
+            let reading = full.readings.iter_mut().find(|reading| reading.member == unit.volume.to_string());
+            reading.into_iter().for_each(|reading| reading.load += (steady(unit) - unit.size).0 as f64);
+        }
+        if full != *spread {
+            self.test_storage(&full, &self.suspects(&full), units.iter().map(|unit| steady(unit).0))
+                .map_err(|_| "it is within chance once preallocated files count at their length".to_owned())?;
+        }
+        Ok(verdict)
+    }
+
+    fn test_storage(
+        &self,
+        spread: &Spread,
+        suspects: &[Suspect],
+        sizes: impl Iterator<Item = u64>,
+    ) -> Result<(Suspect, String), String> {
+        let sizes = Sizes::of(sizes);
         let what = format!("these {} {}s", sizes.count(), self.promise.unit);
         // A volume holds a little that is in no unit, and the floor covers that.
         self.test(spread, suspects, &sizes, &what, self.floor(Resource::Storage), 1.0)
@@ -172,7 +199,7 @@ impl Judge {
 mod tests {
     use super::*;
     use crate::load::{NodeLoad, VolumeLoad, Work};
-    use crate::ops::{Bytes, NodeId, VolumeId};
+    use crate::ops::{Bytes, NodeId, Op, Outcome, Stamp, VolumeId};
 
     const PROMISE: Promise = Promise { statement: "", unit: "file", tolerance: 0.0, shares_work: &[Role::Storage] };
 
@@ -187,7 +214,13 @@ mod tests {
             let volume = VolumeId { node: NodeId::storage(number), number: 1 };
             let load = VolumeLoad { volume, used: Bytes::kib(files * size + 4), capacity: Bytes::gib(capacity) };
             sample.nodes.push(NodeLoad { node: volume.node, work: Work::default(), volumes: vec![load] });
-            units.extend((0..files).map(|_| Unit { volume, size: Bytes::kib(size), path: None, home: None }));
+            units.extend((0..files).map(|_| Unit {
+                volume,
+                size: Bytes::kib(size),
+                length: Bytes::kib(size),
+                path: None,
+                home: None,
+            }));
         }
         (sample, units)
     }
@@ -201,7 +234,7 @@ mod tests {
         let spread = judge.storage(&sample);
         let suspects = judge.suspects(&spread);
         assert!(!suspects.is_empty());
-        judge.beyond_promise(&spread, &suspects, &units).map(|(suspect, _)| suspect.reading.member)
+        judge.beyond_promise(&spread, &suspects, &units, &Tree::default()).map(|(suspect, _)| suspect.reading.member)
     }
 
     #[test]
@@ -247,6 +280,27 @@ mod tests {
         let volumes = [(1, 140, 1024), (1, 60, 1024)];
         assert!(verdict(&judge(), &volumes).is_ok());
         assert!(verdict(&Judge { looks: 500, ..judge() }, &volumes).is_err());
+    }
+
+    #[test]
+    fn reserved_space_that_a_move_dropped_is_no_failure_of_placement() {
+        let verdict = |on_new_volume: u64, lines: &[&str]| {
+            let mut tree = Tree::default();
+            for line in lines {
+                let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
+                tree.apply(&op, Stamp(0), &Outcome::Done);
+            }
+            let (sample, mut units) = cluster(&[(1, 400 - on_new_volume, 260), (1, on_new_volume, 4)]);
+            for (nth, unit) in units.iter_mut().enumerate() {
+                (unit.path, unit.length) = (format!("/f{nth}").parse().ok(), Bytes::kib(768));
+            }
+            let spread = Spread::storage(&sample);
+            judge().beyond_promise(&spread, &judge().suspects(&spread), &units, &tree)
+        };
+        let lines = ["create /f 4KiB count=400", "fallocate /f 256KiB offset=512KiB count=400"];
+        assert!(verdict(200, &lines).unwrap_err().contains("preallocated"));
+        assert!(verdict(0, &lines).is_ok(), "none of them moved");
+        assert!(verdict(200, &lines[..1]).is_ok(), "nothing was reserved");
     }
 
     #[test]

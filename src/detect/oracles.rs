@@ -1,7 +1,5 @@
 //! The failures that are not imbalance: lost data, a dead daemon, a hang, a failing balancer.
 
-use std::collections::BTreeSet;
-
 use super::{Alarm, Evidence, Kind, Signature};
 use crate::error::Stalled;
 use crate::load::{BalancerReport, Casualty, Damage};
@@ -13,9 +11,11 @@ fn alarm(signature: Signature, title: String, reasons: Vec<String>) -> Alarm {
     Alarm { signature, title, reasons, evidence: Evidence::default() }
 }
 
-pub fn data_loss(damage: &[Damage], tree: &Tree) -> Option<Alarm> {
-    let harms: BTreeSet<_> = damage.iter().map(|damage| damage.harm).collect();
-    let title = format!("Acknowledged files do not read back as written ({})", harms.first()?);
+/// Only the worst harm is in the signature, so that a milder one cannot stand in for it.
+pub fn data_loss(mut damage: Vec<Damage>, tree: &Tree) -> Option<Alarm> {
+    damage.sort_by_key(|damage| damage.harm);
+    let harm = damage.first()?.harm;
+    let title = format!("Acknowledged files do not read back as written ({harm})");
     let describe = |damage: &Damage| {
         let marks = tree.file(&damage.path).map(Inode::marks).unwrap_or_default();
         let marks: String = marks.iter().map(|mark| format!(", {mark}")).collect();
@@ -27,16 +27,18 @@ pub fn data_loss(damage: &[Damage], tree: &Tree) -> Option<Alarm> {
         tree.entries().len()
     )];
     reasons.extend(damage.iter().take(EXAMPLES).map(describe));
-    Some(alarm(Signature::new(Kind::DataLoss, harms), title, reasons))
+    Some(alarm(Signature::new(Kind::DataLoss, [harm]), title, reasons))
 }
 
 pub fn crash(casualties: &[Casualty]) -> Option<Alarm> {
-    let title = format!("A {} daemon died", casualties.first()?.daemon);
+    let Casualty { daemon, place, .. } = casualties.iter().min_by_key(|dead| dead.place.is_none())?;
+    let place = place.as_ref().map(|place| format!(" in {place}")).unwrap_or_default();
+    let (title, tag) = (format!("A {daemon} daemon died{place}"), format!("{daemon}{place}").replace(' ', "-"));
     let reasons = casualties
         .iter()
         .take(EXAMPLES)
         .map(|dead| format!("The {} daemon on {} {}", dead.daemon, dead.host, dead.detail));
-    Some(alarm(Signature::new(Kind::Crash, casualties.iter().map(|dead| &dead.daemon)), title, reasons.collect()))
+    Some(alarm(Signature::new(Kind::Crash, [tag]), title, reasons.collect()))
 }
 
 pub fn hang(stalled: &Stalled, migrating: bool) -> Alarm {

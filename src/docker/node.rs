@@ -3,7 +3,7 @@
 use std::pin::Pin;
 use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bollard::container::LogOutput;
@@ -18,9 +18,11 @@ use super::{Site, clean};
 use crate::agent::{Call, Counters, Ran, Reply, Request};
 use crate::error::Stalled;
 use crate::interrupt;
+use crate::patience::Patience;
 
 /// For requests that do not depend on the system under test.
 const DEADLINE: Duration = Duration::from_secs(60);
+const PROMPTLY: Duration = Duration::from_secs(2);
 
 pub struct Node<'a> {
     site: &'a Site,
@@ -75,7 +77,7 @@ impl<'a> Node<'a> {
         match self.exchange(request, patience)? {
             Some(answer) => Ok(answer),
             None => {
-                self.counters(Vec::new())?;
+                self.require_awake()?;
                 Err(Stalled { what: what.to_owned(), after: patience }.into())
             }
         }
@@ -93,6 +95,12 @@ impl<'a> Node<'a> {
             bail!("too little memory: the kernel killed a process on node {}", self.host);
         }
         Ok(counters)
+    }
+
+    /// Fails unless the node answers at once. One that is paused or starved would explain a stall.
+    pub fn require_awake(&self) -> Result<()> {
+        let awake = self.exchange::<Counters>(Request::Counters { volumes: Vec::new() }, PROMPTLY)?;
+        awake.map(drop).with_context(|| format!("node {} is paused, or the Docker host is overloaded", self.host))
     }
 
     pub fn remove(self) -> Result<()> {
@@ -115,18 +123,18 @@ impl<'a> Node<'a> {
         if !matches!(sent, Ok(Ok(()))) {
             bail!("lost the connection to node {host}");
         }
-        let mut heard = Instant::now();
+        let mut silence = Patience::new(patience);
         loop {
             interrupt::check()?;
             match link.replies.recv_timeout(interrupt::POLL) {
                 Ok(Ok(Reply::Answer { id, value })) if id == call => return Ok(Some(serde_json::from_value(value)?)),
                 Ok(Ok(Reply::Error { id, message })) if id == call => bail!("on node {host}: {message}"),
-                Ok(Ok(Reply::Progress { id })) if id == call => heard = Instant::now(),
+                Ok(Ok(Reply::Progress { id })) if id == call => silence = Patience::new(patience),
                 // A late word on a request that was given up.
                 Ok(Ok(_)) => {}
                 Ok(Err(cause)) => bail!("lost the connection to node {host}: {cause}"),
                 Err(RecvTimeoutError::Disconnected) => bail!("lost the connection to node {host}"),
-                Err(RecvTimeoutError::Timeout) if heard.elapsed() > patience => return Ok(None),
+                Err(RecvTimeoutError::Timeout) if silence.is_spent() => return Ok(None),
                 Err(RecvTimeoutError::Timeout) => {}
             }
         }

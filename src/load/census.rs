@@ -12,6 +12,8 @@ pub struct Unit {
     pub volume: VolumeId,
     /// The space that it really takes on that volume.
     pub size: Bytes,
+    /// The space that it would take there with no holes.
+    pub length: Bytes,
     /// A name of the file that it belongs to.
     pub path: Option<FsPath>,
     /// Where the system's own placement rule wants it. Only a deep census asks.
@@ -60,9 +62,12 @@ impl BalancerReport {
 pub struct Casualty {
     pub host: String,
     pub daemon: String,
+    /// The function or library in which it crashed, if it says.
+    pub place: Option<String>,
     pub detail: String,
 }
 
+/// The worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Harm {
@@ -75,6 +80,8 @@ pub enum Harm {
     WrongMode,
     /// The name opens, but its directory does not list it.
     Unlisted,
+    /// Its directory lists the name, but it does not open.
+    Unreachable,
 }
 
 /// An acknowledged name that did not read back as it was written.

@@ -164,6 +164,15 @@ impl FileOp {
             (self.path.indexed(batch.from + nth), action)
         })
     }
+
+    /// If member `nth` fails, one of these names must still exist.
+    pub fn survivors(&self, nth: u32) -> Vec<FsPath> {
+        match self.members().nth(nth as usize) {
+            None | Some((_, Action::Create { .. } | Action::Mkdir | Action::Delete | Action::Rmdir)) => Vec::new(),
+            Some((path, Action::Rename { to })) => vec![path, to],
+            Some((path, _)) => vec![path],
+        }
+    }
 }
 
 impl Action {

@@ -69,8 +69,14 @@ impl Inode {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Expected {
     Dir,
-    File { content: Content, mode: u32, links: u32 },
+    File {
+        content: Content,
+        mode: u32,
+        links: u32,
+    },
     Symlink(String),
+    /// An operation on it failed, so all that is known is that it exists.
+    Anything,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::{printable, replay_command};
 use crate::detect::{Evidence, Holding};
 use crate::load::Spread;
-use crate::ops::{Role, Topology};
-use crate::store::{Finding, Log, StoredCase, write_atomic};
+use crate::ops::{Outcome, Role, Topology};
+use crate::store::{Finding, StoredCase, write_atomic};
 
 pub fn write_report(finding: &Finding) -> Result<()> {
     write_atomic(&finding.report_path(), &render(finding)?)
@@ -30,7 +30,8 @@ pub fn render(finding: &Finding) -> Result<String> {
     section("Reproduce without Themis", best.script.as_ref().map(|script| fenced("sh", script)));
 
     let command = replay_command(Path::new("repro.log"), &best.log.target, &best.verdict.identity);
-    let log = Log { steps: best.log.steps.iter().map(|step| step.op.clone().into()).collect(), ..best.log.clone() };
+    let mut log = best.log.clone();
+    log.steps.iter_mut().for_each(|step| _ = step.outcome.take_if(|outcome| *outcome == Outcome::Done));
     let how = format!("Save this as `repro.log`, and run `{command}`.\n\n{}", fenced("text", &log.to_string()));
     section("Reproduce with Themis", Some(how));
     Ok(parts.join("\n\n") + "\n")

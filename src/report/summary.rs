@@ -26,6 +26,10 @@ pub fn summary_text(summary: &Summary) -> String {
     if tally.lost_rounds > 0 {
         lines.push(format!("{} lost to faults of the environment", counted(tally.lost_rounds, "round")));
     }
+    if tally.undecided_rounds > 0 {
+        let place = summary.out.join("undecided");
+        lines.push(format!("{} without a verdict: see {}", counted(tally.undecided_rounds, "round"), place.display()));
+    }
     let seen = |listing: &Listing| format!("seen {}", counted(listing.occurrences, "time"));
     for known in &summary.known {
         lines.push(format!("\nknown {}: {} ({})", known.id, known.title, seen(known)));

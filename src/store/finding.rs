@@ -1,7 +1,7 @@
 //! A finding's folder: the case as it was caught and, in `minimal/`, the smallest one that fails alike.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -63,6 +63,8 @@ pub enum Shelf {
     Findings,
     Known,
     Dismissed,
+    /// No verdict was reached.
+    Undecided,
 }
 
 #[derive(Clone, Debug)]
@@ -106,17 +108,15 @@ impl Finding {
         )?;
         script.map_or(Ok(()), |script| write_atomic(&self.dir.join(SCRIPT), script))?;
         let daemons = self.dir.join("daemons");
-        if daemons.exists() {
-            fs::remove_dir_all(&daemons).with_context(|| format!("cannot replace {}", daemons.display()))?;
-        }
+        remove_dir(&daemons)?;
         for (name, text) in &case.daemon_logs {
             write_atomic(&daemons.join(name.replace('/', "_")), text)?;
         }
-        self.save_verdict(verdict)
+        write_atomic(&self.dir.join(VERDICT), &json(verdict)?)
     }
 
-    pub fn save_verdict(&self, verdict: &Verdict) -> Result<()> {
-        write_atomic(&self.dir.join(VERDICT), &json(verdict)?)
+    pub fn remove(&self) -> Result<()> {
+        remove_dir(&self.dir)
     }
 
     pub fn load(&self) -> Result<StoredCase> {
@@ -130,4 +130,11 @@ impl Finding {
             script: Some(script.as_path()).filter(|path| path.exists()).map(read_text).transpose()?,
         })
     }
+}
+
+fn remove_dir(dir: &Path) -> Result<()> {
+    if dir.exists() {
+        fs::remove_dir_all(dir).with_context(|| format!("cannot remove {}", dir.display()))?;
+    }
+    Ok(())
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::setting;
 use crate::adapter::{Demand, Identity, Target};
 use crate::detect::DetectorConfig;
-use crate::ops::{Batch, ClusterConfig, FileOp, Model, Op, Outcome, Role, Stamp};
+use crate::ops::{ClusterConfig, Model, Op, Outcome, Role, Stamp};
 
 pub(super) const HEADER: &str = "themis-log";
 pub(super) const VERSION: u32 = 1;
@@ -60,14 +60,6 @@ impl Step {
     /// Brings `model` to the state after this step, which must be legal.
     pub fn advance(&self, model: &mut Model) {
         model.apply(&self.op, Stamp(0), self.outcome.as_ref().unwrap_or(&Outcome::Done));
-    }
-
-    /// The part of the operation that did not fail.
-    pub fn as_far_as_done(&self) -> Option<Op> {
-        let Some(Outcome::Failed { done, .. }) = self.outcome else { return Some(self.op.clone()) };
-        let Op::File(op @ FileOp { batch: Some(batch), .. }) = &self.op else { return None };
-        (done > 0)
-            .then(|| Op::File(FileOp { batch: Some(Batch { count: done.min(batch.count), ..*batch }), ..op.clone() }))
     }
 
     pub(super) fn line(&self) -> String {

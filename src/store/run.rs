@@ -32,6 +32,8 @@ pub struct Tally {
     pub rounds: u64,
     /// Rounds that ended in a fault of the environment.
     pub lost_rounds: u64,
+    /// Rounds that ended early because the system refused a change, or was too full to judge.
+    pub undecided_rounds: u64,
     pub double_checks: u64,
     pub dismissed: u64,
     /// Rounds in which raw max/mean of storage was over the threshold right after a rebalance.

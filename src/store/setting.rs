@@ -122,7 +122,7 @@ pub fn toml_error(error: &toml::de::Error, text: &str, name: &str) -> anyhow::Er
     bad_input!("{name}:{}: {}", line_of(text, error.span().map_or(0, |span| span.start)), error.message().trim())
 }
 
-fn line_of(text: &str, offset: usize) -> usize {
+pub fn line_of(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
 }
 

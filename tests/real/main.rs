@@ -5,6 +5,7 @@ mod docker;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod machine;
+mod native;
 mod operators;
 mod oracles;
 mod verdicts;

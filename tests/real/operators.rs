@@ -6,7 +6,9 @@ use crate::harness::{Desk, in_repo};
 
 fn every_operator_succeeds(redundancy: &str) {
     let log = in_repo("tests/logs/every-operator.log");
-    let line = format!("replay '{log}' --target glusterfs --set cluster.redundancy={redundancy} --json");
+    // Without the option, the log would run into the known case stale-commit-hash.
+    let settings = format!("--set cluster.redundancy={redundancy} --set cluster.options.cluster.lookup-optimize=off");
+    let line = format!("replay '{log}' --target glusterfs {settings} --json");
     let summary = Desk::new().run(&line).exits(0).json();
     for operator in Operator::ALL {
         let counts = &summary["operators"][operator.to_string()];

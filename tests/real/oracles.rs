@@ -1,6 +1,6 @@
 //! Harm done to a cluster behind its back raises the right oracle.
 
-use crate::docker::Running;
+use crate::docker::{Running, docker};
 use crate::harness::Desk;
 
 const LOG: &str = "themis-log 1
@@ -59,4 +59,22 @@ fn a_frozen_brick_is_a_hang() {
 #[ignore = "needs Docker"]
 fn a_frozen_brick_that_no_operation_touches_is_a_hang_too() {
     assert_eq!(after("kill -STOP $(pgrep -x glusterfsd)", "").0["id"], "hang-operation");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_loss_that_an_operation_runs_into_is_still_data_loss() {
+    let (finding, report) = after("set -- /bricks/v1/brick/f*; rm $1", "append /f 1KiB count=40\n");
+    assert_eq!(finding["id"], "data-loss-missing");
+    assert!(report.contains("# -> failed after") && report.contains("|| true"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_paused_container_is_no_hang() {
+    let desk = Desk::new();
+    let mut run = Running::start(desk.write("a.log", format!("{LOG}append /f 1KiB count=40\n")), "replay a.log");
+    run.wait_for("sleep");
+    docker(&["pause", &run.container("s1")]);
+    run.end().fails(3, "node s1 is paused");
 }

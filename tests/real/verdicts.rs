@@ -38,3 +38,11 @@ fn twelve_large_files_are_luck_except_to_the_paper() {
     assert!(desk.read("out/dismissed.jsonl").contains("chance placement of these 12 files"));
     assert_eq!(replay(&Desk::new(), "large-files", "--detector paper").finding()["kind"], "storage");
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn reserved_space_that_a_move_drops_is_no_finding() {
+    let desk = Desk::new();
+    replay(&desk, "preallocated", "").exits(0);
+    assert!(desk.read("out/dismissed.jsonl").contains("preallocated files count at their length"));
+}

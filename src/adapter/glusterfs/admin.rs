@@ -9,6 +9,7 @@ use super::xml::Answer;
 use crate::docker::Node;
 use crate::error::Stalled;
 use crate::interrupt;
+use crate::patience::Patience;
 
 const RETRY_FOR: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(300);
@@ -62,12 +63,12 @@ pub fn await_peers(peer: &Node, others: usize, patience: Duration) -> Result<()>
 
 /// Asks until there is an answer.
 pub fn poll<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let start = Instant::now();
+    let mut waited = Patience::new(patience);
     loop {
         if let Some(answer) = ask()? {
             return Ok(answer);
         }
-        if start.elapsed() > patience {
+        if waited.is_spent() {
             return Err(Stalled { what: what.to_owned(), after: patience }.into());
         }
         interrupt::sleep(PAUSE)?;

@@ -26,15 +26,22 @@ impl GlusterCluster<'_> {
         for &volume in self.topology.volumes().keys() {
             let mut seen = BTreeSet::new();
             let files = server::contents(self.fullest(volume)?, volume)?.into_iter();
-            let files =
-                files.filter(|entry| !entry.is_dir() && entry.allocated > Bytes::ZERO && seen.insert(entry.inode));
-            units.extend(files.map(|entry| Unit { volume, size: entry.allocated, path: Some(entry.path), home: None }));
+            let files = files.filter(|entry| {
+                !entry.is_dir() && entry.length.max(entry.allocated) > Bytes::ZERO && seen.insert(entry.inode)
+            });
+            units.extend(files.map(|entry| Unit {
+                volume,
+                size: entry.allocated,
+                length: entry.length,
+                path: Some(entry.path),
+                home: None,
+            }));
         }
         if !deep {
             return Ok(Census { units, clue: None });
         }
         self.find_homes(&mut units)?;
-        Ok(Census { clue: clue(self.topology.volumes(), &self.layouts(&units)?), units })
+        Ok(Census { clue: clue(self.topology.volumes(), &self.past_sizes, &self.layouts(&units)?), units })
     }
 
     fn find_homes(&self, units: &mut [Unit]) -> Result<()> {
@@ -93,7 +100,11 @@ fn range_share(layout: &[u8]) -> Option<f64> {
 }
 
 /// Describes the directory whose ranges misdirect the most bytes, if any is out of proportion.
-fn clue(sizes: &BTreeMap<VolumeId, Bytes>, layouts: &[(FsPath, f64, Ranges)]) -> Option<Clue> {
+fn clue(
+    sizes: &BTreeMap<VolumeId, Bytes>,
+    past: &[(VolumeId, Bytes)],
+    layouts: &[(FsPath, f64, Ranges)],
+) -> Option<Clue> {
     let capacity: f64 = sizes.values().map(|size| size.0 as f64).sum();
     let fair = |volume: &VolumeId| sizes[volume].0 as f64 / capacity;
     let error = |ranges: &Ranges| ranges.iter().map(|(volume, share)| (share - fair(volume)).abs()).fold(0.0, f64::max);
@@ -104,8 +115,10 @@ fn clue(sizes: &BTreeMap<VolumeId, Bytes>, layouts: &[(FsPath, f64, Ranges)]) ->
         ("missing-range", "leave out a brick")
     } else if ranges.values().all(|share| (share - 1.0 / ranges.len() as f64).abs() < 1e-6) {
         ("equal-ranges", "are equal although the bricks are not")
+    } else if fit_sizes(ranges, &sizes.clone().into_iter().chain(past.iter().copied()).collect::<Vec<_>>()) {
+        ("stale-weights", "are weighted by sizes that the bricks had earlier")
     } else {
-        ("stale-weights", "are weighted, but not by the sizes that the bricks have now")
+        ("wrong-weights", "are weighted, but not by sizes that the bricks have ever had")
     };
     let listed = ranges.iter().map(|(volume, share)| {
         format!("{volume} {:.1}% for {:.1}% of the capacity", share * 100.0, fair(volume) * 100.0)
@@ -120,6 +133,16 @@ fn clue(sizes: &BTreeMap<VolumeId, Bytes>, layouts: &[(FsPath, f64, Ranges)]) ->
     })
 }
 
+/// Whether the ranges are in proportion to some choice of one size for each volume.
+fn fit_sizes(ranges: &Ranges, sizes: &[(VolumeId, Bytes)]) -> bool {
+    let mut capacities = sizes.iter().filter_map(|(volume, size)| Some(size.0 as f64 / ranges.get(volume)?));
+    capacities.any(|capacity| {
+        ranges.iter().all(|(volume, share)| {
+            sizes.iter().any(|(sized, size)| sized == volume && (size.0 as f64 / capacity - share).abs() <= SLACK)
+        })
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -127,7 +150,12 @@ mod tests {
     fn tag(ranges: [f64; 2]) -> Option<&'static str> {
         let volumes: [VolumeId; 2] = ["s1:v1", "s2:v1"].map(|text| text.parse().unwrap());
         let sizes = volumes.into_iter().zip([Bytes::gib(1), Bytes::gib(3)]).collect();
-        clue(&sizes, &[(FsPath::root(), 1.0, volumes.into_iter().zip(ranges).collect())]).map(|clue| clue.tag)
+        clue(
+            &sizes,
+            &[(volumes[1], Bytes::mib(256))],
+            &[(FsPath::root(), 1.0, volumes.into_iter().zip(ranges).collect())],
+        )
+        .map(|clue| clue.tag)
     }
 
     #[test]
@@ -135,7 +163,8 @@ mod tests {
         assert_eq!(tag([0.25, 0.75]), None);
         assert_eq!(tag([0.5, 0.5]), Some("equal-ranges"));
         assert_eq!(tag([0.0, 1.0]), Some("missing-range"));
-        assert_eq!(tag([0.6, 0.4]), Some("stale-weights"));
+        assert_eq!(tag([0.8, 0.2]), Some("stale-weights"));
+        assert_eq!(tag([0.75, 0.25]), Some("wrong-weights"));
     }
 
     #[test]

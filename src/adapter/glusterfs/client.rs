@@ -10,6 +10,7 @@ use super::plan::{CLIENT, LOGS, MOUNT, VOLUME};
 use super::{admin, server};
 use crate::agent::Request;
 use crate::docker::{Node, Privileges, Sandbox};
+use crate::load::Casualty;
 use crate::ops::NodeId;
 
 /// Root on the mount must be able to reach a file of any mode.
@@ -22,6 +23,7 @@ pub struct Client<'a> {
     /// Where the client hears of changes to the volume.
     pub volfile_server: NodeId,
     pub graph: Graph,
+    mounted: bool,
     patience: Duration,
     /// Per brick: requests in all, and how many of them the present graph has counted.
     requests: BTreeMap<String, (u64, u64)>,
@@ -30,10 +32,26 @@ pub struct Client<'a> {
 impl<'a> Client<'a> {
     pub fn start(sandbox: &Sandbox<'a>, volfile_server: NodeId, patience: Duration) -> Result<Self> {
         let node = sandbox.start(CLIENT, PRIVILEGES)?;
-        Ok(Self { node, volfile_server, graph: Graph::default(), patience, requests: BTreeMap::new() })
+        Ok(Self { node, volfile_server, graph: Graph::default(), mounted: false, patience, requests: BTreeMap::new() })
     }
 
-    pub fn mount(&self, path: &str) -> Result<()> {
+    /// Mounts the volume where operations run, or mounts it anew.
+    pub fn mount_from(&mut self, volfile_server: NodeId) -> Result<()> {
+        if std::mem::take(&mut self.mounted) {
+            self.unmount(MOUNT)?;
+        }
+        self.volfile_server = volfile_server;
+        self.mount(MOUNT)?;
+        self.mounted = true;
+        Ok(())
+    }
+
+    /// A client that Themis itself has unmounted has not died.
+    pub fn casualties(&self) -> Result<Vec<Casualty>> {
+        server::casualties(&self.node, self.mounted.then(|| ("client", MOUNT.to_owned())).as_slice())
+    }
+
+    fn mount(&self, path: &str) -> Result<()> {
         self.node.ask::<()>(Request::MakeDir { path: path.to_owned() })?;
         let log = format!("{}.log", path.trim_start_matches('/').replace('/', "-"));
         let options = [
@@ -51,7 +69,7 @@ impl<'a> Client<'a> {
         Ok(())
     }
 
-    pub fn unmount(&self, path: &str) -> Result<()> {
+    fn unmount(&self, path: &str) -> Result<()> {
         self.node.attempt("unmounting the volume", Request::Unmount { path: path.to_owned() }, self.patience)
     }
 

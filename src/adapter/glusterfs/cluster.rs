@@ -28,6 +28,10 @@ pub struct GlusterCluster<'a> {
     pub(super) servers: BTreeMap<NodeId, Vec<Node<'a>>>,
     pub(super) client: Client<'a>,
     pub(super) removal: Option<Removal>,
+    /// Each resized volume's earlier sizes.
+    pub(super) past_sizes: Vec<(VolumeId, Bytes)>,
+    /// Crashes on servers that have left.
+    departed: Vec<Casualty>,
     /// The management node whose turn it is, and the admin operations that each has had.
     admin: NodeId,
     turns: BTreeMap<NodeId, u64>,
@@ -46,6 +50,8 @@ impl<'a> GlusterCluster<'a> {
             servers: BTreeMap::new(),
             client: Client::start(&sandbox, admin, deadlines.operation)?,
             removal: None,
+            past_sizes: Vec::new(),
+            departed: Vec::new(),
             admin,
             turns: BTreeMap::new(),
             started: Instant::now(),
@@ -63,7 +69,7 @@ impl<'a> GlusterCluster<'a> {
             })?;
         }
         cluster.gluster(&plan::start_volume())?;
-        cluster.client.mount(MOUNT)?;
+        cluster.client.mount_from(admin)?;
         cluster.update_client()?;
         cluster.started = Instant::now();
         Ok(cluster)
@@ -82,6 +88,9 @@ impl<'a> GlusterCluster<'a> {
         for host in self.plan.hosts(node) {
             self.gluster(&plan::peer("detach", &host))?;
         }
+        for server in &self.servers[&node] {
+            self.departed.extend(server::casualties(server, &[])?);
+        }
         parallel::try_map(self.servers.remove(&node).unwrap_or_default(), Node::remove).map(drop)
     }
 
@@ -94,6 +103,10 @@ impl<'a> GlusterCluster<'a> {
             );
         }
         spaces.into_iter().max_by_key(|(used, _)| *used).map(|(_, server)| server).context("a volume with no brick")
+    }
+
+    fn nodes(&self) -> impl Iterator<Item = &Node<'a>> {
+        self.servers.values().flatten().chain([&self.client.node])
     }
 
     fn next_turn(&mut self, leaving: Option<NodeId>) {
@@ -136,15 +149,14 @@ impl<'a> GlusterCluster<'a> {
     fn remove_management(&mut self, node: NodeId) -> Result<()> {
         // A client stays with a detached peer, and would never again hear of a new brick.
         if self.client.volfile_server == node {
-            self.client.unmount(MOUNT)?;
-            self.client.volfile_server = self.admin;
-            self.client.mount(MOUNT)?;
+            self.client.mount_from(self.admin)?;
             self.update_client()?;
         }
         self.detach(node)
     }
 
-    fn resize(&self, volume: VolumeId, size: Bytes) -> Result<()> {
+    fn resize(&mut self, volume: VolumeId, size: Bytes) -> Result<()> {
+        self.past_sizes.push((volume, self.topology.volumes()[&volume]));
         for server in &self.servers[&volume.node] {
             if let Outcome::Failed { error, .. } =
                 server.ask(Request::ResizeVolume { path: plan::disk_path(volume), size })?
@@ -262,8 +274,12 @@ impl Cluster for GlusterCluster<'_> {
         })
     }
 
+    fn require_awake(&mut self) -> Result<()> {
+        self.nodes().try_for_each(Node::require_awake)
+    }
+
     fn casualties(&mut self) -> Result<Vec<Casualty>> {
-        let mut found = server::casualties(&self.client.node, &[("client", MOUNT.to_owned())])?;
+        let mut found = [self.departed.clone(), self.client.casualties()?].concat();
         for (node, servers) in &self.servers {
             let bricks = self.topology.volumes_of(*node).map(|volume| ("brick", plan::brick_path(volume)));
             let expected: Vec<_> = bricks.chain([("glusterd", "glusterd".to_owned())]).collect();
@@ -275,7 +291,6 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
-        let nodes = self.servers.values().flatten().chain([&self.client.node]);
-        Ok(nodes.map(server::logs).collect::<Result<Vec<_>>>()?.concat())
+        Ok(self.nodes().map(server::logs).collect::<Result<Vec<_>>>()?.concat())
     }
 }

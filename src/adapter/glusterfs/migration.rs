@@ -1,6 +1,6 @@
 //! Waiting for a rebalance or a remove-brick to end, and committing only what is safe.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -13,6 +13,7 @@ use crate::error::Stalled;
 use crate::interrupt;
 use crate::load::BalancerReport;
 use crate::ops::{Change, NodeId, Role, VolumeId};
+use crate::patience::Patience;
 
 const POLL: Duration = Duration::from_millis(700);
 
@@ -77,15 +78,15 @@ impl GlusterCluster<'_> {
     /// Done means that every server of `nodes` says so: the aggregate ignores one that is missing.
     fn await_migration(&self, what: &str, status: &Command, nodes: &[NodeId]) -> Result<BalancerReport> {
         let servers: Vec<_> = nodes.iter().flat_map(|node| &self.servers[node]).collect();
-        let (mut seen, mut changed) = (Vec::new(), Instant::now());
+        let (mut seen, mut standstill) = (Vec::new(), Patience::new(self.deadlines.migration));
         let migrators = loop {
             let migrators = self.gluster(status)?.migrators();
             if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
                 break migrators;
             }
             if migrators != seen {
-                (seen, changed) = (migrators, Instant::now());
-            } else if changed.elapsed() > self.deadlines.migration {
+                (seen, standstill) = (migrators, Patience::new(self.deadlines.migration));
+            } else if standstill.is_spent() {
                 return Err(Stalled { what: what.to_owned(), after: self.deadlines.migration }.into());
             }
             interrupt::sleep(POLL)?;

@@ -13,6 +13,7 @@ mod migration;
 mod native;
 mod plan;
 mod server;
+mod trace;
 mod xml;
 
 use std::time::Duration;
@@ -20,10 +21,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use self::cluster::GlusterCluster;
-use super::{Cluster, Deadlines, Demand, Identity, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
 use crate::docker::{BuildProgress, Engine, Recipe, Sandbox, Site};
 use crate::load::Promise;
-use crate::ops::{Bytes, ClusterConfig, Op, Operator, Redundancy, Role};
+use crate::ops::{Bytes, ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct GlusterFs;
 
@@ -106,8 +107,8 @@ impl Target for GlusterFs {
         Ok(Box::new(GlusterLab { site, identity, room }))
     }
 
-    fn native_script(&self, config: &ClusterConfig, ops: &[Op]) -> Option<String> {
-        Some(native::script(config, ops))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(native::script(config, history, focus))
     }
 }
 
@@ -149,4 +150,11 @@ impl Lab for GlusterLab {
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
         Ok(Box::new(GlusterCluster::start(&self.site, config, deadlines)?))
     }
+}
+
+/// One output, as each supported version gave it for two replica-2 sets that hold 60 files.
+#[cfg(test)]
+fn recorded(name: &str) -> impl Iterator<Item = String> {
+    let path = move |version| format!("{}/tests/fixtures/gluster/{version}/{name}", env!("CARGO_MANIFEST_DIR"));
+    ["9.2", "10.3", "11.1"].into_iter().map(move |version| std::fs::read_to_string(path(version)).unwrap())
 }

@@ -1,32 +1,32 @@
 //! A log as a shell script of Gluster's own commands, for a maintainer who does not have Themis.
 
 use super::plan::{self, CLIENT, Command, MOUNT, Plan, VOLUME};
+use crate::adapter::Focus;
 use crate::ops::{
-    Action, Bytes, Change, ClusterConfig, FileOp, FsPath, Model, NodeId, Op, Outcome, Role, Stamp, VolumeId,
+    Action, Batch, Bytes, Change, ClusterConfig, FileOp, FsPath, Model, NodeId, Op, Outcome, Role, Stamp, VolumeId,
 };
 
-pub fn script(config: &ClusterConfig, ops: &[Op]) -> String {
-    let mut script =
-        Script { plan: Plan(config.redundancy), model: Model::new(config), lines: Vec::new(), migrating: None };
+/// On the client's own disk. It gets the same file operations, to compare the volume with.
+const MIRROR: &str = "/tmp/expected";
+
+pub fn script(config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+    let (plan, model) = (Plan(config.redundancy), Model::new(config));
+    let mut script = Script { plan, model, focus, lines: Vec::new(), migrating: None };
     script.set_up(config);
-    ops.iter().for_each(|op| script.run(op));
+    history.iter().for_each(|(op, outcome)| script.run(op, outcome));
+    let last = history.iter().map(|(op, _)| op).rfind(|op| **op != Op::Wait);
+    if focus == Focus::Space && last != Some(&Op::Rebalance) && script.model.topology.volumes().len() > 1 {
+        script.run(&Op::Rebalance, &Outcome::Done);
+    }
     script.settle();
-    if script.model.topology.volumes().len() > 1 {
-        if ops.iter().rfind(|op| **op != Op::Wait) != Some(&Op::Rebalance) {
-            script.run(&Op::Rebalance);
-            script.settle();
-        }
-        script.gluster(&plan::rebalance_status());
-    }
-    for volume in script.model.topology.volumes().clone().into_keys() {
-        script.on_servers(volume.node, &format!("df -k {}", plan::disk_path(volume)));
-    }
+    script.show();
     script.text()
 }
 
 struct Script {
     plan: Plan,
     model: Model,
+    focus: Focus,
     /// Pairs of a host and a line to run there.
     lines: Vec<(String, String)>,
     /// The command that shows the running migration, and those that follow its end.
@@ -63,6 +63,67 @@ impl Script {
         self.lines.push((self.admin(), command_line(command)));
     }
 
+    fn on_client(&mut self, line: String) {
+        self.lines.push((CLIENT.to_owned(), line));
+    }
+
+    fn remount(&mut self) {
+        self.on_client(format!("umount {MOUNT}"));
+        self.mount();
+    }
+
+    fn show(&mut self) {
+        let topology = self.model.topology.clone();
+        let volume = |verb: &str, rest: &str| plan::words(&format!("volume {verb} {VOLUME} {rest}"));
+        match self.focus {
+            Focus::Space => {
+                for volume in topology.volumes().keys() {
+                    self.on_servers(volume.node, &format!("df -k {}", plan::disk_path(*volume)));
+                }
+            }
+            Focus::Work => {
+                self.gluster(&volume("profile", "start"));
+                let probe = format!("{MOUNT}/probe$i");
+                self.on_client(format!(
+                    "for i in $(seq 1200); do echo >{probe}; cat {probe} >/dev/null; rm {probe}; done"
+                ));
+                self.gluster(&volume("profile", "info cumulative"));
+                topology.nodes(Role::Storage).for_each(|node| self.on_servers(node, "ps -C glusterfsd -o time,comm"));
+            }
+            Focus::Files => {
+                self.remount();
+                let listing = |root: &str| format!(r#"<(find {root} -type f -printf "%P %n %m\n" | sort)"#);
+                self.on_client(format!(r#"find {MIRROR} -type f -printf "{MOUNT}/%P\0" | xargs -0 ls -d >/dev/null"#));
+                self.on_client(format!("diff -r --no-dereference {MIRROR} {MOUNT}"));
+                self.on_client(format!("diff {} {}", listing(MIRROR), listing(MOUNT)));
+            }
+            Focus::Daemons => self.gluster(&volume("status", "")),
+        }
+    }
+
+    /// A member that failed is tried again, since it may be what did the harm.
+    fn files(&mut self, op: &FileOp, outcome: &Outcome) {
+        let part = |from: u32, count: u32| FileOp {
+            batch: op.batch.map(|all| Batch { from: all.from + from, count }),
+            ..op.clone()
+        };
+        let failed = if let Outcome::Failed { done, .. } = outcome { Some(*done) } else { None };
+        let done = failed.unwrap_or(op.count());
+        // Two copies need the same bytes, and no two writes may.
+        let (source, roots) = match self.focus {
+            Focus::Files => (format!("<(yes {}-$i)", self.lines.len()), &[MOUNT, MIRROR][..]),
+            _ => ("/dev/urandom".to_owned(), &[MOUNT][..]),
+        };
+        for root in roots {
+            if done > 0 {
+                self.on_client(file_line(&part(0, done), root, &source));
+            }
+            if failed.is_some() {
+                self.on_client(format!("{} || true", file_line(&part(done, 1), root, &source)));
+            }
+        }
+    }
+
     fn pause(&mut self) {
         self.lines.push((self.admin(), "sleep 3".to_owned()));
     }
@@ -81,15 +142,13 @@ impl Script {
         self.gluster(&self.plan.create(&topology.volumes().keys().copied().collect::<Vec<_>>()));
         plan::set_options(config).iter().for_each(|command| self.gluster(command));
         self.gluster(&plan::start_volume());
-        self.lines.push((CLIENT.to_owned(), format!("mkdir -p {MOUNT}")));
+        let mirror = if self.focus == Focus::Files { format!(" {MIRROR}") } else { String::new() };
+        self.on_client(format!("mkdir -p {MOUNT}{mirror}"));
         self.mount();
     }
 
     fn mount(&mut self) {
-        self.lines.push((
-            CLIENT.to_owned(),
-            format!("glusterfs --volfile-server={} --volfile-id={VOLUME} {MOUNT}", self.admin()),
-        ));
+        self.on_client(format!("glusterfs --volfile-server={} --volfile-id={VOLUME} {MOUNT}", self.admin()));
     }
 
     fn prepare(&mut self, node: NodeId, volumes: &[(VolumeId, Bytes)]) {
@@ -101,26 +160,25 @@ impl Script {
         self.plan.hosts(node).iter().for_each(|host| self.gluster(&plan::peer("probe", host)));
     }
 
-    fn run(&mut self, op: &Op) {
+    fn run(&mut self, op: &Op, outcome: &Outcome) {
         let change = if let Op::Topology(op) = op { self.model.topology.resolve(*op, Bytes::ZERO).ok() } else { None };
         if matches!(op, Op::Rebalance | Op::Wait) || change.as_ref().is_some_and(Change::waits_for_migration) {
             self.settle();
         }
         let old_admin = self.admin();
-        self.model.apply(op, Stamp(0), &Outcome::Done);
+        self.model.apply(op, Stamp(0), outcome);
         if self.admin() != old_admin {
-            self.lines.push((CLIENT.to_owned(), format!("umount {MOUNT}")));
-            self.mount();
+            self.remount();
         }
         match op {
-            Op::File(op) => self.lines.push((CLIENT.to_owned(), file_line(op))),
+            Op::File(op) => self.files(op, outcome),
             Op::Topology(_) => change.iter().for_each(|change| self.change(change)),
             Op::Rebalance => {
                 self.gluster(&plan::start_rebalance());
                 self.migrating = Some((plan::rebalance_status(), Vec::new()));
             }
             Op::Wait => {}
-            Op::Sleep(duration) => self.lines.push((CLIENT.to_owned(), format!("sleep {}", duration.as_secs_f64()))),
+            Op::Sleep(duration) => self.on_client(format!("sleep {}", duration.as_secs_f64())),
         }
     }
 
@@ -170,6 +228,7 @@ impl Script {
         if let Some((status, afterwards)) = self.migrating.take() {
             let wait = format!("while {} | grep -q \"in progress\"; do sleep 1; done; sleep 3", command_line(&status));
             self.lines.push((self.admin(), wait));
+            self.gluster(&status);
             afterwards.iter().for_each(|command| self.gluster(command));
         }
     }
@@ -189,12 +248,12 @@ fn mount_disk(volume: VolumeId, size: Bytes) -> String {
     format!("mkdir -p {path} && mount -t tmpfs -o size={} tmpfs {path}", tmpfs_size(size))
 }
 
-fn file_line(op: &FileOp) -> String {
+fn file_line(op: &FileOp, root: &str, source: &str) -> String {
     let index = if op.batch.is_some() { "$i" } else { "" };
-    let name = |path: &FsPath| format!("{}{index}", Op::quote(&format!("{MOUNT}{path}")));
+    let name = |path: &FsPath| format!("{}{index}", Op::quote(&format!("{root}{path}")));
     let path = name(&op.path);
     let dd = |size: &Bytes, flags: &str| {
-        format!("dd if=/dev/urandom of={path} bs=1M count={} iflag=count_bytes,fullblock status=none{flags}", size.0)
+        format!("dd if={source} of={path} bs=1M count={} iflag=count_bytes,fullblock status=none{flags}", size.0)
     };
     let line = match &op.action {
         Action::Create { size } | Action::TruncateOverwrite { size } => dd(size, ""),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::plan::{self, LOGS};
+use super::trace;
 use crate::agent::{Listed, Process, Request};
 use crate::docker::{Node, Privileges, Sandbox};
 use crate::load::Casualty;
@@ -13,8 +14,6 @@ use crate::ops::{Bytes, Role, VolumeId};
 /// A brick acts as whichever user sent the request, and daemons call out from ports under 1024.
 const CAPABILITIES: &[&str] = &["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "SETGID", "SETUID", "NET_BIND_SERVICE"];
 const LOG_TAIL: u64 = 1 << 20;
-/// What `gf_print_trace` writes to a daemon's log as it dies.
-const CRASH_MARK: &str = "signal received: ";
 
 pub fn start<'a>(sandbox: &Sandbox<'a>, host: &str, role: Role, patience: Duration) -> Result<Node<'a>> {
     let node = sandbox.start(host, Privileges { capabilities: CAPABILITIES, mounts: role == Role::Storage })?;
@@ -46,14 +45,18 @@ pub fn contents(server: &Node, volume: VolumeId) -> Result<Vec<Listed>> {
 /// `expected` pairs a daemon's name with a test for one word of its command line.
 pub fn casualties(node: &Node, expected: &[(&str, String)]) -> Result<Vec<Casualty>> {
     node.counters(Vec::new())?;
-    let casualty =
-        |daemon: &str, detail: String| Casualty { host: node.host().to_owned(), daemon: daemon.to_owned(), detail };
+    let casualty = |daemon: &str, place: Option<String>, detail: String| Casualty {
+        host: node.host().to_owned(),
+        daemon: daemon.to_owned(),
+        place,
+        detail,
+    };
     let crashes: Vec<(String, String)> =
-        node.ask(Request::Find { root: LOGS.to_owned(), needle: CRASH_MARK.to_owned(), lines: 30 })?;
+        node.ask(Request::Find { root: LOGS.to_owned(), needle: trace::MARK.to_owned(), lines: 30 })?;
     if !crashes.is_empty() {
         return Ok(crashes
             .into_iter()
-            .map(|(log, trace)| casualty(daemon_of(&log), format!("crashed; {log} says:\n{trace}")))
+            .map(|(log, text)| casualty(daemon_of(&log), trace::place(&text), format!("crashed; {log} says:\n{text}")))
             .collect());
     }
     let processes: Vec<Process> = node.ask(Request::Processes)?;
@@ -61,7 +64,7 @@ pub fn casualties(node: &Node, expected: &[(&str, String)]) -> Result<Vec<Casual
     Ok(expected
         .iter()
         .filter(|(_, word)| !runs(word))
-        .map(|(daemon, word)| casualty(daemon, format!("no longer runs ({word})")))
+        .map(|(daemon, word)| casualty(daemon, None, format!("no longer runs ({word})")))
         .collect())
 }
 

@@ -83,3 +83,38 @@ impl Answer {
         self.vol_rebalance.map(|migration| migration.node).unwrap_or_default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::adapter::glusterfs::recorded;
+
+    #[test]
+    fn peers_in_the_cluster_are_counted() {
+        for reply in recorded("peer-status.xml") {
+            assert_eq!(Answer::parse(&reply).unwrap().settled_peers(), 4);
+            let joining = reply.replacen("<state>3</state>", "<state>4</state>", 1);
+            assert_eq!(Answer::parse(&joining).unwrap().settled_peers(), 3);
+        }
+    }
+
+    #[test]
+    fn a_migration_has_one_entry_for_each_server_and_none_for_the_aggregate() {
+        for reply in recorded("rebalance-done.xml") {
+            let done = Answer::parse(&reply).unwrap().migrators();
+            assert_eq!(done.iter().filter(|migrator| migrator.has_ended() && migrator.has_completed()).count(), 4);
+            assert!(done.iter().map(|migrator| migrator.lookups).sum::<u64>() >= 60);
+        }
+        // Only the drain on 10.3 had ended when it was asked.
+        let drains = recorded("remove-brick.xml").flat_map(|reply| Answer::parse(&reply).unwrap().migrators());
+        assert_eq!(drains.map(|drain| drain.has_ended()).collect::<Vec<_>>(), [false, false, true, true, false, false]);
+    }
+
+    #[test]
+    fn a_refusal_gives_its_text() {
+        for reply in recorded("refused.xml") {
+            assert_eq!(Answer::parse(&reply).unwrap_err(), "Rebalance not started for volume themis.");
+        }
+        assert!(Answer::parse("Connection failed.\n").unwrap_err().ends_with("Connection failed."));
+    }
+}

@@ -177,6 +177,7 @@ impl Cluster for SimCluster {
         let units = self.named_files().map(|(id, path)| Unit {
             volume: self.location[&id],
             size: self.tree.inodes()[&id].content.written(),
+            length: self.tree.inodes()[&id].content.length(),
             path: Some(path.clone()),
             home: deep.then(|| self.layout.home(placement::hash(path))),
         });
@@ -191,6 +192,11 @@ impl Cluster for SimCluster {
         };
         let lost = expected.into_iter().filter(|(path, _)| !reachable(path));
         Ok(lost.map(|(path, _)| Damage { path, harm: Harm::Missing, detail: "is on no volume".to_owned() }).collect())
+    }
+
+    /// The model has no nodes to pause.
+    fn require_awake(&mut self) -> Result<()> {
+        Ok(())
     }
 
     /// The model has no processes.

@@ -9,11 +9,11 @@ use anyhow::Result;
 
 use self::cluster::SimCluster;
 use self::options::Options;
-use super::{Cluster, Deadlines, Demand, Identity, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
 use crate::bad_input;
 use crate::docker::BuildProgress;
 use crate::load::Promise;
-use crate::ops::{ClusterConfig, Op, Operator, Redundancy, Role};
+use crate::ops::{ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct Sim;
 
@@ -64,7 +64,7 @@ impl Target for Sim {
         Ok(Box::new(SimLab(Identity { version: format!("sim {}", env!("CARGO_PKG_VERSION")), image: None })))
     }
 
-    fn native_script(&self, _: &ClusterConfig, _: &[Op]) -> Option<String> {
+    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
         None
     }
 }

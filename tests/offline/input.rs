@@ -1,0 +1,124 @@
+//! A wrong config, log or flag gets one message with its place, before anything runs.
+
+use crate::harness::{Desk, in_repo};
+
+#[test]
+fn a_bad_config_names_the_file_line_and_cause() {
+    for (config, cause) in [
+        ("seed = 1\n[cluster]\nstorage_node = 3\n", "c.toml:3: unknown key `cluster.storage_node`; did you mean"),
+        ("\n[serch]\n", "c.toml:2: unknown key `serch`"),
+        ("[cluster]\nstorage_nodes = 0\n", "c.toml:2: cluster.storage_nodes must be from 1 to 1000"),
+        ("[cluster]\nstorage_nodes = 'many'\n", "c.toml:2: cluster.storage_nodes: invalid type"),
+        ("[cluster]\n\nvolume_size = 'big'\n", "c.toml:3: cluster.volume_size"),
+        ("[detector]\nthreshold = -1\n", "c.toml:2: detector.threshold must be"),
+        ("[detector]\nthreshold = nan\n", "c.toml:2: detector.threshold"),
+        ("seed = 1\nduration = 'soon'\n", "c.toml:2: duration"),
+        ("seed = 1\nseed = 2\n", "c.toml:2: duplicate key"),
+        ("seed = 1\n[cluster\n", "c.toml:2:"),
+        ("target = 'lustre'\n", "c.toml:1: unknown target `lustre`"),
+        ("[search]\noperators = ['creat']\n", "c.toml:2: search.operators: unknown operator `creat`"),
+        ("target = 'glusterfs'\n[cluster]\nredundancy = 'disperse-2+2'\n", "c.toml:3: GlusterFS needs more data"),
+        ("[known]\nfiles = ['none.toml']\n", "cannot read none.toml"),
+    ] {
+        let desk = Desk::new();
+        desk.write("c.toml", config).run("fuzz --config c.toml").fails(2, cause);
+        assert!(!desk.path("themis-out").exists(), "{config}");
+    }
+}
+
+#[test]
+fn a_bad_log_names_the_file_line_and_cause() {
+    for (lines, cause) in [
+        ("mkdir /d\ncraete /d/f 1", "a.log:3: unknown operator `craete`; did you mean `create`?"),
+        ("create /d/f 1", "a.log:2: cannot create: /d does not exist"),
+        ("create /../f 1", "a.log:2:"),
+        ("create f 1", "a.log:2:"),
+        ("create /f 1 count=100001", "a.log:2: count must be"),
+        ("create /f 65GiB", "a.log:2: cannot create: /f would be longer"),
+        ("remove_storage s9", "a.log:2: cannot remove_storage: there is no node s9"),
+        ("@soon mkdir /d", "a.log:2: `@soon` is not a time"),
+        ("mkdir /d\nset cluster.storage_nodes 2", "a.log:3: `set` must come before"),
+        ("set image mine:1", "a.log:2: a log may set only cluster.* and detector.* keys"),
+        ("set detector.treshold 1", "a.log:2: unknown key `detector.treshold`"),
+        ("target ./folder", "a.log:2: unknown target"),
+        ("target glusterfs\nset cluster.options.cluster.extra-hash-regex `id`", "a.log:3: the value of"),
+    ] {
+        Desk::new().write("a.log", format!("themis-log 1\n{lines}\n")).run("replay a.log").fails(2, cause);
+    }
+    for (content, cause) in [
+        (&b""[..], "a.log:1: the log is empty"),
+        (b"mkdir /d\n", "a.log:1: not a Themis log"),
+        (b"themis-log 2\n", "a.log:1: the log has version 2"),
+        (b"themis-log 1\nmkdir /\xe9\n", "a.log:2: not UTF-8"),
+    ] {
+        Desk::new().write("a.log", content).run("replay a.log").fails(2, cause);
+    }
+}
+
+#[test]
+fn a_bad_known_list_names_the_file_line_and_cause() {
+    let entry = "[[known]]\ntitle = 'T'\nsource = 'S'\n";
+    for (lines, cause) in [
+        ("id = '../x'\nkind = 'crash'", "k.toml:4: an id is"),
+        ("id = 'x'\nkind = 'storge'", "k.toml:5: unknown variant `storge`"),
+        ("id = 'x'\nkind = 'crash'\ntags = 'a'", "k.toml:6: unknown field `tags`"),
+        ("id = 'x'\nkind = 'crash'\nworkaround = { nope = 'on' }", "k.toml:1: workaround: sim has no option `nope`"),
+    ] {
+        Desk::new().write("k.toml", format!("{entry}{lines}\n")).run("fuzz --set known.files=k.toml").fails(2, cause);
+    }
+}
+
+#[test]
+fn a_bad_flag_is_named() {
+    for (line, cause) in [
+        ("fuzz --set cluster.nodes", "the form is --set KEY=VALUE"),
+        ("fuzz --set cluster.storage_nodes=x", "--set cluster.storage_nodes=x:"),
+        ("fuzz --duration 0s", "--duration must be more than 0s"),
+        ("fuzz --iterations 0", "--iterations must be at least 1"),
+        ("fuzz --image mine:1", "sim runs no image"),
+        ("fuzz --config none.toml", "cannot read none.toml"),
+        ("fuzz --nope", "--nope"),
+        ("image glusterfs --release sid", "has no release `sid`"),
+    ] {
+        Desk::new().run(line).fails(2, cause);
+    }
+}
+
+#[test]
+fn a_log_reads_the_same_however_it_was_saved() {
+    let clean = std::fs::read_to_string(in_repo("tests/logs/every-operator.log")).unwrap();
+    let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+    let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let desk = Desk::new();
+    let expected = desk.write("a.log", &clean).operations("a.log");
+    for saved in [windows.into_bytes(), utf16, clean.replace('\n', " \t\n\n  ").into(), clean.trim_end().into()] {
+        assert_eq!(desk.write("a.log", saved).operations("a.log"), expected);
+    }
+}
+
+#[test]
+fn a_recorded_log_that_is_cut_off_replays_to_the_cut() {
+    let desk = Desk::new();
+    desk.write("a.log", "themis-log 1\nmkdir /d\ncreate /d/f 1KiB count=300\n").run("replay a.log --out one").exits(0);
+    let recorded = desk.read("one/current.log");
+    let cut = &recorded[..recorded.find("count=300").unwrap() + "count=3".len()];
+    let ended = desk.write("cut.log", cut).run("replay cut.log --out two").exits(0);
+    assert!(ended.stderr.contains(&format!("cut.log:{}: the log is cut off", cut.lines().count())), "{}", ended.stderr);
+    assert_eq!(desk.operations("two/current.log"), ["mkdir /d"]);
+}
+
+#[test]
+fn every_ready_config_loads_and_the_reference_one_states_the_defaults() {
+    let load = |name: &str| themis::cli::Config::load(Some(name.as_ref()), &[], None).unwrap().0;
+    let configs: Vec<_> = std::fs::read_dir(in_repo("configs")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(configs.len() > 3);
+    for path in configs.iter().filter(|path| !path.ends_with("defaults.toml")) {
+        assert!(load(path.to_str().unwrap()).target.is_some(), "{path:?}");
+    }
+    let defaults = in_repo("configs/defaults.toml");
+    assert_eq!(load(&defaults), themis::cli::Config::default());
+    let text = std::fs::read_to_string(defaults).unwrap();
+    for (key, _) in themis::store::setting::flatten(&themis::cli::Config::default()).unwrap() {
+        assert!(text.contains(&format!("{} = ", key.rsplit('.').next().unwrap())), "{key} is not in defaults.toml");
+    }
+}

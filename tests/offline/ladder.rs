@@ -1,0 +1,157 @@
+//! How a campaign treats luck, flaky failures and a failing environment. The simulator is wrapped
+//! so that each cluster can be made to behave differently.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Result, bail};
+use themis::adapter::{self, Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use themis::campaign::{self, Bench, Bounds, Campaign, Ledger};
+use themis::docker::BuildProgress;
+use themis::ops::{ClusterConfig, Op, Operator, Outcome};
+use themis::store::{Log, LogFile, Reproduced, RunFolder, Summary};
+
+use crate::harness::Desk;
+
+const LINKS: &str = "themis-log 1\ncreate /f 100KiB count=500\nlink /f /l count=500\nadd_storage s4\n";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Healthy,
+    Faulty,
+    NoStart,
+}
+
+/// The simulator without `symlink`. `fate` decides on the nth cluster, from 0.
+struct Fickle {
+    sim: Box<dyn Lab>,
+    started: AtomicU32,
+    fate: fn(u32) -> Fate,
+}
+
+fn sim() -> &'static dyn Target {
+    adapter::find("sim").unwrap()
+}
+
+impl Target for Fickle {
+    fn profile(&self) -> &Profile {
+        sim().profile()
+    }
+
+    fn support(&self, operator: Operator) -> Support {
+        if operator == Operator::Symlink { Support::Unsupported("it has none") } else { sim().support(operator) }
+    }
+
+    fn check(&self, config: &ClusterConfig) -> Result<(), String> {
+        sim().check(config)
+    }
+
+    fn open(&self, _: Option<&str>, _: &ClusterConfig, _: Demand, _: BuildProgress) -> Result<Box<dyn Lab>> {
+        bail!("it is its own lab")
+    }
+
+    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
+        None
+    }
+}
+
+impl Lab for Fickle {
+    fn identity(&self) -> &Identity {
+        self.sim.identity()
+    }
+
+    fn room(&self) -> usize {
+        1
+    }
+
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+        let mut config = config.clone();
+        match (self.fate)(self.started.fetch_add(1, Ordering::Relaxed)) {
+            Fate::Healthy => {}
+            Fate::Faulty => _ = config.options.insert("move-linked".into(), "off".into()),
+            Fate::NoStart => bail!("the engine is away"),
+        }
+        self.sim.start(&config, deadlines)
+    }
+}
+
+impl Fickle {
+    fn new(fate: fn(u32) -> Fate) -> Self {
+        let sim = sim().open(None, &ClusterConfig::default(), Demand::default(), &|_| ()).unwrap();
+        Self { sim, started: AtomicU32::new(0), fate }
+    }
+
+    fn log(&self, text: &str) -> Result<Log> {
+        LogFile::parse(text, "a.log")?.resolve(self, &[])
+    }
+
+    fn run(&self, desk: &Desk, work: impl FnOnce(Bench, &mut Ledger) -> Result<()>) -> Result<Summary> {
+        let bench = Bench { target: self, lab: self, observer: &() };
+        let mut ledger = Ledger::open(RunFolder::create(Some(&desk.path("out")), "sim")?, bench, 1, Vec::new())?;
+        work(bench, &mut ledger).map(|()| ledger.summary().clone())
+    }
+
+    fn replay(&self, desk: &Desk) -> Result<Summary> {
+        self.run(desk, |bench, ledger| campaign::replay(bench, &self.log(LINKS)?, ledger))
+    }
+
+    fn fuzz(&self) -> Result<Summary> {
+        let bounds = Bounds { iterations: Some(100), ..Bounds::default() };
+        let campaign = Campaign { seed: 1, bounds, setup: Default::default(), search: Default::default() };
+        self.run(&Desk::new(), |bench, ledger| campaign::fuzz(bench, &campaign, ledger))
+    }
+}
+
+#[test]
+fn what_no_replay_shows_is_dismissed_and_kept() {
+    let desk = Desk::new();
+    let summary = Fickle::new(|nth| if nth == 0 { Fate::Faulty } else { Fate::Healthy }).replay(&desk).unwrap();
+    assert_eq!((summary.findings.len(), summary.tally.dismissed), (0, 1));
+    assert!(desk.read("out/dismissed.jsonl").contains("0 of 3 replays"));
+    assert!(desk.operations("out/dismissed/round-1/repro.log").contains(&"add_storage s4".to_owned()));
+}
+
+#[test]
+fn what_some_replays_show_is_a_flaky_finding() {
+    let summary = Fickle::new(|nth| if nth < 2 { Fate::Faulty } else { Fate::Healthy }).replay(&Desk::new()).unwrap();
+    assert_eq!((summary.findings[0].reproduced, summary.findings[0].flaky), (Some(Reproduced { k: 1, n: 3 }), true));
+}
+
+#[test]
+fn a_replay_that_could_not_run_counts_neither_way() {
+    let summary = Fickle::new(|nth| if nth == 2 { Fate::NoStart } else { Fate::Faulty }).replay(&Desk::new()).unwrap();
+    assert_eq!((summary.findings[0].reproduced, summary.findings[0].flaky), (Some(Reproduced { k: 2, n: 2 }), false));
+    let desk = Desk::new();
+    assert!(Fickle::new(|nth| if nth == 0 { Fate::Faulty } else { Fate::NoStart }).replay(&desk).is_err());
+    assert!(desk.read("out/undecided/round-1/verdict.json").contains("hard-linked"));
+}
+
+#[test]
+fn a_fault_of_the_environment_costs_a_round_unless_it_lasts() {
+    let summary = Fickle::new(|nth| if nth == 2 { Fate::NoStart } else { Fate::Healthy }).fuzz().unwrap();
+    assert_eq!((summary.tally.iterations, summary.tally.lost_rounds, summary.findings.len()), (100, 1, 0));
+    let error = Fickle::new(|nth| if nth >= 2 { Fate::NoStart } else { Fate::Healthy }).fuzz().unwrap_err();
+    assert_eq!(error.to_string(), "the engine is away");
+}
+
+#[test]
+fn an_unsupported_operator_is_never_generated_and_an_error_in_a_log() {
+    let fickle = Fickle::new(|_| Fate::Healthy);
+    let operators = fickle.fuzz().unwrap().tally.operators;
+    assert!(operators.contains_key(&Operator::Link) && !operators.contains_key(&Operator::Symlink));
+    let error = fickle.log("themis-log 1\nmkdir /d\nsymlink /d /s\n").unwrap_err();
+    assert_eq!(error.to_string(), "a.log:3: sim does not support symlink: it has none");
+}
+
+#[test]
+fn a_small_log_that_does_not_reproduce_gives_way_to_the_first() {
+    // The replay and its step 4 fail, and so does the minimiser's first trial. Nothing after that does.
+    let fickle = Fickle::new(|nth| if nth < 5 { Fate::Faulty } else { Fate::Healthy });
+    let desk = Desk::new();
+    let summary = fickle.run(&desk, |bench, ledger| {
+        campaign::replay(bench, &fickle.log(LINKS)?, ledger)?;
+        campaign::minimize_findings(bench, &Default::default(), ledger)
+    });
+    let finding = &summary.unwrap().findings[0];
+    assert_eq!(finding.repro, desk.path("out/findings/storage-stranded-hard-linked/repro.log"));
+    assert_eq!(finding.reproduced, Some(Reproduced { k: 3, n: 3 }));
+}

@@ -1,0 +1,10 @@
+//! Tests that need no Docker: the simulator, the command line and the file formats.
+
+mod campaigns;
+mod environment;
+mod formats;
+#[path = "../harness/mod.rs"]
+mod harness;
+mod input;
+mod ladder;
+mod properties;

@@ -115,8 +115,11 @@ impl Finding {
         write_atomic(&self.dir.join(VERDICT), &json(verdict)?)
     }
 
+    /// A shelf goes with its last case.
     pub fn remove(&self) -> Result<()> {
-        remove_dir(&self.dir)
+        remove_dir(&self.dir)?;
+        let _ = self.dir.parent().map(fs::remove_dir);
+        Ok(())
     }
 
     pub fn load(&self) -> Result<StoredCase> {

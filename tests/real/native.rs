@@ -48,7 +48,7 @@ fn run_script_of(log: &str, id: &str) -> Ended {
 #[ignore = "needs Docker"]
 fn stale_hash_ranges_leave_the_small_brick_fuller() {
     let output = run_script_of("stale-weights", "storage-skewed-stale-weights").exits(0).stdout;
-    let rows = output.lines().filter(|line| line.ends_with("/bricks/v1"));
+    let rows = output.lines().filter(|line| line.starts_with("tmpfs"));
     let disks: Vec<Vec<u64>> = rows.map(|row| row.split_whitespace().flat_map(str::parse).collect()).collect();
     let [(small, on_small), (large, on_large)] = [0, 1].map(|nth| (disks[nth][0], disks[nth][1]));
     assert!(large == 2 * small && on_small > on_large, "{output}");

@@ -1,0 +1,74 @@
+//! What a release has stored stays readable. `tests/fixtures/vN` holds a sample of version N of each
+//! format, which must never change.
+
+use serde_json::Value;
+use themis::store::{Finding, RunFolder};
+
+use crate::harness::{Desk, in_repo};
+
+const FINDING: &str = "tests/fixtures/v1/run/findings/storage-stranded-hard-linked";
+
+/// Every value of `old` is in `new`, at the same place.
+fn assert_holds(new: &Value, old: &Value) {
+    match old {
+        Value::Object(old) => {
+            old.iter().filter(|(key, _)| *key != "format").for_each(|(key, old)| assert_holds(&new[key], old))
+        }
+        Value::Array(old) => old.iter().enumerate().for_each(|(nth, old)| assert_holds(&new[nth], old)),
+        _ => assert_eq!(new, old),
+    }
+}
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(in_repo(path)).unwrap()
+}
+
+#[test]
+fn a_run_folder_of_version_1_opens_whole() {
+    let summary = RunFolder::load_summary(in_repo("tests/fixtures/v1/run").as_ref()).unwrap();
+    assert_holds(&serde_json::to_value(summary).unwrap(), &read("tests/fixtures/v1/run/run.json").parse().unwrap());
+    for dir in [FINDING.to_owned(), format!("{FINDING}/minimal")] {
+        let verdict = Finding { dir: in_repo(&dir).into() }.load().unwrap().verdict;
+        assert_holds(&serde_json::to_value(verdict).unwrap(), &read(&format!("{dir}/verdict.json")).parse().unwrap());
+    }
+    assert_lines_open::<themis::load::Sample>(&format!("{FINDING}/samples.jsonl"));
+    assert_lines_open::<themis::detect::Dismissal>("tests/fixtures/v1/run/dismissed.jsonl");
+}
+
+fn assert_lines_open<T: serde::Serialize + serde::de::DeserializeOwned>(path: &str) {
+    let text = read(path);
+    assert!(!text.is_empty());
+    for line in text.lines() {
+        let mut old: Value = line.parse().unwrap();
+        old.as_object_mut().unwrap().remove("round");
+        assert_holds(&serde_json::to_value(serde_json::from_str::<T>(line).unwrap()).unwrap(), &old);
+    }
+}
+
+#[test]
+fn a_log_of_version_1_keeps_every_setting_time_and_outcome() {
+    let log = Finding { dir: in_repo(FINDING).into() }.load().unwrap().log.to_string();
+    let mut written = log.lines();
+    for line in read(&format!("{FINDING}/repro.log")).lines().filter(|line| !line.starts_with("# recorded")) {
+        assert!(written.any(|written| written == line), "{line}");
+    }
+}
+
+#[test]
+fn a_minimal_log_of_version_1_still_shows_its_failure() {
+    let log = in_repo(&format!("{FINDING}/minimal/repro.log"));
+    let line = format!("replay '{log}' --target sim --set cluster.options.move-linked=off --json");
+    assert_eq!(Desk::new().run(&line).finding()["id"], "storage-stranded-hard-linked");
+}
+
+#[test]
+fn a_later_version_is_refused_and_not_misread() {
+    let desk = Desk::new();
+    desk.write("run.json", read("tests/fixtures/v1/run/run.json").replace("\"format\": 1", "\"format\": 2"));
+    assert!(RunFolder::load_summary(&desk.path("")).unwrap_err().to_string().contains("has format 2"));
+}
+
+#[test]
+fn the_report_of_a_real_finding() {
+    insta::assert_snapshot!(themis::report::render(&Finding { dir: in_repo(FINDING).into() }).unwrap());
+}

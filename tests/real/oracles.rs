@@ -78,3 +78,23 @@ fn a_paused_container_is_no_hang() {
     docker(&["pause", &run.container("s1")]);
     run.end().fails(3, "node s1 is paused");
 }
+
+/// The status may never show the end of a rebalance that has left. Here it never does.
+#[test]
+#[ignore = "needs Docker"]
+fn a_status_that_never_ends_is_a_hang_only_while_a_rebalance_process_lives() {
+    const STUCK: &str = r#"printf '#!/bin/sh\n/usr/sbin/gluster "$@" | sed "s/status>3/status>1/"\n' >/usr/local/sbin/gluster
+                           chmod +x /usr/local/sbin/gluster"#;
+    let lingering = "setsid -f bash -c 'exec -a rebalance sleep 600' >/dev/null 2>&1";
+    for (on_server, id) in [("true", "migration-rebalance"), (lingering, "hang-migration")] {
+        let desk = Desk::new();
+        let mut run = Running::start(
+            desk.write("a.log", format!("{LOG}rebalance\n")),
+            "replay a.log --set detector.migration_timeout=30s",
+        );
+        run.wait_for("sleep");
+        run.on("m1", STUCK);
+        run.on("s1", on_server);
+        assert_eq!(run.end().finding()["id"], id);
+    }
+}

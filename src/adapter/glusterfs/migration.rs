@@ -16,6 +16,8 @@ use crate::ops::{Change, NodeId, Role, VolumeId};
 use crate::patience::Patience;
 
 const POLL: Duration = Duration::from_millis(700);
+/// After this long with the same status, the processes are asked too.
+const DOUBT: Duration = Duration::from_secs(10);
 
 /// Volumes that are being drained, and the change that is complete once they are empty.
 pub struct Removal {
@@ -76,18 +78,23 @@ impl GlusterCluster<'_> {
     }
 
     /// Done means that every server of `nodes` says so: the aggregate ignores one that is missing.
+    /// But the status may never say so of all. With no rebalance process left, that is no hang.
     fn await_migration(&self, what: &str, status: &Command, nodes: &[NodeId]) -> Result<BalancerReport> {
         let servers: Vec<_> = nodes.iter().flat_map(|node| &self.servers[node]).collect();
-        let (mut seen, mut standstill) = (Vec::new(), Patience::new(self.deadlines.migration));
+        let anew = || (Patience::new(DOUBT), Patience::new(self.deadlines.migration));
+        let (mut seen, (mut doubt, mut standstill)) = (Vec::new(), anew());
         let migrators = loop {
             let migrators = self.gluster(status)?.migrators();
             if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
                 break migrators;
             }
             if migrators != seen {
-                (seen, standstill) = (migrators, Patience::new(self.deadlines.migration));
+                (seen, (doubt, standstill)) = (migrators, anew());
+            } else if doubt.is_spent() && !server::any_migrates(&servers)? {
+                break self.gluster(status)?.migrators();
             } else if standstill.is_spent() {
-                return Err(Stalled { what: what.to_owned(), after: self.deadlines.migration }.into());
+                let what = format!("{what} ({})", report(&migrators).status.replace('\n', "; "));
+                return Err(Stalled { what, after: self.deadlines.migration }.into());
             }
             interrupt::sleep(POLL)?;
         };
@@ -109,7 +116,7 @@ fn report(migrators: &[Migrator]) -> BalancerReport {
         )
     };
     BalancerReport {
-        completed: migrators.iter().all(Migrator::has_completed),
+        completed: !migrators.is_empty() && migrators.iter().all(Migrator::has_completed),
         moved: migrators.iter().map(|migrator| migrator.files).sum(),
         skipped: migrators.iter().map(|migrator| migrator.skipped).sum(),
         failed: migrators.iter().map(|migrator| migrator.failures).sum(),

@@ -68,6 +68,13 @@ pub fn casualties(node: &Node, expected: &[(&str, String)]) -> Result<Vec<Casual
         .collect())
 }
 
+/// Whether a rebalance process runs on one of these servers. A drain is one too.
+pub fn any_migrates(servers: &[&Node]) -> Result<bool> {
+    let processes = servers.iter().map(|server| server.ask::<Vec<Process>>(Request::Processes));
+    let processes = processes.collect::<Result<Vec<_>>>()?;
+    Ok(processes.iter().flatten().flat_map(|process| &process.argv).any(|word| word.starts_with("rebalance")))
+}
+
 fn daemon_of(log: &str) -> &'static str {
     let kinds = [
         ("/bricks/", "brick"),

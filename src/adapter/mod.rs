@@ -1,7 +1,10 @@
 //! The systems that Themis can test. Nothing above this module knows one by name.
 
+mod cephfs;
 mod glusterfs;
+mod hdfs;
 mod registry;
+mod rig;
 mod sim;
 mod traits;
 

@@ -21,6 +21,8 @@ pub struct Profile {
     pub recipe: Option<Recipe>,
     /// The text of its `known.toml`.
     pub known: &'static str,
+    /// The text of its `defaults.toml`: the config keys that differ for this system.
+    pub defaults: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +68,7 @@ pub enum Focus {
 pub trait Target: Sync {
     fn profile(&self) -> &Profile;
 
-    fn support(&self, operator: Operator) -> Support;
+    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support;
 
     /// Refuses a cluster that this system cannot form.
     fn check(&self, config: &ClusterConfig) -> Result<(), String>;
@@ -79,9 +81,6 @@ pub trait Target: Sync {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn Lab>>;
-
-    /// A shell script that runs legal operations with the system's own tools, if it has any.
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String>;
 }
 
 pub trait Lab: Sync {
@@ -92,6 +91,9 @@ pub trait Lab: Sync {
 
     /// A fresh, empty cluster. Dropping it removes it.
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>>;
+
+    /// A shell script that runs legal operations with the system's own tools, if it has any.
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String>;
 }
 
 pub trait Cluster {
@@ -103,8 +105,13 @@ pub trait Cluster {
     /// Member n of a batch writes the bytes of `stamp.nth(n)`.
     fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome>;
 
-    /// A change that drains volumes returns once the drain has begun. Only a resize may be asked
-    /// for while a migration runs.
+    /// Whether a migration follows from this change alone, with no rebalance.
+    fn moves_data(&self, change: &Change) -> bool {
+        change.drains()
+    }
+
+    /// A change that moves data returns once that has begun. Only a resize may be asked for while a
+    /// migration runs.
     fn change(&mut self, change: &Change) -> Result<Outcome>;
 
     /// Starts the balancer. No migration may be running.
@@ -113,9 +120,15 @@ pub trait Cluster {
     /// Waits until the running migration is really over, and completes the removal that it was for.
     fn settle(&mut self) -> Result<BalancerReport>;
 
+    /// Waits for what the system does in its own time after file operations, such as freeing space,
+    /// reporting it, or handing out directories. No migration may be running.
+    fn rest(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     fn sample(&mut self) -> Result<Sample>;
 
-    /// A deep census also asks the system where each unit belongs, which may be slow.
+    /// Goes with the last sample. A deep census also asks the system where each unit belongs, which may be slow.
     fn census(&mut self, deep: bool) -> Result<Census>;
 
     /// Reads everything back, past any client's cache.

@@ -7,7 +7,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 
-use super::{Counters, Process, Space};
+use super::{Counters, Process, Space, children};
 use crate::load::Work;
 use crate::ops::Bytes;
 
@@ -35,12 +35,13 @@ fn pids() -> Result<impl Iterator<Item = u32>> {
 
 /// Leaves out the agent and the admin commands that it runs.
 fn cpu_micros() -> Result<u64> {
-    let agent = std::process::id();
+    let (agent, daemons) = (std::process::id(), children::started_pids());
     let ticks: u64 = pids()?
         .filter(|pid| *pid != agent)
-        .filter_map(|pid| parent_and_ticks(&fs::read_to_string(format!("/proc/{pid}/stat")).ok()?))
-        .filter(|(parent, _)| *parent != u64::from(agent))
-        .map(|(_, ticks)| ticks)
+        .filter_map(|pid| {
+            let (parent, ticks) = parent_and_ticks(&fs::read_to_string(format!("/proc/{pid}/stat")).ok()?)?;
+            (parent != u64::from(agent) || daemons.contains(&pid)).then_some(ticks)
+        })
         .sum();
     Ok(ticks * 1_000_000 / rustix::param::clock_ticks_per_second())
 }

@@ -3,16 +3,20 @@
 //! Every call that could block on a sick file system happens here, so the fuzzer itself never
 //! hangs, needs no root, and can drive a remote engine.
 
+mod children;
 mod counters;
 mod files;
 mod inspect;
 mod mount_root;
+mod network;
 mod protocol;
 mod server;
 mod verify;
+mod webhdfs;
 
-pub use protocol::{Call, Counters, Listed, Process, Ran, Reply, Request, Space};
+pub use protocol::{Call, Counters, End, Listed, Process, Ran, Reply, Request, Root, Space};
 pub use server::{reap_forever, serve};
+pub use webhdfs::WebHdfs;
 
 /// Tells the host that a long request is still getting somewhere.
 type Progress<'a> = &'a dyn Fn();

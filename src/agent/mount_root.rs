@@ -1,11 +1,14 @@
 //! Reaches names under a mount without ever following a symlink.
 
+use std::collections::BTreeSet;
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{Mode, OFlags, openat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, openat, readlinkat, statat};
 
+use super::Progress;
+use super::verify::{Actual, View};
 use crate::ops::{FILE_MODE, FsPath};
 
 pub struct MountRoot<'a>(&'a str);
@@ -26,5 +29,31 @@ impl<'a> MountRoot<'a> {
         let name = if path.is_root() { "." } else { path.name() };
         let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         Ok(openat(self.parent(path)?, name, flags, Mode::from_raw_mode(FILE_MODE))?.into())
+    }
+}
+
+impl View for MountRoot<'_> {
+    fn stat(&self, path: &FsPath) -> io::Result<Actual> {
+        let parent = self.parent(path)?;
+        let stat = statat(&parent, path.name(), AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(match FileType::from_raw_mode(stat.st_mode) {
+            FileType::Directory => Actual::Dir,
+            FileType::Symlink => {
+                Actual::Symlink(readlinkat(&parent, path.name(), Vec::new())?.to_string_lossy().into())
+            }
+            FileType::RegularFile => {
+                Actual::File { length: stat.st_size as u64, mode: stat.st_mode & 0o7777, links: stat.st_nlink.into() }
+            }
+            other => Actual::Other(format!("{other:?}")),
+        })
+    }
+
+    fn read(&self, path: &FsPath) -> io::Result<impl Read> {
+        self.open(path, OFlags::RDONLY)
+    }
+
+    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<BTreeSet<Vec<u8>>> {
+        let entries = Dir::new(self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY)?)?;
+        entries.inspect(|_| progress()).map(|entry| Ok(entry?.file_name().to_bytes().to_vec())).collect()
     }
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::WebHdfs;
 use crate::load::Work;
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Stamp};
 
@@ -16,8 +17,22 @@ pub struct Call {
 pub enum Request {
     /// [`Ran`]. An argument vector: no shell is involved.
     Run { argv: Vec<String> },
+    /// Nothing. Starts a process that outlives the request, with its output appended to `log`.
+    Start { name: String, argv: Vec<String>, log: String },
+    /// Nothing. Ends a started process, if it still runs, and forgets it.
+    Stop { name: String },
+    /// A map from the name of each started process that has ended to its [`End`].
+    Ended,
+    /// A string: the line with which a helper answers `line`. The helper is started once, and kept.
+    Converse { argv: Vec<String>, line: String },
+    /// Bytes, or why there are none: all that a Unix socket answers.
+    Socket { path: String, send: String },
+    /// A string, or why there is none: the body of an HTTP GET.
+    Get { url: String },
     /// Nothing.
     MakeDir { path: String },
+    /// Nothing. Makes the file's directory too. The file is executable.
+    Write { path: String, text: String },
     /// Nothing. A tmpfs with a real size.
     MountVolume { path: String, size: Bytes },
     /// `Outcome`.
@@ -25,9 +40,9 @@ pub enum Request {
     /// Nothing. Detaches at once, even from a server that no longer answers.
     Unmount { path: String },
     /// `Outcome`.
-    Files { root: String, op: FileOp, stamp: Stamp },
+    Files { root: Root, op: FileOp, stamp: Stamp },
     /// A list of `Damage`.
-    Verify { root: String, expected: Vec<(FsPath, Expected)> },
+    Verify { root: Root, expected: Vec<(FsPath, Expected)> },
     /// [`Counters`].
     Counters { volumes: Vec<String> },
     /// A list of [`Process`].
@@ -40,6 +55,29 @@ pub enum Request {
     Find { root: String, needle: String, lines: usize },
     /// Optional bytes for each pair of a path and an attribute name.
     Xattrs { wanted: Vec<(String, String)> },
+}
+
+/// How the file tree is reached.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Root {
+    Mount(String),
+    WebHdfs(WebHdfs),
+}
+
+/// How a process ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum End {
+    Code(i32),
+    Signal(i32),
+}
+
+impl std::fmt::Display for End {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Code(code) => write!(f, "exit code {code}"),
+            Self::Signal(signal) => write!(f, "signal {signal}"),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

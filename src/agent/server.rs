@@ -2,8 +2,10 @@
 //! hung mount does not silence the node.
 
 use std::cell::Cell;
+use std::fs::File;
 use std::io::{BufRead, Write};
-use std::process::{Command, Stdio};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -11,7 +13,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
-use super::{Call, Progress, Ran, Reply, Request, counters, files, inspect, verify};
+use super::{Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, verify};
 use crate::ops::{Bytes, Outcome};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -58,7 +60,14 @@ fn send(reply: &Reply) {
 
 fn answer(request: Request, progress: Progress) -> Result<Value> {
     Ok(match request {
-        Request::Run { argv } => to_value(run(&argv)?),
+        Request::Run { argv } => to_value(children::run(&argv)?),
+        Request::Start { name, argv, log } => to_value(children::start(name, &argv, &log)?),
+        Request::Stop { name } => to_value(children::stop(&name)?),
+        Request::Ended => to_value(children::ended()?),
+        Request::Converse { argv, line } => to_value(children::converse(argv, &line)?),
+        Request::Socket { path, send } => to_value(network::socket(&path, &send).map_err(|error| error.to_string())),
+        Request::Get { url } => to_value(network::get(&url).map_err(|error| error.to_string())),
+        Request::Write { path, text } => to_value(write(&path, &text).context(path)?),
         Request::MakeDir { path } => to_value(std::fs::create_dir_all(&path).context(path)?),
         Request::MountVolume { path, size } => to_value(mount_volume(&path, size)?),
         Request::ResizeVolume { path, size } => {
@@ -70,8 +79,14 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Unmount { path } => to_value(
             rustix::mount::unmount(&path, UnmountFlags::DETACH).with_context(|| format!("cannot unmount {path}"))?,
         ),
-        Request::Files { root, op, stamp } => to_value(files::run(&MountRoot::new(&root), &op, stamp, progress)),
-        Request::Verify { root, expected } => to_value(verify::run(&MountRoot::new(&root), &expected, progress)),
+        Request::Files { root, op, stamp } => to_value(match &root {
+            Root::Mount(path) => files::run(&MountRoot::new(path), &op, stamp, progress),
+            Root::WebHdfs(hdfs) => hdfs.run(&op, stamp, progress),
+        }),
+        Request::Verify { root, expected } => to_value(match &root {
+            Root::Mount(path) => verify::run(&MountRoot::new(path), &expected, progress),
+            Root::WebHdfs(hdfs) => verify::run(hdfs, &expected, progress),
+        }),
         Request::Counters { volumes } => to_value(counters::read(&volumes)?),
         Request::Processes => to_value(counters::processes()?),
         Request::List { root, skip } => to_value(inspect::list(&root, &skip, progress)?),
@@ -83,15 +98,12 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
     }?)
 }
 
-fn run(argv: &[String]) -> Result<Ran> {
-    let (program, arguments) = argv.split_first().context("an empty command")?;
-    let output = Command::new(program)
-        .args(arguments)
-        .stdin(Stdio::null())
-        .output()
-        .with_context(|| format!("cannot run {program}"))?;
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Ok(Ran { success: output.status.success(), stdout: text(&output.stdout), stderr: text(&output.stderr) })
+/// A daemon that reads the file meanwhile gets the old text or the new.
+fn write(path: &str, text: &str) -> std::io::Result<()> {
+    Path::new(path).parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    let draft = format!("{path}.new");
+    File::options().write(true).create(true).truncate(true).mode(0o755).open(&draft)?.write_all(text.as_bytes())?;
+    std::fs::rename(draft, path)
 }
 
 fn size_option(size: Bytes) -> String {

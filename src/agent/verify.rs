@@ -1,23 +1,37 @@
 //! Reads a tree back and compares it with what was acknowledged.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::io::{self, ErrorKind, Read};
 
-use rustix::fs::{self as sys, AtFlags, FileType, OFlags};
-
-use super::mount_root::MountRoot;
 use super::{CHUNK, Progress};
 use crate::load::{Damage, Harm};
 use crate::ops::{Content, Expected, FsPath};
 
 type Finding = Option<(Harm, String)>;
 
+/// What a name turns out to be.
+#[derive(Debug)]
+pub enum Actual {
+    Dir,
+    File { length: u64, mode: u32, links: u128 },
+    Symlink(String),
+    Other(String),
+}
+
+/// A way to look at the tree. A name that is not there gives [`ErrorKind::NotFound`].
+pub trait View {
+    fn stat(&self, path: &FsPath) -> io::Result<Actual>;
+
+    fn read(&self, path: &FsPath) -> io::Result<impl Read>;
+
+    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<BTreeSet<Vec<u8>>>;
+}
+
 /// A listing tells a client where the files are, and would hide that it cannot find them by name.
 /// So no directory is listed until every name has been tried.
-pub fn run(root: &MountRoot, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
+pub fn run(view: &impl View, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
     let mut reader =
-        Reader { root, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
+        Reader { view, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
     let by_name = expected.iter().map(|(path, expected)| reader.check(path, expected).unwrap_or_else(failure));
     let by_name: Vec<Finding> = by_name.inspect(|_| progress()).collect();
     let damage = expected.iter().zip(by_name).filter_map(|((path, _), finding)| {
@@ -36,45 +50,43 @@ fn failure(error: io::Error) -> Finding {
     Some((if error.kind() == ErrorKind::NotFound { Harm::Missing } else { Harm::Unreadable }, error.to_string()))
 }
 
-struct Reader<'a> {
-    root: &'a MountRoot<'a>,
+struct Reader<'a, V> {
+    view: &'a V,
     progress: Progress<'a>,
     listings: BTreeMap<FsPath, BTreeSet<Vec<u8>>>,
     actual: Vec<u8>,
     wanted: Vec<u8>,
 }
 
-impl Reader<'_> {
+impl<V: View> Reader<'_, V> {
     fn check(&mut self, path: &FsPath, expected: &Expected) -> io::Result<Finding> {
-        let parent = self.root.parent(path)?;
-        let stat = sys::statat(&parent, path.name(), AtFlags::SYMLINK_NOFOLLOW)?;
-        Ok(match (expected, FileType::from_raw_mode(stat.st_mode)) {
-            (Expected::Dir, FileType::Directory) | (Expected::Anything, _) => None,
-            (Expected::Symlink(target), FileType::Symlink) => {
-                let actual = sys::readlinkat(&parent, path.name(), Vec::new())?;
-                differs(Harm::WrongContent, "target", actual.to_string_lossy().as_ref(), target.as_str())
+        Ok(match (expected, self.view.stat(path)?) {
+            (Expected::Dir, Actual::Dir) | (Expected::Anything, _) => None,
+            (Expected::Symlink(target), Actual::Symlink(actual)) => {
+                differs(Harm::WrongContent, "target", &actual, target)
             }
-            (Expected::File { content, mode, links }, FileType::RegularFile) => {
-                match differs(Harm::WrongSize, "size", stat.st_size as u64, content.length().0) {
+            (Expected::File { content, mode, links }, Actual::File { length, mode: has_mode, links: has_links }) => {
+                match differs(Harm::WrongSize, "size", length, content.length().0) {
                     None => self.compare(path, content)?,
                     wrong => wrong,
                 }
-                .or_else(|| differs(Harm::WrongLinks, "link count", u128::from(stat.st_nlink), (*links).into()))
-                .or_else(|| {
-                    differs(Harm::WrongMode, "mode", format!("{:04o}", stat.st_mode & 0o7777), format!("{mode:04o}"))
-                })
+                .or_else(|| differs(Harm::WrongLinks, "link count", has_links, (*links).into()))
+                .or_else(|| differs(Harm::WrongMode, "mode", format!("{has_mode:04o}"), format!("{mode:04o}")))
             }
-            (_, actual) => Some((Harm::WrongType, format!("is a {actual:?}"))),
+            (_, Actual::Dir) => Some((Harm::WrongType, "is a directory".to_owned())),
+            (_, Actual::File { .. }) => Some((Harm::WrongType, "is a regular file".to_owned())),
+            (_, Actual::Symlink(_)) => Some((Harm::WrongType, "is a symlink".to_owned())),
+            (_, Actual::Other(kind)) => Some((Harm::WrongType, format!("is a {kind}"))),
         })
     }
 
     fn compare(&mut self, path: &FsPath, content: &Content) -> io::Result<Finding> {
         let length = content.length().0;
-        let file = self.root.open(path, OFlags::RDONLY)?;
+        let mut file = self.view.read(path)?;
         for at in (0..length).step_by(CHUNK) {
             let size = (length - at).min(CHUNK as u64) as usize;
             let (actual, wanted) = (&mut self.actual[..size], &mut self.wanted[..size]);
-            file.read_exact_at(actual, at)?;
+            file.read_exact(actual)?;
             content.read(at, wanted);
             if actual != wanted {
                 let first = actual.iter().zip(&*wanted).take_while(|(a, b)| a == b).count();
@@ -93,13 +105,7 @@ impl Reader<'_> {
     fn is_listed(&mut self, path: &FsPath) -> io::Result<bool> {
         let dir = path.parent();
         if !self.listings.contains_key(&dir) {
-            let entries = sys::Dir::new(self.root.open(&dir, OFlags::RDONLY | OFlags::DIRECTORY)?)?;
-            let names = entries.map(|entry| {
-                (self.progress)();
-                entry.map(|entry| entry.file_name().to_bytes().to_vec())
-            });
-            let names = names.collect::<Result<_, _>>()?;
-            self.listings.insert(dir.clone(), names);
+            self.listings.insert(dir.clone(), self.view.list(&dir, self.progress)?);
         }
         Ok(self.listings[&dir].contains(path.name().as_bytes()))
     }
@@ -112,10 +118,11 @@ fn differs<T: PartialEq + std::fmt::Display>(harm: Harm, what: &str, actual: T, 
 #[cfg(test)]
 mod tests {
     use std::fs;
-    use std::os::unix::fs::PermissionsExt;
+    use std::os::unix::fs::{FileExt, PermissionsExt};
 
     use super::*;
     use crate::agent::files;
+    use crate::agent::mount_root::MountRoot;
     use crate::ops::{Op, Outcome, Stamp, Tree};
 
     const LINES: &[&str] = &[
@@ -140,7 +147,7 @@ mod tests {
 
     /// Runs the lines on a local directory, lets `harm` loose on it, and reads it back.
     fn damage_after(harm: impl FnOnce(&std::path::Path)) -> Vec<(String, Harm)> {
-        rustix::process::umask(sys::Mode::from_raw_mode(0o022));
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
         let dir = tempfile::tempdir().unwrap();
         let root = MountRoot::new(dir.path().to_str().unwrap());
         let mut tree = Tree::default();

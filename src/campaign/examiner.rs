@@ -8,8 +8,10 @@ use crate::detect::{self, Alarm, Dismissal, Evidence, Judge, Kind, Signature, St
 use crate::load::{Resource, Sample, Spread};
 use crate::ops::{Op, Outcome, Role};
 
-/// Nearly every sequence loads some node more than others, and a probe takes seconds.
+/// Nearly every sequence loads some node more than others, and a probe takes seconds. So a search
+/// waits this long after one, or this many times as long as it took.
 const PROBE_INTERVAL: Duration = Duration::from_secs(45);
+const PROBE_RESPITE: u32 = 8;
 
 /// Runs the last sequence again. Says whether that changed the topology.
 pub type Rerun<'a> = &'a mut dyn FnMut(&mut Round) -> Flow<bool>;
@@ -30,12 +32,12 @@ pub struct Examiner {
     pub notes: Notes,
     /// A search drops at once what is within the promise. A replay gives it the whole ladder.
     searching: bool,
-    last_probe: Option<Duration>,
+    next_probe: Duration,
 }
 
 impl Examiner {
     pub fn new(judge: Judge, searching: bool) -> Self {
-        Self { judge, notes: Notes::default(), searching, last_probe: None }
+        Self { judge, notes: Notes::default(), searching, next_probe: Duration::ZERO }
     }
 
     /// For a cluster with no migration running. `window` holds the work of the last sequence.
@@ -90,6 +92,7 @@ impl Examiner {
             }
         }
         if round.is_just_rebalanced() && !self.notes.paper_rule_fired {
+            round.rest()?;
             let raw = Spread::unweighted(&round.sample()?, Resource::Storage);
             self.notes.paper_rule_fired = raw.highest_ratio() > 1.0 + self.judge.config.threshold;
         }
@@ -98,8 +101,19 @@ impl Examiner {
 
     /// `None` if nobody is suspect.
     fn weigh(&self, round: &mut Round) -> Flow<Option<Weighed>> {
+        round.rest()?;
         let sample = round.sample()?;
-        let spread = self.judge.storage(&sample);
+        let mut excused = None;
+        for spread in self.judge.storage(&sample) {
+            match self.weigh_one(round, &sample, spread)? {
+                Some(weighed @ (_, _, Ok(_))) => return Ok(Some(weighed)),
+                weighed => excused = excused.or(weighed),
+            }
+        }
+        Ok(excused)
+    }
+
+    fn weigh_one(&self, round: &mut Round, sample: &Sample, spread: Spread) -> Flow<Option<Weighed>> {
         let mut suspects = self.judge.suspects(&spread);
         let Some(first) = suspects.first().cloned() else { return Ok(None) };
         if !self.judge.is_calibrated() {
@@ -115,7 +129,7 @@ impl Examiner {
                 Err(format!("{} is nearly full, so files go elsewhere by design", full[0])),
             )));
         }
-        Ok(Some(match self.judge.beyond_promise(&spread, &suspects, &round.census(false)?.units, &round.model.tree) {
+        Ok(Some(match self.judge.beyond_promise(&spread, &suspects, &round.census(false)?, &round.model.tree) {
             Ok((suspect, why)) => (spread, suspect, Ok(why)),
             Err(excuse) => (spread, first, Err(excuse)),
         }))
@@ -163,16 +177,28 @@ impl Examiner {
     }
 
     fn probed_work(&mut self, round: &mut Round, window: &Sample, rerun: Rerun) -> Flow {
-        let shared = self.judge.working_roles().iter().any(|role| round.model.topology.nodes(*role).nth(1).is_some());
-        let recent = self.last_probe.is_some_and(|last| round.now() < last + PROBE_INTERVAL);
+        let shared = self.judge.work(window).iter().any(|spread| spread.readings.len() > 1);
+        let (began, recent) = (round.now(), round.now() < self.next_probe);
         if !shared || (self.searching && (recent || self.work_suspect(window).is_none())) {
             return Ok(());
         }
-        self.last_probe = Some(round.now());
         let (start, end) = probe::window(round)?;
-        let Some((_, before, first)) = self.work_suspect(&end.since(&start)) else { return Ok(()) };
+        self.next_probe = round.now() + PROBE_INTERVAL.max((round.now() - began) * PROBE_RESPITE);
+        let probed = end.since(&start);
+        let Some((_, before, first)) = self.work_suspect(&probed) else { return Ok(()) };
         let kind = before.resource.into();
 
+        // A search goes on only if more windows like this one would be beyond chance.
+        let units = probe::units(round) * self.judge.config.probe_windows;
+        let spreads = self.judge.work(&probed);
+        let verdicts =
+            spreads.iter().map(|spread| self.judge.work_beyond_promise(spread, &self.judge.suspects(spread), units));
+        if self.searching
+            && let Some(excuses) = verdicts.map(Result::err).collect::<Option<Vec<String>>>()
+        {
+            let excuse = excuses.into_iter().find(|excuse| !excuse.is_empty()).unwrap_or_default();
+            return self.dismiss(round, kind, Stage::Screening, &first, &excuse);
+        }
         // The windows are cheaper than a rebalance, and most suspects are noise.
         if let Err(excuse) = self.over_windows(round)? {
             return self.dismiss(round, kind, Stage::Screening, &first, &excuse);
@@ -185,8 +211,7 @@ impl Examiner {
         match self.over_windows(round)? {
             Err(excuse) => self.dismiss(round, kind, Stage::DoubleCheck, &first, &excuse),
             Ok((alarm, after)) => {
-                let before =
-                    self.judge.work(&end.since(&start)).into_iter().find(|spread| spread.resource == after.resource);
+                let before = spreads.into_iter().find(|spread| spread.resource == after.resource);
                 Err(with_loads(alarm, before.unwrap_or_else(|| after.clone()), after))
             }
         }
@@ -216,7 +241,7 @@ impl Examiner {
         for (spread, lasting) in pooled.into_iter().filter(|(_, lasting)| !lasting.is_empty()) {
             let mut suspects = self.judge.suspects(&spread);
             suspects.retain(|suspect| suspect.persists_in(&lasting));
-            match self.judge.work_beyond_promise(&spread, &suspects, probe::files(round) * count) {
+            match self.judge.work_beyond_promise(&spread, &suspects, probe::units(round) * count) {
                 Ok((suspect, why)) => {
                     let role =
                         suspect.reading.member.parse::<crate::ops::NodeId>().map_or(Role::Storage, |node| node.role);
@@ -254,6 +279,8 @@ impl Examiner {
 
 /// A rebalance with no client at work, from start to end.
 fn rebalance(round: &mut Round) -> Flow {
+    // A balancer goes by what the nodes have reported.
+    round.rest()?;
     if round.model.topology.volumes().len() > 1
         && let Outcome::Failed { error, .. } = round.run(&Op::Rebalance)?
     {

@@ -43,7 +43,8 @@ pub struct Campaign {
 }
 
 pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()> {
-    let supported = |operator: &Operator| matches!(bench.target.support(*operator), Support::Means(_));
+    let supported =
+        |operator: &Operator| matches!(bench.target.support(*operator, &campaign.setup.cluster), Support::Means(_));
     let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
     let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
     if operators.is_empty() {

@@ -10,8 +10,8 @@ use crate::adapter::Target;
 use crate::bad_input;
 use crate::detect::{Cause, Kind, Signature};
 use crate::ops::{ClusterConfig, Operator};
-use crate::store::read_text;
 use crate::store::setting::{line_of, toml_error};
+use crate::store::{Setup, read_text};
 
 /// The `[known]` table of a config.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,8 +77,9 @@ impl KnownCase {
 
 fn parse(text: &str, name: &str, target: &dyn Target) -> Result<Vec<KnownCase>> {
     let cases = toml::from_str::<KnownList>(text).map_err(|error| toml_error(&error, text, name))?.known;
+    let usual = Setup::of(target)?.cluster;
     let checked = cases.into_iter().map(|case| {
-        let cluster = ClusterConfig { options: case.get_ref().workaround.clone(), ..ClusterConfig::default() };
+        let cluster = ClusterConfig { options: case.get_ref().workaround.clone(), ..usual.clone() };
         let line = line_of(text, case.span().start);
         target.check(&cluster).map_err(|cause| bad_input!("{name}:{line}: workaround: {cause}"))?;
         Ok(case.into_inner())

@@ -316,6 +316,6 @@ fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reprodu
         Kind::DataLoss => Focus::Files,
         Kind::Crash | Kind::Hang | Kind::Migration => Focus::Daemons,
     };
-    let script = bench.target.native_script(&case.log.setup.cluster, &history.collect::<Vec<_>>(), focus);
+    let script = bench.lab.native_script(&case.log.setup.cluster, &history.collect::<Vec<_>>(), focus);
     finding.save(case, &verdict, script.as_deref())
 }

@@ -1,5 +1,6 @@
 //! Drives clusters: the fuzzing loop, the double check, replay and minimising. It never prints.
 
+pub mod conformance;
 mod event;
 mod examiner;
 mod fuzz;

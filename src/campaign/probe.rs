@@ -5,31 +5,48 @@ use super::round::{Flow, Round};
 use crate::load::Sample;
 use crate::ops::{Action, Batch, Bytes, FileOp, FsPath, mix};
 
-const DIRECTORIES: u32 = 8;
+/// How many directories one window uses, and how many files in each.
+fn shape(round: &Round) -> (u32, u32) {
+    let detector = &round.log.setup.detector;
+    (detector.probe_directories, (detector.probe_files / detector.probe_directories).max(1))
+}
 
-/// How many files one window really uses.
-pub fn files(round: &Round) -> u32 {
-    round.log.setup.detector.probe_files / DIRECTORIES * DIRECTORIES
+/// How many pieces of work the system has to place in one window.
+pub fn units(round: &Round) -> u32 {
+    let (directories, files) = shape(round);
+    if round.promise.work_by_directory { directories } else { directories * files }
 }
 
 /// Creates, reads and deletes small files under names that were never used before. Returns the
 /// samples from before and after.
 pub fn window(round: &mut Round) -> Flow<(Sample, Sample)> {
     round.observer.notice(Event::Doing("measuring under an even probe load"));
+    let (directories, files) = shape(round);
     let salt = mix(round.log.seed, round.now().as_millis() as u64);
     let dir = FsPath::reserved(&format!("probe-{salt:x}-"));
-    let dirs = |action| FileOp { action, path: dir.clone(), batch: Some(Batch::of(DIRECTORIES)) };
-    let batch = Some(Batch::of(files(round) / DIRECTORIES));
+    let dirs = |action| FileOp { action, path: dir.clone(), batch: Some(Batch::of(directories)) };
+    let in_each = |round: &mut Round, action: Action, batch: Option<Batch>| {
+        (0..directories).try_for_each(|nth| {
+            let path = dir.indexed(nth).join(&format!("{:x}-", mix(salt, nth.into())));
+            round.run_aside(&FileOp { action: action.clone(), path, batch })
+        })
+    };
+    // A system that hands out directories may wait until they hold something.
+    let keeps_one = round.promise.work_by_directory;
 
     round.run_aside(&dirs(Action::Mkdir))?;
+    if keeps_one {
+        in_each(round, Action::Create { size: Bytes::ZERO }, None)?;
+        round.rest()?;
+    }
     let before = round.sample()?;
     for action in [Action::Create { size: Bytes::kib(4) }, Action::Open, Action::Delete] {
-        for nth in 0..DIRECTORIES {
-            let path = dir.indexed(nth).join(&format!("{:x}-", mix(salt, nth.into())));
-            round.run_aside(&FileOp { action: action.clone(), path, batch })?;
-        }
+        in_each(round, action, Some(Batch::of(files)))?;
     }
     let after = round.sample()?;
+    if keeps_one {
+        in_each(round, Action::Delete, None)?;
+    }
     round.run_aside(&dirs(Action::Rmdir))?;
     Ok((before, after))
 }

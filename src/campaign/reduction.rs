@@ -96,6 +96,7 @@ impl Draft {
             Reduction::Option(key) => _ = cluster.options.remove(key),
         }
         let mut model = Model::new(&log.setup.cluster);
+        model.topology.check_domains().ok()?;
         steps.retain(|(_, step)| model.check(&step.op).inspect(|()| step.advance(&mut model)).is_ok());
         let numbers;
         (numbers, log.steps) = steps.into_iter().unzip();

@@ -11,7 +11,7 @@ use crate::adapter::Cluster;
 use crate::detect::{self, Alarm};
 use crate::error::{Interrupted, Stalled};
 use crate::interrupt;
-use crate::load::{BalancerReport, Census, Damage, Sample};
+use crate::load::{BalancerReport, Census, Damage, Promise, Sample};
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Outcome, Stamp};
 use crate::store::{Case, Journal, Log, Step};
 
@@ -53,7 +53,8 @@ pub enum Ending {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Migration {
     Rebalance,
-    Drain,
+    /// What a change of topology has set off.
+    Change,
 }
 
 pub struct Round<'a> {
@@ -62,7 +63,9 @@ pub struct Round<'a> {
     /// The last migration's report, until the examiner has dealt with it.
     pub unread_report: Option<BalancerReport>,
     pub observer: &'a dyn Observer,
-    cluster: Box<dyn Cluster + 'a>,
+    pub promise: Promise,
+    /// Whatever changes the cluster must go through [`Self::run`].
+    pub(super) cluster: Box<dyn Cluster + 'a>,
     journal: Option<Journal>,
     samples: Vec<Sample>,
     migration: Option<Migration>,
@@ -84,6 +87,7 @@ impl<'a> Round<'a> {
             log,
             unread_report: None,
             observer: bench.observer,
+            promise: bench.target.profile().promise,
             cluster,
             samples: Vec::new(),
             migration: None,
@@ -146,8 +150,12 @@ impl<'a> Round<'a> {
         self.balanced && self.migration.is_none()
     }
 
+    pub fn rest(&mut self) -> Result<()> {
+        self.cluster.rest()
+    }
+
     pub fn sample(&mut self) -> Result<Sample> {
-        let sample = self.cluster.sample()?;
+        let sample = Sample { displaced_share: self.model.topology.displaced_share(), ..self.cluster.sample()? };
         self.samples.push(sample.clone());
         Ok(sample)
     }
@@ -243,7 +251,7 @@ impl<'a> Round<'a> {
                 if change.waits_for_migration() {
                     self.settle()?;
                 }
-                (self.cluster.change(&change)?, change.drains().then_some(Migration::Drain))
+                (self.cluster.change(&change)?, self.cluster.moves_data(&change).then_some(Migration::Change))
             }
             Op::Rebalance => {
                 self.settle()?;

@@ -40,12 +40,8 @@ pub enum Command {
     Image(ImageArgs),
     /// List the targets, or describe one
     Targets { name: Option<String> },
-    /// Check that this machine can run the container targets
-    Doctor {
-        /// Check only what this target needs
-        #[arg(long, value_name = "NAME")]
-        target: Option<String>,
-    },
+    /// Check that this machine can run the container targets, or that one target works
+    Doctor(DoctorArgs),
     /// Remove the containers, networks and volumes that a killed run left behind
     Clean {
         /// Also those of runs that are still going, or that were started on another host
@@ -126,9 +122,22 @@ pub struct MinimizeArgs {
 }
 
 #[derive(Args)]
+pub struct DoctorArgs {
+    /// Run the conformance suite on one cluster of this target
+    #[arg(long, value_name = "NAME")]
+    pub target: Option<String>,
+    /// Your own image, in place of the one that Themis builds
+    #[arg(long, value_name = "REF", requires = "target")]
+    pub image: Option<String>,
+    /// Set one config key, such as cluster.redundancy=replica-3
+    #[arg(long = "set", value_name = "KEY=VALUE", requires = "target")]
+    pub settings: Vec<String>,
+}
+
+#[derive(Args)]
 pub struct ImageArgs {
     pub target: String,
-    /// A Debian suite: bullseye, bookworm or trixie [default: bookworm]
+    /// A Debian suite, or a Hadoop version; see `themis targets TARGET`
     #[arg(long, value_name = "R")]
     pub release: Option<String>,
     /// [default: themis-TARGET:RELEASE]

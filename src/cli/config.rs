@@ -1,4 +1,4 @@
-//! A campaign's config: the defaults, then a TOML file, then `--set`.
+//! A campaign's config: the defaults, the target's own, then a TOML file, then `--set`.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -47,12 +47,14 @@ impl Config {
         };
 
         let mut config = Self::default();
+        Setting::defaults_of(target)?.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         from_file.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
         // A config and its known lists travel together.
         if let Some(dir) = file.and_then(Path::parent) {
             config.known.files.iter_mut().for_each(|list| *list = dir.join(&list));
         }
         overrides.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
+        config.setup.check_whole(from_file.iter().chain(overrides))?;
         Ok((config, target))
     }
 
@@ -62,7 +64,7 @@ impl Config {
             return Err("iterations must be at least 1".to_owned());
         }
         for operator in &self.search.operators {
-            if let Support::Unsupported(why) = target.support(*operator) {
+            if let Support::Unsupported(why) = target.support(*operator, &self.setup.cluster) {
                 return Err(format!("{} does not support {operator}: {why}", target.profile().name));
             }
         }

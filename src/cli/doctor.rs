@@ -1,20 +1,26 @@
-//! `themis doctor`: everything that a default campaign needs, short of building an image.
+//! `themis doctor`: whether this machine has what each target needs, and whether one target works.
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
+use super::args::DoctorArgs;
 use super::{Config, Exit, print};
-use crate::adapter::{self, TARGETS, Target};
+use crate::adapter::{TARGETS, Target};
+use crate::campaign::{Bench, conformance};
 use crate::docker::Engine;
 use crate::error::Interrupted;
+use crate::report::Terminal;
+use crate::store::setting::Setting;
 
-pub fn run(name: Option<&str>) -> Result<Exit> {
-    let targets = name.map_or_else(|| Ok(TARGETS.to_vec()), |name| adapter::find(name).map(|target| vec![target]))?;
+pub fn run(args: &DoctorArgs) -> Result<Exit> {
+    if args.target.is_some() {
+        return conform(args).map(|()| Exit::Nothing);
+    }
     let mut exit = Exit::Nothing;
-    for target in targets {
+    for target in TARGETS {
         let name = target.profile().name;
-        match examine(target) {
+        match examine(*target) {
             Ok(state) => print(&format!("ok    {name}: {state}\n")),
             Err(error) if error.is::<Interrupted>() => return Err(error),
             Err(error) => {
@@ -26,6 +32,7 @@ pub fn run(name: Option<&str>) -> Result<Exit> {
     Ok(exit)
 }
 
+/// Everything that a default campaign needs, short of building an image.
 fn examine(target: &dyn Target) -> Result<String> {
     let Some(recipe) = target.profile().recipe else { return Ok("needs nothing".to_owned()) };
     let engine = Engine::connect()?;
@@ -38,7 +45,26 @@ fn examine(target: &dyn Target) -> Result<String> {
         );
         return Ok(format!("{machine}; {image} will be built on first use, so no node was tried"));
     }
-    let Config { setup, search, .. } = Config::default();
+    let Config { setup, search, .. } = Config::load(None, &[], Some(target.profile().name))?.0;
     let lab = target.open(Some(&image), &setup.cluster, search.demand(&setup.cluster), &|_| ())?;
     Ok(format!("{machine}; a node with /dev/fuse started, and runs {}", lab.identity().version))
+}
+
+fn conform(args: &DoctorArgs) -> Result<()> {
+    let settings = args.settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<Vec<_>>>()?;
+    let (Config { mut setup, known, .. }, target) = Config::load(None, &settings, args.target.as_deref())?;
+    // The suite is about the adapter, so it keeps clear of the system's known faults.
+    for (key, value) in known.load(target)?.into_iter().flat_map(|case| case.workaround) {
+        setup.cluster.options.entry(key).or_insert(value);
+    }
+    let terminal = Terminal::start();
+    let lab = target.open(args.image.as_deref(), &setup.cluster, conformance::demand(&setup), &|output| {
+        terminal.building(output)
+    })?;
+    conformance::run(Bench { target, lab: lab.as_ref(), observer: &terminal }, &setup, &|check| {
+        terminal.line(&format!("ok    {check}"))
+    })?;
+    drop(terminal);
+    print(&format!("ok    {}: {} conforms\n", target.profile().name, lab.identity().version));
+    Ok(())
 }

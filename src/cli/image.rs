@@ -11,7 +11,8 @@ use crate::{adapter, bad_input};
 pub fn run(args: &ImageArgs) -> Result<Exit> {
     let profile = adapter::find(&args.target)?.profile();
     let recipe = profile.recipe.ok_or_else(|| bad_input!("{} needs no image", profile.name))?;
-    let release = recipe.release(args.release.as_deref())?;
+    let release = args.release.as_deref().unwrap_or(recipe.releases.default());
+    recipe.suite_of(release)?;
     let tag = args.tag.clone().unwrap_or_else(|| recipe.tag(release));
     let terminal = Terminal::start();
     recipe.build(&Engine::connect()?, release, &tag, &|output| terminal.building(output))?;

@@ -38,7 +38,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
         Command::Image(args) => image::run(&args),
         Command::Targets { name } => targets::run(name.as_deref()),
-        Command::Doctor { target } => doctor::run(target.as_deref()),
+        Command::Doctor(args) => doctor::run(&args),
         Command::Clean { all } => clean::run(all),
         Command::Completions { shell } => {
             let mut script = Vec::new();

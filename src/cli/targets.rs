@@ -6,6 +6,7 @@ use super::{Exit, print};
 use crate::adapter::{self, Support, TARGETS, Target};
 use crate::campaign::KnownConfig;
 use crate::ops::Operator;
+use crate::store::Setup;
 
 pub fn run(name: Option<&str>) -> Result<Exit> {
     let lines = match name {
@@ -23,12 +24,18 @@ pub fn run(name: Option<&str>) -> Result<Exit> {
 fn describe(target: &dyn Target) -> Result<Vec<String>> {
     let profile = target.profile();
     let mut lines = vec![format!("{}: {}\n\nPromise: {}", profile.name, profile.summary, profile.promise.statement)];
-    lines.extend(profile.recipe.map(|recipe| format!("Releases: {}", recipe.releases.join(", "))));
+    lines.extend(
+        profile.recipe.map(|recipe| format!("Release: {}; by default {}", recipe.releases, recipe.releases.default())),
+    );
     lines.extend(
         KnownConfig::default().load(target)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
     );
+    lines.extend(
+        (!profile.defaults.is_empty()).then(|| format!("\nIts own defaults:\n\n{}", profile.defaults.trim_end())),
+    );
+    let cluster = Setup::of(target)?.cluster;
     lines.push("\nOperators:".to_owned());
-    lines.extend(Operator::ALL.iter().map(|operator| match target.support(*operator) {
+    lines.extend(Operator::ALL.iter().map(|operator| match target.support(*operator, &cluster) {
         Support::Means(meaning) => format!("  {operator:<19} {meaning}"),
         Support::Unsupported(why) => format!("  {operator:<19} unsupported: {why}"),
     }));

@@ -36,7 +36,7 @@ impl Kind {
 impl From<Resource> for Kind {
     fn from(resource: Resource) -> Self {
         match resource {
-            Resource::Storage => Self::Storage,
+            Resource::Storage | Resource::PlacementGroups => Self::Storage,
             Resource::Cpu => Self::Cpu,
             Resource::Network => Self::Network,
         }
@@ -54,6 +54,8 @@ pub enum Cause {
     Skewed,
     /// Space is taken that belongs to no file.
     Orphaned,
+    /// The system has no rule but its balancer, which stops short.
+    Unlevelled,
 }
 
 /// What makes two failures the same. It holds no name, size or count.

@@ -34,6 +34,7 @@ pub struct DetectorConfig {
     pub cpu_floor: Duration,
     pub request_floor: u32,
     pub probe_files: u32,
+    pub probe_directories: u32,
     pub probe_windows: u32,
     /// The n of "k of n".
     pub replays: u32,
@@ -55,6 +56,7 @@ impl Default for DetectorConfig {
             cpu_floor: Duration::from_millis(50),
             request_floor: 50,
             probe_files: 400,
+            probe_directories: 8,
             probe_windows: 3,
             replays: 3,
             operation_timeout: Duration::from_secs(30),
@@ -69,6 +71,7 @@ impl DetectorConfig {
         within("detector.starved", self.starved, 0.0..=0.99)?;
         within("detector.false_alarm_rate", self.false_alarm_rate, 0.000_000_000_001..=1.0)?;
         within("detector.probe_files", self.probe_files, 8..=100_000)?;
+        within("detector.probe_directories", self.probe_directories, 1..=10_000)?;
         within("detector.probe_windows", self.probe_windows, 1..=100)?;
         within("detector.replays", self.replays, 0..=100)?;
         span("detector.operation_timeout", self.operation_timeout)?;

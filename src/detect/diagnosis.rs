@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Alarm, Cause, Evidence, Holding, Kind, Signature, Suspect};
-use crate::load::{Census, Spread, Unit};
+use crate::load::{Census, Clue, Resource, Spread, Unit};
 use crate::ops::{Bytes, Inode, Mark, Tree};
 
 /// A mark explains misplaced files if it is on this share of their bytes.
@@ -13,10 +13,14 @@ const EXPLAINS: f64 = 0.9;
 /// space that is in no unit, units that are not at home, and homes that are out of proportion.
 pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree) -> Alarm {
     let member = &suspect.reading.member;
+    if spread.resource == Resource::PlacementGroups {
+        return by_clue(Cause::Skewed, "Placement groups are out of proportion to capacity", census.clue.as_ref());
+    }
     let bytes = |keep: &dyn Fn(&Unit) -> bool| {
         census.units.iter().filter(|unit| keep(unit)).map(|unit| unit.size.0 as f64).sum::<f64>()
     };
-    let (total, share) = (bytes(&|_| true), suspect.reading.most_share);
+    let share = if suspect.is_overloaded() { suspect.reading.most_share } else { suspect.reading.least_share };
+    let total = bytes(&|_| true);
     let held = bytes(&|unit| unit.volume.to_string() == *member);
     let homed = bytes(&|unit| unit.home.unwrap_or(unit.volume).to_string() == *member);
     let sign = if suspect.is_overloaded() { 1.0 } else { -1.0 };
@@ -32,6 +36,8 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
             "Space that belongs to no file stays in use after a rebalance".to_owned(),
             reason,
         )
+    } else if census.units.iter().all(|unit| unit.home.is_none()) {
+        return by_clue(Cause::Unlevelled, "The balancer leaves volumes unevenly full", census.clue.as_ref());
     } else if stranded > skewed {
         let all = &holdings[0];
         let explains = |holding: &&Holding| holding.misplaced_bytes.0 as f64 >= EXPLAINS * all.misplaced_bytes.0 as f64;
@@ -58,10 +64,7 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
             shares.get(member).is_some_and(|ruled| sign * (ruled - share) * total >= skewed / 2.0)
         };
         let clue = census.clue.as_ref().filter(|clue| accounts(&clue.shares));
-        let title = format!(
-            "Placement is out of proportion to capacity{}",
-            clue.map(|clue| format!(" ({})", clue.tag)).unwrap_or_default()
-        );
+        let title = tagged("Placement is out of proportion to capacity", clue);
         let reason = format!(
             "The system's own placement rule sends {:.1}% of the bytes to {member}, which has {:.1}% of the capacity. {}",
             100.0 * homed / total,
@@ -70,12 +73,27 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
         );
         (Cause::Skewed, clue.iter().map(|clue| clue.tag.to_owned()).collect(), title, reason.trim_end().to_owned())
     };
+    let holdings = if census.units.iter().any(|unit| unit.path.is_some()) { holdings } else { Vec::new() };
     Alarm {
         signature: Signature { kind: Kind::Storage, cause: Some(cause), tags },
         title,
         reasons: vec![reason],
         evidence: Evidence { holdings, ..Evidence::default() },
     }
+}
+
+/// For an imbalance of which only the adapter can say more.
+fn by_clue(cause: Cause, title: &str, clue: Option<&Clue>) -> Alarm {
+    Alarm {
+        signature: Signature { cause: Some(cause), ..Signature::new(Kind::Storage, clue.map(|clue| clue.tag)) },
+        title: tagged(title, clue),
+        reasons: clue.iter().map(|clue| clue.text.clone()).collect(),
+        evidence: Evidence::default(),
+    }
+}
+
+fn tagged(title: &str, clue: Option<&Clue>) -> String {
+    clue.map_or_else(|| title.to_owned(), |clue| format!("{title} ({})", clue.tag))
 }
 
 /// All files first, then those with no mark, then each mark. A file can have several marks.

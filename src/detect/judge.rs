@@ -4,8 +4,11 @@ use std::fmt;
 
 use super::chance::Sizes;
 use super::{DetectorConfig, Rule};
-use crate::load::{Promise, Reading, Resource, Sample, Spread, Unit};
-use crate::ops::{Mark, Role, Tree};
+use crate::load::{Census, Promise, Reading, Resource, Sample, Spread, Tolerance, Unit};
+use crate::ops::{Bytes, Mark, Role, Tree};
+
+/// A suspect and why it has no excuse, or else the excuse.
+type Verdict = Result<(Suspect, String), String>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Suspect {
@@ -51,8 +54,12 @@ impl Judge {
         self.config.rule == Rule::Calibrated
     }
 
-    pub fn storage(&self, sample: &Sample) -> Spread {
-        if self.is_calibrated() { Spread::storage(sample) } else { Spread::unweighted(sample, Resource::Storage) }
+    /// Bytes first.
+    pub fn storage(&self, sample: &Sample) -> Vec<Spread> {
+        match self.is_calibrated() {
+            true => std::iter::once(Spread::storage(sample)).chain(Spread::placement_groups(sample)).collect(),
+            false => vec![Spread::unweighted(sample, Resource::Storage)],
+        }
     }
 
     /// The roles whose CPU and requests are judged.
@@ -61,9 +68,10 @@ impl Judge {
     }
 
     pub fn work(&self, window: &Sample) -> Vec<Spread> {
-        let both =
-            |role: &Role| [Resource::Network, Resource::Cpu].map(|resource| Spread::work(window, *role, resource));
-        self.working_roles().iter().flat_map(both).collect()
+        let measures =
+            if self.is_calibrated() { self.promise.work_measures } else { &[Resource::Network, Resource::Cpu] };
+        let of = |role: &'static Role| measures.iter().map(|resource| Spread::work(window, *role, *resource));
+        self.working_roles().iter().flat_map(of).collect()
     }
 
     /// Step 1. The most overloaded member comes first, and starved ones last.
@@ -82,14 +90,25 @@ impl Judge {
     }
 
     /// Step 3 for storage: the first suspect with no excuse and why not, or else the first excuse.
-    pub fn beyond_promise(
-        &self,
-        spread: &Spread,
-        suspects: &[Suspect],
-        units: &[Unit],
-        tree: &Tree,
-    ) -> Result<(Suspect, String), String> {
-        let verdict = self.test_storage(spread, suspects, units.iter().map(|unit| unit.size.0))?;
+    pub fn beyond_promise(&self, spread: &Spread, suspects: &[Suspect], census: &Census, tree: &Tree) -> Verdict {
+        let Census { units, tolerance, .. } = census;
+        if spread.resource == Resource::PlacementGroups {
+            // The balancer counts them, so chance has no part in it.
+            return first_unexcused(spread, suspects, tolerance, |_, _| {
+                Ok(format!("That is not within {}.", tolerance.text))
+            });
+        }
+        let test = |spread: &Spread, suspects: &[Suspect], size: &dyn Fn(&Unit) -> Bytes| {
+            let sizes = Sizes::of(units.iter().map(|unit| size(unit).0));
+            let what = format!("these {} {}s", sizes.count(), self.promise.unit);
+            // A volume holds a little that is in no unit, and the floor covers that.
+            let slack = self.floor(Resource::Storage);
+            first_unexcused(spread, suspects, tolerance, |suspect, share| {
+                let load = suspect.reading.load - if suspect.is_overloaded() { slack } else { 0.0 };
+                self.against_chance(spread, suspect, &sizes, &what, load, share)
+            })
+        };
+        let verdict = test(spread, suspects, &|unit| unit.size)?;
         // A move may drop space that was only reserved. Size then depends on place, which chance
         // knows nothing of. So the suspect must also stand with such files at their full length.
         let steady = |unit: &Unit| {
@@ -103,79 +122,49 @@ impl Judge {
             reading.into_iter().for_each(|reading| reading.load += (steady(unit) - unit.size).0 as f64);
         }
         if full != *spread {
-            self.test_storage(&full, &self.suspects(&full), units.iter().map(|unit| steady(unit).0))
+            test(&full, &self.suspects(&full), &steady)
                 .map_err(|_| "it is within chance once preallocated files count at their length".to_owned())?;
         }
         Ok(verdict)
     }
 
-    fn test_storage(
-        &self,
-        spread: &Spread,
-        suspects: &[Suspect],
-        sizes: impl Iterator<Item = u64>,
-    ) -> Result<(Suspect, String), String> {
-        let sizes = Sizes::of(sizes);
-        let what = format!("these {} {}s", sizes.count(), self.promise.unit);
-        // A volume holds a little that is in no unit, and the floor covers that.
-        self.test(spread, suspects, &sizes, &what, self.floor(Resource::Storage), 1.0)
+    /// Step 3 for work that was measured while a probe used `count` files, or directories if the
+    /// system divides its work by those.
+    pub fn work_beyond_promise(&self, spread: &Spread, suspects: &[Suspect], count: u32) -> Verdict {
+        let sizes = Sizes::of((0..count).map(|_| 1));
+        let what =
+            format!("the probe's {count} {}", if self.promise.work_by_directory { "directories" } else { "files" });
+        first_unexcused(spread, suspects, &Tolerance::default(), |suspect, share| {
+            let load = suspect.reading.load * f64::from(count) / spread.total();
+            self.against_chance(spread, suspect, &sizes, &what, load, share)
+        })
     }
 
-    /// Step 3 for work that was measured while a probe used `files` files.
-    pub fn work_beyond_promise(
+    /// Why chance does not give `load` to a member with this `share`, or else that it could.
+    fn against_chance(
         &self,
         spread: &Spread,
-        suspects: &[Suspect],
-        files: u32,
-    ) -> Result<(Suspect, String), String> {
-        let sizes = Sizes::of((0..files).map(|_| 1));
-        self.test(
-            spread,
-            suspects,
-            &sizes,
-            &format!("the probe's {files} files"),
-            0.0,
-            f64::from(files) / spread.total(),
-        )
-    }
-
-    fn test(
-        &self,
-        spread: &Spread,
-        suspects: &[Suspect],
+        suspect: &Suspect,
         sizes: &Sizes,
         what: &str,
-        slack: f64,
-        scale: f64,
-    ) -> Result<(Suspect, String), String> {
+        load: f64,
+        share: f64,
+    ) -> Result<String, String> {
+        let one_member = match suspect.is_overloaded() {
+            true => sizes.chance_of_at_least(load, share),
+            false => sizes.chance_of_at_most(load, share),
+        };
+        // Any member could have been the extreme one, in either direction.
+        let chance = (one_member * 2.0 * spread.readings.len() as f64).clamp(1e-300, 1.0);
         let allowed = self.allowance();
-        let tolerance = if spread.resource == Resource::Storage { self.promise.tolerance } else { 0.0 };
-        let mut excuses = Vec::new();
-        for suspect in suspects {
-            let Reading { member, load, least_share, most_share } = &suspect.reading;
-            if (suspect.ratio - 1.0).abs() <= tolerance {
-                excuses.push(format!("{member} is within the {:.0}% that the balancer tolerates", tolerance * 100.0));
-                continue;
-            }
-            let one_member = if suspect.is_overloaded() {
-                sizes.chance_of_at_least((load - slack) * scale, (most_share * (1.0 + tolerance)).min(1.0))
-            } else {
-                sizes.chance_of_at_most(load * scale, least_share * (1.0 - tolerance))
-            };
-            // Any member could have been the extreme one, in either direction.
-            let chance = (one_member * 2.0 * spread.readings.len() as f64).min(1.0);
-            if chance < allowed {
-                let chance = chance.max(1e-300);
-                let why = format!(
-                    "Chance placement of {what} does that with probability under {chance:.1e}; the limit was {allowed:.1e}."
-                );
-                return Ok((suspect.clone(), why));
-            }
-            excuses.push(format!(
-                "chance placement of {what} could do that (probability up to {chance:.1e}; the limit is {allowed:.1e})"
+        if chance < allowed {
+            return Ok(format!(
+                "Chance placement of {what} does that with probability under {chance:.1e}; the limit was {allowed:.1e}."
             ));
         }
-        Err(excuses.into_iter().next().unwrap_or_default())
+        Err(format!(
+            "chance placement of {what} could do that (probability up to {chance:.1e}; the limit is {allowed:.1e})"
+        ))
     }
 
     /// A search tests state after state, and keeps the extremes. Look k may spend 1/(k(k+1)) of the
@@ -189,19 +178,45 @@ impl Judge {
     fn floor(&self, resource: Resource) -> f64 {
         match resource {
             Resource::Storage => self.config.storage_floor.0 as f64,
+            Resource::PlacementGroups => 0.0,
             Resource::Cpu => self.config.cpu_floor.as_micros() as f64,
             Resource::Network => self.config.request_floor.into(),
         }
     }
 }
 
+/// `test` gets each suspect that the tolerance does not excuse, with the nearest share that it would.
+fn first_unexcused(
+    spread: &Spread,
+    suspects: &[Suspect],
+    tolerance: &Tolerance,
+    test: impl Fn(&Suspect, f64) -> Result<String, String>,
+) -> Verdict {
+    let mut excuse = None;
+    for suspect in suspects {
+        let Reading { member, load, least_share, most_share } = &suspect.reading;
+        let (share, margin) = (load / spread.total(), tolerance.shares.get(member).copied().unwrap_or(0.0));
+        let nearest = share.clamp(least_share - margin, most_share + margin);
+        match if nearest == share {
+            Err(format!("{member} is within {}", tolerance.text))
+        } else {
+            test(suspect, nearest)
+        } {
+            Ok(why) => return Ok((suspect.clone(), why)),
+            Err(why) => excuse = excuse.or(Some(why)),
+        }
+    }
+    Err(excuse.unwrap_or_default())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::load::{NodeLoad, VolumeLoad, Work};
-    use crate::ops::{Bytes, NodeId, Op, Outcome, Stamp, VolumeId};
+    use crate::ops::{NodeId, Op, Outcome, Stamp, VolumeId};
 
-    const PROMISE: Promise = Promise { statement: "", unit: "file", tolerance: 0.0, shares_work: &[Role::Storage] };
+    const PROMISE: Promise =
+        Promise { statement: "", unit: "file", shares_work: &[], work_measures: &[], work_by_directory: false };
 
     fn judge() -> Judge {
         Judge::new(&DetectorConfig::default(), PROMISE)
@@ -212,8 +227,8 @@ mod tests {
         let (mut sample, mut units) = (Sample::default(), Vec::new());
         for (&(capacity, files, size), number) in volumes.iter().zip(1..) {
             let volume = VolumeId { node: NodeId::storage(number), number: 1 };
-            let load = VolumeLoad { volume, used: Bytes::kib(files * size + 4), capacity: Bytes::gib(capacity) };
-            sample.nodes.push(NodeLoad { node: volume.node, work: Work::default(), volumes: vec![load] });
+            let load = VolumeLoad::new(volume, Bytes::kib(files * size + 4), Bytes::gib(capacity));
+            sample.nodes.push(NodeLoad::new(volume.node, Work::default(), vec![load]));
             units.extend((0..files).map(|_| Unit {
                 volume,
                 size: Bytes::kib(size),
@@ -226,15 +241,24 @@ mod tests {
     }
 
     fn suspects(judge: &Judge, volumes: &[(u64, u64, u64)]) -> Vec<String> {
-        judge.suspects(&judge.storage(&cluster(volumes).0)).into_iter().map(|suspect| suspect.reading.member).collect()
+        judge
+            .suspects(&judge.storage(&cluster(volumes).0)[0])
+            .into_iter()
+            .map(|suspect| suspect.reading.member)
+            .collect()
     }
 
     fn verdict(judge: &Judge, volumes: &[(u64, u64, u64)]) -> Result<String, String> {
         let (sample, units) = cluster(volumes);
-        let spread = judge.storage(&sample);
-        let suspects = judge.suspects(&spread);
+        tolerant_verdict(judge, &Spread::storage(&sample), units, 0.0)
+    }
+
+    fn tolerant_verdict(judge: &Judge, spread: &Spread, units: Vec<Unit>, margin: f64) -> Result<String, String> {
+        let shares = spread.readings.iter().map(|reading| (reading.member.clone(), margin)).collect();
+        let census = Census { units, tolerance: Tolerance { text: "the margin".into(), shares }, clue: None };
+        let suspects = judge.suspects(spread);
         assert!(!suspects.is_empty());
-        judge.beyond_promise(&spread, &suspects, &units, &Tree::default()).map(|(suspect, _)| suspect.reading.member)
+        judge.beyond_promise(spread, &suspects, &census, &Tree::default()).map(|(suspect, _)| suspect.reading.member)
     }
 
     #[test]
@@ -295,7 +319,7 @@ mod tests {
                 (unit.path, unit.length) = (format!("/f{nth}").parse().ok(), Bytes::kib(768));
             }
             let spread = Spread::storage(&sample);
-            judge().beyond_promise(&spread, &judge().suspects(&spread), &units, &tree)
+            judge().beyond_promise(&spread, &judge().suspects(&spread), &Census { units, ..Census::default() }, &tree)
         };
         let lines = ["create /f 4KiB count=400", "fallocate /f 256KiB offset=512KiB count=400"];
         assert!(verdict(200, &lines).unwrap_err().contains("preallocated"));
@@ -305,8 +329,28 @@ mod tests {
 
     #[test]
     fn what_the_balancer_tolerates_is_dismissed() {
-        let tolerant = Judge { promise: Promise { tolerance: 0.5, ..PROMISE }, ..judge() };
-        assert!(verdict(&tolerant, &[(1, 1400, 64), (1, 600, 64)]).unwrap_err().contains("tolerates"));
-        assert!(verdict(&tolerant, &[(1, 1900, 64), (1, 100, 64)]).is_ok());
+        let verdict = |on_first: u64| {
+            let (sample, units) = cluster(&[(1, on_first, 64), (1, 2000 - on_first, 64)]);
+            tolerant_verdict(&judge(), &Spread::storage(&sample), units, 0.25)
+        };
+        assert_eq!(verdict(1400).unwrap_err(), "s1:v1 is within the margin");
+        assert!(verdict(1510).unwrap_err().contains("chance"), "chance starts where the tolerance ends");
+        assert!(verdict(1900).is_ok());
+    }
+
+    #[test]
+    fn two_copies_on_two_unequal_nodes_are_as_fair_as_can_be() {
+        let sample = cluster(&[(3, 500, 64), (1, 500, 64)]).0;
+        assert_eq!(judge().suspects(&Spread::storage(&sample)).len(), 1);
+        assert_eq!(judge().suspects(&Spread::storage(&Sample { displaced_share: 0.25, ..sample })), []);
+    }
+
+    #[test]
+    fn placement_groups_are_judged_with_no_bytes_and_no_chance() {
+        let mut sample = cluster(&[(1, 0, 0), (1, 0, 0)]).0;
+        assert_eq!(judge().storage(&sample).len(), 1);
+        sample.nodes.iter_mut().zip([11, 5]).for_each(|(node, count)| node.volumes[0].placement_groups = Some(count));
+        let verdict = |groups: f64| tolerant_verdict(&judge(), &judge().storage(&sample)[1], Vec::new(), groups / 16.0);
+        assert_eq!((verdict(2.0), verdict(3.0).is_err()), (Ok("s1:v1".to_owned()), true));
     }
 }

@@ -1,6 +1,7 @@
 //! Builds a target's image from the Dockerfile that is embedded in the binary.
 
 use std::collections::{HashMap, VecDeque};
+use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -18,13 +19,65 @@ const LINES_IN_ERROR: usize = 15;
 /// Receives each line that a build prints.
 pub type BuildProgress<'a> = &'a dyn Fn(&str);
 
+/// Where hosts keep their trusted certificates, unless `SSL_CERT_FILE` says.
+const CA_BUNDLES: [&str; 3] =
+    ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+/// The host's bundle in the build context.
+const HOST_CA: &str = "host-ca.pem";
+
 #[derive(Clone, Copy, Debug)]
 pub struct Recipe {
     pub target: &'static str,
-    /// Takes its base image from the build argument `BASE`.
+    /// Takes its base image from the build argument `BASE`, and may take `RELEASE`.
     pub dockerfile: &'static str,
+    /// The names and texts of the other files that it copies.
+    pub files: &'static [(&'static str, &'static str)],
+    pub releases: Releases,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Releases {
     /// Debian suites. The first is the default.
-    pub releases: &'static [&'static str],
+    Suites(&'static [&'static str]),
+    /// Any version with the default's major number, on one suite.
+    Versions { default: &'static str, suite: &'static str },
+}
+
+impl Releases {
+    pub fn default(self) -> &'static str {
+        match self {
+            Self::Suites(suites) => suites[0],
+            Self::Versions { default, .. } => default,
+        }
+    }
+
+    /// The suite that `release` is built on, if it is one of these.
+    fn suite_of(self, release: &str) -> Option<&'static str> {
+        match self {
+            Self::Suites(suites) => suites.iter().copied().find(|suite| *suite == release),
+            Self::Versions { default, suite } => {
+                let numbers: Vec<&str> = release.split('.').collect();
+                let plain = |number: &&str| !number.is_empty() && number.bytes().all(|byte| byte.is_ascii_digit());
+                (numbers.len() == 3 && numbers.iter().all(plain) && default.split('.').next() == Some(numbers[0]))
+                    .then_some(suite)
+            }
+        }
+    }
+}
+
+impl fmt::Display for Releases {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Suites(suites) => write!(f, "one of {}", suites.join(", ")),
+            Self::Versions { default, .. } => {
+                write!(
+                    f,
+                    "any version {}.MINOR.PATCH, such as {default}",
+                    default.split('.').next().unwrap_or_default()
+                )
+            }
+        }
+    }
 }
 
 impl Recipe {
@@ -33,25 +86,21 @@ impl Recipe {
     }
 
     pub fn default_tag(&self) -> String {
-        self.tag(self.releases[0])
+        self.tag(self.releases.default())
     }
 
-    pub fn release<'a>(&self, wanted: Option<&'a str>) -> Result<&'a str> {
-        let release = wanted.unwrap_or(self.releases[0]);
-        if !self.releases.contains(&release) {
-            return Err(bad_input!(
-                "{} has no release `{release}`: choose one of {}",
-                self.target,
-                self.releases.join(", ")
-            ));
-        }
-        Ok(release)
+    /// Refuses a release that there is none of.
+    pub fn suite_of(&self, release: &str) -> Result<&'static str> {
+        let suite = self.releases.suite_of(release);
+        suite.ok_or_else(|| {
+            bad_input!("{} has no release `{}`: choose {}", self.target, release.escape_debug(), self.releases)
+        })
     }
 
     /// The image to run: the user's, which must exist, or ours, built if it is missing or outdated.
     pub fn provide(&self, engine: &Engine, wanted: Option<&str>, progress: BuildProgress) -> Result<String> {
         let image = wanted.map_or_else(|| self.default_tag(), str::to_owned);
-        let ours = self.releases.iter().find(|release| self.tag(release) == image);
+        let ours = image.strip_prefix(&self.tag("")).filter(|release| self.releases.suite_of(release).is_some());
         let outdated = |found: &labels::Labels| found.get(labels::RECIPE).is_some_and(|sum| *sum != self.checksum());
         match (engine.image_labels(&image)?, ours) {
             (None, None) => {
@@ -68,20 +117,25 @@ impl Recipe {
     }
 
     pub fn build(&self, engine: &Engine, release: &str, tag: &str, progress: BuildProgress) -> Result<()> {
-        let local_base = format!("themis-base:{release}");
+        let suite = self.suite_of(release)?;
+        let local_base = format!("themis-base:{suite}");
         let (base, hint) = match engine.image_labels(&local_base)? {
             Some(_) => (local_base, String::new()),
             None => (
-                format!("debian:{release}-slim"),
+                format!("debian:{suite}-slim"),
                 format!(
-                    " (if no registry can be reached, `scripts/setup.sh {release}` makes the base image without one)"
+                    " (if no registry can be reached, `scripts/setup.sh {suite}` makes the base image without one)"
                 ),
             ),
         };
         progress(&format!("building {tag} from {base}"));
+        let mut arguments = HashMap::from([("BASE".to_owned(), base)]);
+        if let Releases::Versions { .. } = self.releases {
+            arguments.insert("RELEASE".to_owned(), release.to_owned());
+        }
         let options = BuildImageOptions {
             t: Some(tag.to_owned()),
-            buildargs: Some(HashMap::from([("BASE".to_owned(), base)])),
+            buildargs: Some(arguments),
             labels: Some(HashMap::from([(labels::RECIPE.to_owned(), self.checksum())])),
             // Packages come from wherever the host gets its own.
             networkmode: Some("host".to_owned()),
@@ -89,7 +143,7 @@ impl Recipe {
             forcerm: true,
             ..Default::default()
         };
-        let context = payload::archive([("Dockerfile".to_owned(), self.dockerfile.as_bytes().to_vec())])?;
+        let context = self.context()?;
         let build = async {
             let mut output = engine.api.build_image(options, None, Some(bollard::body_full(context.into())));
             let mut recent = VecDeque::new();
@@ -115,8 +169,18 @@ impl Recipe {
         engine.runtime.block_on(interruptible(build))?.with_context(|| format!("cannot build {tag}{hint}"))
     }
 
+    fn context(&self) -> Result<Vec<u8>> {
+        let texts = [("Dockerfile", self.dockerfile)].into_iter().chain(self.files.iter().copied());
+        let bundles = std::env::var("SSL_CERT_FILE").into_iter().chain(CA_BUNDLES.map(str::to_owned));
+        let trusted = bundles.filter_map(|path| std::fs::read(path).ok()).next().unwrap_or_default();
+        payload::archive(
+            texts.map(|(name, text)| (name.to_owned(), text.into())).chain([(HOST_CA.to_owned(), trusted)]),
+        )
+    }
+
     fn checksum(&self) -> String {
-        format!("{:08x}", crc32fast::hash(self.dockerfile.as_bytes()))
+        let texts: String = [self.dockerfile].into_iter().chain(self.files.iter().map(|(_, text)| *text)).collect();
+        format!("{:08x}", crc32fast::hash(texts.as_bytes()))
     }
 }
 

@@ -14,7 +14,7 @@ mod site;
 
 pub use clean::{Swept, clean};
 pub use engine::Engine;
-pub use image::{BuildProgress, Recipe};
+pub use image::{BuildProgress, Recipe, Releases};
 pub use node::Node;
 pub use sandbox::{Privileges, Sandbox};
 pub use site::Site;

@@ -15,14 +15,16 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::engine::interruptible;
 use super::{Site, clean};
-use crate::agent::{Call, Counters, Ran, Reply, Request};
+use crate::agent::{Call, Counters, Listed, Ran, Reply, Request};
 use crate::error::Stalled;
 use crate::interrupt;
+use crate::ops::Bytes;
 use crate::patience::Patience;
 
 /// For requests that do not depend on the system under test.
 const DEADLINE: Duration = Duration::from_secs(60);
 const PROMPTLY: Duration = Duration::from_secs(2);
+const LOG_TAIL: u64 = 1 << 20;
 
 pub struct Node<'a> {
     site: &'a Site,
@@ -101,6 +103,20 @@ impl<'a> Node<'a> {
     pub fn require_awake(&self) -> Result<()> {
         let awake = self.exchange::<Counters>(Request::Counters { volumes: Vec::new() }, PROMPTLY)?;
         awake.map(drop).with_context(|| format!("node {} is paused, or the Docker host is overloaded", self.host))
+    }
+
+    /// The end of a file, or nothing if there is none.
+    pub fn tail(&self, path: String) -> Result<String> {
+        let mut texts: Vec<Option<String>> = self.ask(Request::Read { paths: vec![path], tail: LOG_TAIL })?;
+        Ok(texts.pop().flatten().unwrap_or_default())
+    }
+
+    /// Pairs of a name that tells the node and the file, and the end of each file under `dir`.
+    pub fn logs(&self, dir: &str) -> Result<Vec<(String, String)>> {
+        let listed: Vec<Listed> = self.ask(Request::List { root: dir.to_owned(), skip: String::new() })?;
+        let files =
+            listed.iter().filter(|entry| !entry.is_dir() && entry.length > Bytes::ZERO).map(|entry| &entry.path);
+        files.map(|path| Ok((format!("{}-{}", self.host, path.name()), self.tail(format!("{dir}{path}"))?))).collect()
     }
 
     pub fn remove(self) -> Result<()> {

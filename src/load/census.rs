@@ -16,11 +16,11 @@ pub struct Unit {
     pub length: Bytes,
     /// A name of the file that it belongs to.
     pub path: Option<FsPath>,
-    /// Where the system's own placement rule wants it. Only a deep census asks.
+    /// Where the system's own placement rule wants it, if there is one. Only a deep census asks.
     pub home: Option<VolumeId>,
 }
 
-/// Something an adapter saw in the system's placement rule that would explain uneven shares.
+/// Something an adapter saw in the system's placement rule or balancer that would explain uneven shares.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Clue {
     /// Becomes part of a finding's signature, so it must stay the same across releases.
@@ -30,9 +30,19 @@ pub struct Clue {
     pub shares: BTreeMap<String, f64>,
 }
 
+/// How far from its fair share the balancer leaves a volume on purpose.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Tolerance {
+    /// In the system's own terms. It follows "within".
+    pub text: String,
+    /// For each volume, as a share of the whole cluster's load.
+    pub shares: BTreeMap<String, f64>,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Census {
     pub units: Vec<Unit>,
+    pub tolerance: Tolerance,
     pub clue: Option<Clue>,
 }
 

@@ -6,7 +6,7 @@ mod sample;
 mod spread;
 mod variance;
 
-pub use census::{BalancerReport, Casualty, Census, Clue, Damage, Harm, Unit};
+pub use census::{BalancerReport, Casualty, Census, Clue, Damage, Harm, Tolerance, Unit};
 pub use promise::Promise;
 pub use sample::{NodeLoad, Sample, VolumeLoad, Work};
 pub use spread::{Reading, Resource, Spread};

@@ -1,6 +1,7 @@
 //! The load of every node at one moment.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +40,15 @@ pub struct VolumeLoad {
     pub volume: VolumeId,
     pub used: Bytes,
     pub capacity: Bytes,
+    /// For a system that balances groups of data, and not bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub placement_groups: Option<u32>,
+}
+
+impl VolumeLoad {
+    pub fn new(volume: VolumeId, used: Bytes, capacity: Bytes) -> Self {
+        Self { volume, used, capacity, placement_groups: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +57,15 @@ pub struct NodeLoad {
     #[serde(flatten)]
     pub work: Work,
     pub volumes: Vec<VolumeLoad>,
+    /// By design it does other work than the rest of its role, as a leader or a standby does.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub apart: bool,
+}
+
+impl NodeLoad {
+    pub fn new(node: NodeId, work: Work, volumes: Vec<VolumeLoad>) -> Self {
+        Self { node, work, volumes, apart: false }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -54,9 +73,20 @@ pub struct Sample {
     /// Seconds since the cluster came up.
     pub at: f64,
     pub nodes: Vec<NodeLoad>,
+    /// See [`Topology::displaced_share`](crate::ops::Topology::displaced_share).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub displaced_share: f64,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Sample {
+    pub fn new(at: Duration, nodes: Vec<NodeLoad>) -> Self {
+        Self { at: at.as_secs_f64(), nodes, displaced_share: 0.0 }
+    }
+
     pub fn volumes(&self) -> impl Iterator<Item = &VolumeLoad> {
         self.nodes.iter().flat_map(|node| &node.volumes)
     }

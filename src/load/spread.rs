@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeLoad, Sample, Work};
+use super::{NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::Role;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -10,12 +10,14 @@ use crate::ops::Role;
 #[strum(serialize_all = "snake_case")]
 pub enum Resource {
     Storage,
+    #[strum(serialize = "placement group")]
+    PlacementGroups,
     #[strum(serialize = "CPU")]
     Cpu,
     Network,
 }
 
-/// One member's load. A fair share is a range, because work has more than one fair division.
+/// One member's load. A fair share is a range, because load can have more than one fair division.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Reading {
     pub member: String,
@@ -33,12 +35,27 @@ pub struct Spread {
 impl Spread {
     /// Bytes on each volume, against its share of the capacity.
     pub fn storage(sample: &Sample) -> Self {
+        Self::by_capacity(sample, Resource::Storage, |load| load.used.0 as f64)
+    }
+
+    /// The same for placement groups, if the system has them.
+    pub fn placement_groups(sample: &Sample) -> Option<Self> {
+        let count = |load: &VolumeLoad| load.placement_groups.map_or(0.0, f64::from);
+        Some(Self::by_capacity(sample, Resource::PlacementGroups, count)).filter(|spread| spread.total() > 0.0)
+    }
+
+    fn by_capacity(sample: &Sample, resource: Resource, read: impl Fn(&VolumeLoad) -> f64) -> Self {
         let capacity: f64 = sample.volumes().map(|load| load.capacity.0 as f64).sum();
         let readings = sample.volumes().map(|load| {
             let share = load.capacity.0 as f64 / capacity;
-            Reading { member: load.volume.to_string(), load: load.used.0 as f64, least_share: share, most_share: share }
+            Reading {
+                member: load.volume.to_string(),
+                load: read(load),
+                least_share: (share - sample.displaced_share).max(0.0),
+                most_share: (share + sample.displaced_share).min(1.0),
+            }
         });
-        Self { resource: Resource::Storage, readings: readings.collect() }
+        Self { resource, readings: readings.collect() }
     }
 
     /// CPU time or requests of each node of `role` in a window.
@@ -54,7 +71,7 @@ impl Spread {
     /// Some work goes to every node, some to every volume and some to where the data is, so any
     /// mix of those three divisions is fair.
     pub(super) fn counter(window: &Sample, role: Role, resource: Resource, read: impl Fn(&Work) -> u64) -> Self {
-        let nodes: Vec<&NodeLoad> = window.nodes.iter().filter(|load| load.node.role == role).collect();
+        let nodes: Vec<&NodeLoad> = window.nodes.iter().filter(|load| load.node.role == role && !load.apart).collect();
         let sizes = |load: &NodeLoad| {
             [1.0, load.volumes.len() as f64, load.volumes.iter().map(|volume| volume.capacity.0 as f64).sum()]
         };
@@ -98,7 +115,8 @@ impl Spread {
         let total = self.total();
         self.readings.iter().map(move |reading| {
             let share = reading.load / total;
-            (reading, if total > 0.0 { share / share.clamp(reading.least_share, reading.most_share) } else { 1.0 })
+            let fair = share.clamp(reading.least_share, reading.most_share);
+            (reading, if total > 0.0 && fair > 0.0 { share / fair } else { 1.0 })
         })
     }
 
@@ -110,6 +128,7 @@ impl Spread {
     pub fn show(&self, load: f64) -> String {
         match self.resource {
             Resource::Storage => crate::ops::Bytes(load as u64).rounded(),
+            Resource::PlacementGroups => crate::ops::counted(load as u64, "placement group"),
             Resource::Cpu => format!("{:.0} ms of CPU", load / 1000.0),
             Resource::Network => format!("{load:.0} requests"),
         }

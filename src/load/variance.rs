@@ -61,11 +61,10 @@ mod tests {
     fn sample(nodes: &[(u64, u64, u64)]) -> Sample {
         let nodes = nodes.iter().zip(1..).map(|(&(used, capacity, cpu_micros), number)| {
             let node = NodeId::storage(number);
-            let volume =
-                VolumeLoad { volume: VolumeId { node, number: 1 }, used: Bytes(used), capacity: Bytes(capacity) };
-            NodeLoad { node, work: Work { cpu_micros, ..Work::default() }, volumes: vec![volume] }
+            let volume = VolumeLoad::new(VolumeId { node, number: 1 }, Bytes(used), Bytes(capacity));
+            NodeLoad::new(node, Work { cpu_micros, ..Work::default() }, vec![volume])
         });
-        Sample { at: 0.0, nodes: nodes.collect() }
+        Sample { nodes: nodes.collect(), ..Sample::default() }
     }
 
     const STORAGE: Weights = Weights { cpu: 0.0, network: 0.0, storage: 1.0 };

@@ -2,6 +2,7 @@
 
 mod bytes;
 mod content;
+mod domains;
 mod id;
 pub mod limits;
 mod model;
@@ -20,7 +21,7 @@ pub use model::Model;
 pub use op::{Action, Batch, FileOp, Op, Outcome, TopologyOp};
 pub use operator::Operator;
 pub use path::FsPath;
-pub use shape::{ClusterConfig, Redundancy};
+pub use shape::{ClusterConfig, FailureDomain, Redundancy};
 pub use topology::{Change, Topology};
 pub use tree::{DIR_MODE, Entry, Expected, FILE_MODE, Inode, InodeId, Mark, Tree};
 

@@ -14,7 +14,7 @@ impl Model {
     }
 
     pub fn free_space(&self) -> Bytes {
-        Topology::usable(self.topology.capacity()) - self.tree.bytes()
+        self.topology.usable() - self.tree.bytes()
     }
 
     /// Whether `op` is legal now, and if not, why.

@@ -6,8 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Bytes;
 use super::limits::{self, within};
+use super::{Bytes, NodeId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -18,6 +18,9 @@ pub struct ClusterConfig {
     #[serde(serialize_with = "Bytes::as_text")]
     pub volume_size: Bytes,
     pub redundancy: Redundancy,
+    pub failure_domain: FailureDomain,
+    /// Storage nodes are dealt to the racks in turn.
+    pub racks: u32,
     /// Settings of the system under test, under its own names.
     pub options: BTreeMap<String, String>,
 }
@@ -30,6 +33,8 @@ impl Default for ClusterConfig {
             volumes_per_node: 1,
             volume_size: Bytes::gib(1),
             redundancy: Redundancy::None,
+            failure_domain: FailureDomain::Group,
+            racks: 1,
             options: BTreeMap::new(),
         }
     }
@@ -40,8 +45,27 @@ impl ClusterConfig {
         within("cluster.storage_nodes", self.storage_nodes, 1..=limits::NODES)?;
         within("cluster.management_nodes", self.management_nodes, 1..=limits::NODES)?;
         within("cluster.volumes_per_node", self.volumes_per_node, 1..=limits::VOLUMES_PER_NODE)?;
+        within("cluster.racks", self.racks, 1..=limits::NODES)?;
         within("cluster.volume_size", self.volume_size, limits::VOLUME_SIZE)
     }
+
+    /// From 1.
+    pub fn rack_of(&self, node: NodeId) -> u32 {
+        (node.number - 1) % self.racks + 1
+    }
+}
+
+/// What the copies or fragments of one unit are spread over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum FailureDomain {
+    /// The servers of one storage node, which is a group of them. A volume's size counts one copy.
+    Group,
+    #[serde(alias = "host")]
+    Node,
+    #[serde(alias = "osd")]
+    Volume,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +87,11 @@ impl Redundancy {
             Self::Replica(copies) => copies,
             Self::Disperse { data, parity } => data + parity,
         }
+    }
+
+    /// The most raw bytes that one byte takes: a file too small to stripe is whole in each parity.
+    pub fn most_copies(self) -> u8 {
+        if let Self::Disperse { parity, .. } = self { 1 + parity } else { self.width() }
     }
 
     /// The raw space that `size` bytes of files take.

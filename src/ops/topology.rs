@@ -34,8 +34,7 @@ impl Change {
 pub struct Topology {
     nodes: BTreeSet<NodeId>,
     volumes: BTreeMap<VolumeId, Bytes>,
-    volumes_per_node: u32,
-    volume_size: Bytes,
+    pub(super) config: ClusterConfig,
     /// The highest number in use so far, so that fresh names are never those of a removed node.
     last_node: BTreeMap<Role, u32>,
     last_volume: BTreeMap<NodeId, u32>,
@@ -46,8 +45,7 @@ impl Topology {
         let mut topology = Self {
             nodes: BTreeSet::new(),
             volumes: BTreeMap::new(),
-            volumes_per_node: config.volumes_per_node,
-            volume_size: config.volume_size,
+            config: config.clone(),
             last_node: BTreeMap::new(),
             last_volume: BTreeMap::new(),
         };
@@ -76,11 +74,6 @@ impl Topology {
         self.volumes.values().copied().sum()
     }
 
-    /// How many bytes of files a capacity may hold. Balancers need room to move them.
-    pub fn usable(capacity: Bytes) -> Bytes {
-        Bytes(capacity.0 / 5 * 4)
-    }
-
     pub fn fresh_node(&self, role: Role) -> NodeId {
         NodeId { role, number: self.last_node.get(&role).map_or(1, |last| last + 1) }
     }
@@ -91,7 +84,7 @@ impl Topology {
 
     /// What `op` would change in a cluster that holds `stored` bytes, or why it is not legal.
     pub fn resolve(&self, op: TopologyOp, stored: Bytes) -> Result<Change, String> {
-        let size_or_default = |size: Option<Bytes>| checked_size(size.unwrap_or(self.volume_size));
+        let size_or_default = |size: Option<Bytes>| checked_size(size.unwrap_or(self.config.volume_size));
         match op {
             TopologyOp::AddManagement(node) => Ok(Change::Join(self.absent(node)?, Vec::new())),
             TopologyOp::AddStorage(node, size) => {
@@ -102,9 +95,8 @@ impl Topology {
                 if self.nodes(node.role).nth(1).is_none() {
                     return Err(format!("{node} is the last {} node", node.role));
                 }
-                let volumes: Vec<_> = self.volumes_of(node).collect();
-                self.can_spare(volumes.iter().map(|id| self.volumes[id]).sum(), stored)?;
-                Ok(Change::Leave(node, volumes))
+                let change = Change::Leave(node, self.volumes_of(node).collect());
+                if change.drains() { self.can_spare(change, stored) } else { Ok(change) }
             }
             TopologyOp::AddVolume(VolumeRef { node, number }, size) => {
                 self.present(node)?;
@@ -118,12 +110,11 @@ impl Topology {
                 Ok(Change::AddVolume(id, size_or_default(size)?))
             }
             TopologyOp::RemoveVolume(volume) => {
-                let (id, size) = self.find(volume)?;
+                let (id, _) = self.find(volume)?;
                 if self.volumes_of(id.node).nth(1).is_none() {
                     return Err(format!("{id} is the last volume of {}: use remove_storage", id.node));
                 }
-                self.can_spare(size, stored)?;
-                Ok(Change::RemoveVolume(id))
+                self.can_spare(Change::RemoveVolume(id), stored)
             }
             TopologyOp::ExpandVolume(_, Bytes::ZERO) | TopologyOp::ReduceVolume(_, Bytes::ZERO) => {
                 Err("a volume cannot be resized by 0".to_owned())
@@ -134,9 +125,7 @@ impl Topology {
             }
             TopologyOp::ReduceVolume(volume, by) => {
                 let (id, size) = self.find(volume)?;
-                let size = checked_size(size - by)?;
-                self.can_spare(by, stored)?;
-                Ok(Change::Resize(id, size))
+                self.can_spare(Change::Resize(id, checked_size(size - by)?), stored)
             }
         }
     }
@@ -167,7 +156,7 @@ impl Topology {
     }
 
     fn first_volumes(&self, node: NodeId, size: Bytes) -> Vec<(VolumeId, Bytes)> {
-        (1..=self.volumes_per_node).map(|number| (VolumeId { node, number }, size)).collect()
+        (1..=self.config.volumes_per_node).map(|number| (VolumeId { node, number }, size)).collect()
     }
 
     fn present(&self, node: NodeId) -> Result<(), String> {
@@ -193,16 +182,19 @@ impl Topology {
             .ok_or_else(|| format!("there is no volume {volume}"))
     }
 
-    fn can_spare(&self, lost: Bytes, stored: Bytes) -> Result<(), String> {
-        let left = self.capacity() - lost;
-        if lost > Bytes::ZERO && stored > Self::usable(left) {
+    /// For a change that takes capacity away.
+    fn can_spare(&self, change: Change, stored: Bytes) -> Result<Change, String> {
+        let mut after = self.clone();
+        after.apply(&change);
+        after.check_domains()?;
+        if stored > after.usable() {
             return Err(format!(
                 "{} of files would fill more than 80% of the {} that is left",
                 stored.rounded(),
-                left.rounded()
+                after.room().rounded()
             ));
         }
-        Ok(())
+        Ok(change)
     }
 }
 

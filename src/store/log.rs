@@ -3,12 +3,14 @@
 use std::fmt;
 use std::time::Duration;
 
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::setting;
+use super::setting::{self, Setting};
 use crate::adapter::{Demand, Identity, Target};
+use crate::bad_input;
 use crate::detect::DetectorConfig;
-use crate::ops::{ClusterConfig, Model, Op, Outcome, Role, Stamp};
+use crate::ops::{ClusterConfig, Model, Op, Outcome, Role, Stamp, Topology};
 
 pub(super) const HEADER: &str = "themis-log";
 pub(super) const VERSION: u32 = 1;
@@ -25,6 +27,25 @@ pub struct Setup {
 }
 
 impl Setup {
+    /// The defaults, with the target's own over them.
+    pub fn of(target: &dyn Target) -> Result<Self> {
+        let mut setup = Self::default();
+        let own = Setting::defaults_of(target)?;
+        own.iter()
+            .filter(|setting| setting.fits_a_log())
+            .try_for_each(|setting| setting.apply(&mut setup, |_| Ok(())))?;
+        Ok(setup)
+    }
+
+    /// What no key can be blamed for until all are set. The last one of the cluster then is.
+    pub fn check_whole<'a>(&self, settings: impl DoubleEndedIterator<Item = &'a Setting>) -> Result<()> {
+        Topology::new(&self.cluster).check_domains().map_err(|cause| {
+            const KEYS: [&str; 4] = ["storage_nodes", "volumes_per_node", "redundancy", "failure_domain"];
+            let last = settings.rev().find(|setting| KEYS.iter().any(|key| setting.key.ends_with(key)));
+            last.map_or_else(|| bad_input!("{cause}"), |setting| setting.error(&cause))
+        })
+    }
+
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
         self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
     }

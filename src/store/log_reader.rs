@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
-use super::setting::Setting;
+use super::setting::{OPTIONS, Setting};
 use super::{Log, Setup, Step, read_text};
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
@@ -58,15 +58,16 @@ impl LogFile {
 
     /// Applies the log's settings and then `overrides`, and checks that every operation is legal.
     pub fn resolve(self, target: &dyn Target, overrides: &[Setting]) -> Result<Log> {
-        let mut setup = Setup::default();
+        let mut setup = Setup::of(target)?;
         for setting in self.settings.iter().chain(overrides) {
             setting.apply(&mut setup, |setup| setup.check(target))?;
         }
+        setup.check_whole(self.settings.iter().chain(overrides))?;
         let target_name = target.profile().name;
         let mut model = Model::new(&setup.cluster);
         for (line, step) in &self.steps {
             let operator = step.op.operator();
-            match target.support(operator) {
+            match target.support(operator, &setup.cluster) {
                 Support::Unsupported(why) => Err(format!("{target_name} does not support {operator}: {why}")),
                 Support::Means(_) => model.check(&step.op).map_err(|cause| format!("cannot {operator}: {cause}")),
             }
@@ -105,14 +106,19 @@ impl LogFile {
             ("target", _) => return Err("the form is `target NAME`".to_owned()),
             ("seed", _) => self.seed = rest.join(" ").parse().map_err(|_| "the form is `seed WHOLE_NUMBER`")?,
             ("set", [key, value @ ..]) if !value.is_empty() => {
-                let key = key.to_ascii_lowercase();
-                if !key.starts_with("cluster.") && !key.starts_with("detector.") {
+                // The system's own options have the letter case that it gives them.
+                let lower = key.to_ascii_lowercase();
+                let key = lower
+                    .strip_prefix(OPTIONS)
+                    .map_or(lower.clone(), |_| format!("{OPTIONS}{}", &key[OPTIONS.len()..]));
+                let setting = Setting::from_text(&key, &value.join(" "), format!("{}:{number}", self.name));
+                if !setting.fits_a_log() {
                     return Err(format!(
                         "a log may set only cluster.* and detector.* keys, not `{}`",
                         key.escape_debug()
                     ));
                 }
-                self.settings.push(Setting::from_text(&key, &value.join(" "), format!("{}:{number}", self.name)));
+                self.settings.push(setting);
             }
             ("set", _) => return Err("the form is `set KEY VALUE`".to_owned()),
             _ => {

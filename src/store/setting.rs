@@ -7,11 +7,12 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
+use crate::adapter::Target;
 use crate::bad_input;
 use crate::ops::suggestion;
 
 /// The one table whose keys are the user's to choose. They may hold dots.
-const OPTIONS: &str = "cluster.options";
+pub(super) const OPTIONS: &str = "cluster.options";
 
 #[derive(Clone, Debug)]
 pub struct Setting {
@@ -55,6 +56,14 @@ impl Setting {
             }
         });
         Ok(settings.collect())
+    }
+
+    pub fn defaults_of(target: &dyn Target) -> Result<Vec<Self>> {
+        Self::from_toml(target.profile().defaults, "the target's defaults.toml")
+    }
+
+    pub fn fits_a_log(&self) -> bool {
+        self.key.starts_with("cluster.") || self.key.starts_with("detector.")
     }
 
     pub fn error(&self, cause: impl std::fmt::Display) -> anyhow::Error {

@@ -37,8 +37,12 @@ impl Target for Fickle {
         sim().profile()
     }
 
-    fn support(&self, operator: Operator) -> Support {
-        if operator == Operator::Symlink { Support::Unsupported("it has none") } else { sim().support(operator) }
+    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
+        if operator == Operator::Symlink {
+            Support::Unsupported("it has none")
+        } else {
+            sim().support(operator, config)
+        }
     }
 
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
@@ -48,13 +52,13 @@ impl Target for Fickle {
     fn open(&self, _: Option<&str>, _: &ClusterConfig, _: Demand, _: BuildProgress) -> Result<Box<dyn Lab>> {
         bail!("it is its own lab")
     }
-
-    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
-        None
-    }
 }
 
 impl Lab for Fickle {
+    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
+        None
+    }
+
     fn identity(&self) -> &Identity {
         self.sim.identity()
     }

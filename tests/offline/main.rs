@@ -8,3 +8,4 @@ mod harness;
 mod input;
 mod ladder;
 mod properties;
+mod targets;

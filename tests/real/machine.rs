@@ -7,7 +7,7 @@ use crate::harness::Desk;
 fn doctor_starts_a_node_from_the_image() {
     let desk = Desk::new();
     assert_eq!(desk.run("image glusterfs").exits(0).stdout, "themis-glusterfs:bookworm\n");
-    assert!(desk.run("doctor --target glusterfs").exits(0).stdout.contains("runs glusterfs 10.3"));
+    assert!(desk.run("doctor").exits(0).stdout.contains("runs glusterfs 10.3"));
 }
 
 #[test]

@@ -23,7 +23,8 @@ impl Drop for Hosts {
 fn run_script_of(log: &str, id: &str) -> Ended {
     let desk = Desk::new();
     let path = in_repo(&format!("tests/logs/{log}.log"));
-    let finding = desk.run(&format!("replay '{path}' --set detector.replays=0 --json")).finding();
+    let ended = desk.run(&format!("replay '{path}' --set detector.replays=0 --json"));
+    let (image, finding) = (ended.json()["image"].as_str().unwrap().to_owned(), ended.finding());
     assert_eq!(finding["id"], id);
     let script = finding["repro"].as_str().unwrap().replace("repro.log", "reproduce.sh");
 
@@ -34,7 +35,7 @@ fn run_script_of(log: &str, id: &str) -> Ended {
         let line = format!(
             "run -d --init --label themis-test --name {network}-{host} --hostname {host} --network {network} \
              --network-alias {host} --dns 127.0.0.1 --cap-add SYS_ADMIN --device /dev/fuse \
-             --security-opt apparmor=unconfined themis-glusterfs:bookworm sleep 900"
+             --security-opt apparmor=unconfined {image} sleep 900"
         );
         hosts.containers.push(docker(&line.split(' ').collect::<Vec<_>>()));
     }
@@ -60,4 +61,25 @@ fn a_stale_commit_hash_leaves_files_unreachable() {
     let ended = run_script_of("stale-commit-hash", "data-loss-unreachable");
     let lost = ended.stderr.lines().filter(|line| line.starts_with("ls: cannot access '/mnt/themis/f")).count();
     assert!(ended.code != Some(0) && (10..50).contains(&lost), "{}\n{}", ended.stdout, ended.stderr);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_light_osd_gets_few_placement_groups() {
+    let output = run_script_of("ceph-weights", "storage-skewed-wrong-weights").exits(0).stdout;
+    // A row of `ceph osd df tree` ends in the groups, the status and the name.
+    let groups = |osd: &str| -> u32 {
+        let row = output.lines().rfind(|line| line.trim_end().ends_with(osd)).unwrap_or_else(|| panic!("{output}"));
+        row.split_whitespace().nth_back(2).unwrap().parse().unwrap()
+    };
+    assert!(groups("osd.2") * 2 < groups("osd.0"), "{output}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn blocks_that_are_too_small_leave_a_new_datanode_empty() {
+    let output = run_script_of("hdfs-block-size", "storage-unlevelled-gave-up").exits(0).stdout;
+    let rows = output.lines().filter(|line| line.starts_with("tmpfs"));
+    let used: Vec<u64> = rows.map(|row| row.split_whitespace().nth(2).unwrap().parse().unwrap()).collect();
+    assert!(matches!(used[..], [one, two, new] if one.min(two) > 20_000 && new < 1000), "{output}");
 }

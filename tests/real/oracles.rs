@@ -13,8 +13,12 @@ sleep 15s
 
 /// The finding and its report, after `script` ran on a storage node during the sleep.
 fn after(script: &str, then: &str) -> (serde_json::Value, String) {
+    after_on("--target glusterfs", script, then)
+}
+
+fn after_on(flags: &str, script: &str, then: &str) -> (serde_json::Value, String) {
     let desk = Desk::new();
-    let mut run = Running::start(desk.write("a.log", format!("{LOG}{then}")), "replay a.log");
+    let mut run = Running::start(desk.write("a.log", format!("{LOG}{then}")), &format!("replay a.log {flags}"));
     run.wait_for("sleep");
     run.on("s1", script);
     let finding = run.end().finding();
@@ -44,6 +48,24 @@ fn a_killed_brick_is_a_crash_and_not_data_loss() {
     let (finding, report) = after("kill -KILL $(pgrep -x glusterfsd)", "open /f count=40\n");
     assert_eq!(finding["id"], "crash-brick");
     assert!(report.contains("on s1"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_killed_osd_is_a_crash() {
+    let flags = "--target cephfs --set cluster.management_nodes=1 --set detector.operation_timeout=60s";
+    let (finding, report) = after_on(flags, "pkill -KILL -x ceph-osd", "");
+    assert_eq!(finding["id"], "crash-osd");
+    assert!(report.contains("on s1 ended with signal 9"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_block_deleted_on_a_datanode_is_data_loss() {
+    let flags = "--target hdfs --set cluster.redundancy=none --set detector.operation_timeout=60s";
+    let (finding, report) = after_on(flags, "set -- $(find /hdfs -name 'blk_*' ! -name '*.meta'); rm $1", "");
+    assert_eq!(finding["id"], "data-loss-unreadable");
+    assert!(report.contains("1 of 40 names"), "{report}");
 }
 
 #[test]

@@ -46,3 +46,12 @@ fn reserved_space_that_a_move_drops_is_no_finding() {
     replay(&desk, "preallocated", "").exits(0);
     assert!(desk.read("out/dismissed.jsonl").contains("preallocated files count at their length"));
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn directories_pinned_to_one_rank_leave_the_other_idle() {
+    let desk = Desk::new();
+    let finding = replay(&desk, "ceph-pinned", "--set detector.replays=0 --set detector.probe_windows=1").finding();
+    assert_eq!(finding["id"], "network-management");
+    assert!(desk.read(finding["report"].as_str().unwrap()).contains("the probe's 48 directories"));
+}

@@ -4,12 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::plan;
 use super::xml::Answer;
+use crate::adapter::rig::{Refused, poll, words};
 use crate::docker::Node;
-use crate::error::Stalled;
 use crate::interrupt;
-use crate::patience::Patience;
 
 const RETRY_FOR: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(300);
@@ -26,14 +24,6 @@ const PASSING: [&str; 7] = [
     "Connection failed",
 ];
 
-/// glusterd would not do it. Not a fault of the environment.
-#[derive(Debug, thiserror::Error)]
-#[error("gluster {command}: {cause}")]
-pub struct Refused {
-    pub command: String,
-    pub cause: String,
-}
-
 pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<Answer> {
     let argv: Vec<&str> =
         ["gluster", "--mode=script", "--xml"].into_iter().chain(command.iter().map(String::as_str)).collect();
@@ -48,7 +38,7 @@ pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<An
         // A question is safe to repeat, and fails in many ways while a daemon starts or leaves.
         let is_question = command.last().is_some_and(|word| word == "status");
         if start.elapsed() > RETRY_FOR || !(is_question || PASSING.iter().any(|passing| cause.contains(passing))) {
-            return Err(Refused { command: command.join(" "), cause }.into());
+            return Err(Refused { command: format!("gluster {}", command.join(" ")), cause }.into());
         }
         interrupt::sleep(PAUSE)?;
     }
@@ -57,20 +47,6 @@ pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<An
 /// Waits until `peer` has accepted `others` peers.
 pub fn await_peers(peer: &Node, others: usize, patience: Duration) -> Result<()> {
     poll(&format!("joining {} to the pool", peer.host()), patience, || {
-        Ok((gluster(peer, &plan::words("peer status"), patience)?.settled_peers() >= others).then_some(()))
+        Ok((gluster(peer, &words("peer status"), patience)?.settled_peers() >= others).then_some(()))
     })
-}
-
-/// Asks until there is an answer.
-pub fn poll<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let mut waited = Patience::new(patience);
-    loop {
-        if let Some(answer) = ask()? {
-            return Ok(answer);
-        }
-        if waited.is_spent() {
-            return Err(Stalled { what: what.to_owned(), after: patience }.into());
-        }
-        interrupt::sleep(PAUSE)?;
-    }
 }

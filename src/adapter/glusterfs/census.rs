@@ -38,10 +38,14 @@ impl GlusterCluster<'_> {
             }));
         }
         if !deep {
-            return Ok(Census { units, clue: None });
+            return Ok(Census { units, ..Census::default() });
         }
         self.find_homes(&mut units)?;
-        Ok(Census { clue: clue(self.topology.volumes(), &self.past_sizes, &self.layouts(&units)?), units })
+        Ok(Census {
+            clue: clue(self.topology.volumes(), &self.past_sizes, &self.layouts(&units)?),
+            units,
+            ..Census::default()
+        })
     }
 
     fn find_homes(&self, units: &mut [Unit]) -> Result<()> {

@@ -6,8 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::graph::{Graph, private_number};
-use super::plan::{CLIENT, LOGS, MOUNT, VOLUME};
-use super::{admin, server};
+use super::plan::{LOGS, MOUNT, VOLUME};
+use super::server;
+use crate::adapter::rig::{CLIENT, poll};
 use crate::agent::Request;
 use crate::docker::{Node, Privileges, Sandbox};
 use crate::load::Casualty;
@@ -103,7 +104,7 @@ impl<'a> Client<'a> {
     }
 
     fn await_bricks(&self, mount: &str, bricks: BTreeSet<String>) -> Result<Graph> {
-        admin::poll("connecting a client to every brick", self.patience, || {
+        poll("connecting a client to every brick", self.patience, || {
             let volfile = self.read_meta(mount, ["volfile".to_owned()])?.pop().flatten().unwrap_or_default();
             let graph = Graph::parse(&volfile);
             let ready = graph.bricks.values().cloned().collect::<BTreeSet<_>>() == bricks

@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::admin::{self, Refused};
 use super::client::Client;
 use super::migration::Removal;
 use super::plan::{self, MOUNT, Plan};
-use super::server;
 use super::xml::Answer;
+use super::{admin, server};
+use crate::adapter::rig::{Refused, outcome};
 use crate::adapter::{Cluster, Deadlines};
-use crate::agent::{Request, Space};
+use crate::agent::{Request, Root, Space};
 use crate::docker::{Node, Sandbox, Site};
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{
@@ -204,7 +204,7 @@ impl<'a> GlusterCluster<'a> {
         let sent = self.plan.bricks(&volumes).iter().filter_map(|brick| requests.get(brick)).sum::<u64>();
         let mut work = Work { requests: sent + self.turns.get(&node).unwrap_or(&0), ..Work::default() };
         let mut loads: Vec<_> =
-            volumes.iter().map(|&volume| VolumeLoad { volume, used: Bytes::ZERO, capacity: Bytes::ZERO }).collect();
+            volumes.iter().map(|&volume| VolumeLoad::new(volume, Bytes::ZERO, Bytes::ZERO)).collect();
         for server in &self.servers[&node] {
             let counters = server.counters(volumes.iter().copied().map(plan::disk_path).collect())?;
             work += counters.work;
@@ -212,15 +212,7 @@ impl<'a> GlusterCluster<'a> {
                 *load = VolumeLoad { used: load.used.max(used), capacity, ..*load };
             }
         }
-        Ok(NodeLoad { node, work, volumes: loads })
-    }
-}
-
-/// Turns a refusal into an outcome, and leaves other errors as they are.
-fn outcome<T>(result: Result<T>) -> Result<Outcome> {
-    match result {
-        Ok(_) => Ok(Outcome::Done),
-        Err(error) => error.downcast::<Refused>().map(|refused| Outcome::refused(refused.to_string())),
+        Ok(NodeLoad::new(node, work, loads))
     }
 }
 
@@ -234,7 +226,7 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome> {
-        let request = Request::Files { root: MOUNT.to_owned(), op: op.clone(), stamp };
+        let request = Request::Files { root: Root::Mount(MOUNT.to_owned()), op: op.clone(), stamp };
         self.client.node.attempt(&format!("`{}`", Op::File(op.clone())), request, self.deadlines.operation)
     }
 
@@ -257,10 +249,7 @@ impl Cluster for GlusterCluster<'_> {
     fn sample(&mut self) -> Result<Sample> {
         let requests = self.client.requests()?;
         let nodes = self.topology.nodes(Role::Management).chain(self.topology.nodes(Role::Storage));
-        Ok(Sample {
-            at: self.now().as_secs_f64(),
-            nodes: nodes.map(|node| self.load_of(node, &requests)).collect::<Result<_>>()?,
-        })
+        Ok(Sample::new(self.now(), nodes.map(|node| self.load_of(node, &requests)).collect::<Result<_>>()?))
     }
 
     fn census(&mut self, deep: bool) -> Result<Census> {
@@ -269,7 +258,7 @@ impl Cluster for GlusterCluster<'_> {
 
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
         self.client.afresh(|root| {
-            let request = Request::Verify { root: root.to_owned(), expected };
+            let request = Request::Verify { root: Root::Mount(root.to_owned()), expected };
             self.client.node.attempt("reading the files back", request, self.deadlines.operation)
         })
     }
@@ -291,6 +280,6 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
-        Ok(self.nodes().map(server::logs).collect::<Result<Vec<_>>>()?.concat())
+        Ok(self.nodes().map(|node| node.logs(plan::LOGS)).collect::<Result<Vec<_>>>()?.concat())
     }
 }

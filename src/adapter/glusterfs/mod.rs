@@ -16,22 +16,22 @@ mod server;
 mod trace;
 mod xml;
 
-use std::time::Duration;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use self::cluster::GlusterCluster;
+use super::rig::Workshop;
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, Engine, Recipe, Sandbox, Site};
-use crate::load::Promise;
-use crate::ops::{Bytes, ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
+use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::load::{Promise, Resource};
+use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct GlusterFs;
 
 const RECIPE: Recipe = Recipe {
     target: "glusterfs",
     dockerfile: include_str!("../../../adapters/glusterfs/Dockerfile"),
-    releases: &["bookworm", "bullseye", "trixie"],
+    files: &[],
+    releases: Releases::Suites(&["bookworm", "bullseye", "trixie"]),
 };
 
 const PROFILE: Profile = Profile {
@@ -41,12 +41,14 @@ const PROFILE: Profile = Profile {
         statement: "After `rebalance start force` each file lies on the brick that the hash of its name points to, and \
                     each brick's range of hashes is in proportion to its size.",
         unit: "file",
-        tolerance: 0.0,
         // There is no metadata server: clients talk to bricks, and a peer without bricks is idle.
         shares_work: &[Role::Storage],
+        work_measures: &[Resource::Network, Resource::Cpu],
+        work_by_directory: false,
     },
     recipe: Some(RECIPE),
     known: include_str!("../../../adapters/glusterfs/known.toml"),
+    defaults: "",
 };
 
 /// With a margin: glusterd and the agent, or one brick or rebalance process.
@@ -58,7 +60,7 @@ impl Target for GlusterFs {
         &PROFILE
     }
 
-    fn support(&self, operator: Operator) -> Support {
+    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => {
                 "peer probe of a server with no bricks, which then takes its turn at admin commands"
@@ -87,6 +89,9 @@ impl Target for GlusterFs {
             }
             _ => {}
         }
+        if config.failure_domain != FailureDomain::Group || config.racks > 1 {
+            return Err("GlusterFS keeps a file's copies within one set: cluster.failure_domain must be group, and cluster.racks 1".to_owned());
+        }
         config.options.iter().try_for_each(|(key, value)| plan::check_option(key, value))
     }
 
@@ -97,18 +102,8 @@ impl Target for GlusterFs {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn Lab>> {
-        let engine = Engine::connect()?;
-        let memory = memory_for(config.redundancy, demand);
-        engine.require_memory(memory)?;
-        let room = (engine.free_memory()?.0 / memory.0).max(1) as usize;
-        let image = RECIPE.provide(&engine, image, progress)?;
-        let site = Site::open(engine, image)?;
-        let identity = Identity { version: version(&site)?, image: Some(site.image.clone()) };
-        Ok(Box::new(GlusterLab { site, identity, room }))
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(native::script(config, history, focus))
+        let (memory, version) = (memory_for(config.redundancy, demand), ["glusterfs", "--version"]);
+        Ok(Box::new(GlusterLab(Workshop::open(&RECIPE, image, memory, (&version, client::PRIVILEGES), progress)?)))
     }
 }
 
@@ -120,41 +115,28 @@ fn memory_for(redundancy: Redundancy, demand: Demand) -> Bytes {
     CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes)
 }
 
-/// Starts one node as the client will be started, which also shows that the machine can.
-fn version(site: &Site) -> Result<String> {
-    let sandbox = Sandbox::create(site)?;
-    let node = sandbox.start("client", client::PRIVILEGES)?;
-    let ran = node.run(&["glusterfs", "--version"], Duration::from_secs(60));
-    let ran = ran.with_context(|| format!("cannot use the image {}", site.image))?;
-    let first = ran.stdout.lines().next().filter(|_| ran.success);
-    Ok(first
-        .with_context(|| format!("`glusterfs --version` fails in {}: {}", site.image, ran.stderr.trim()))?
-        .to_owned())
-}
-
-struct GlusterLab {
-    site: Site,
-    identity: Identity,
-    room: usize,
-}
+struct GlusterLab(Workshop);
 
 impl Lab for GlusterLab {
     fn identity(&self) -> &Identity {
-        &self.identity
+        &self.0.identity
     }
 
     fn room(&self) -> usize {
-        self.room
+        self.0.room
     }
 
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        Ok(Box::new(GlusterCluster::start(&self.site, config, deadlines)?))
+        Ok(Box::new(GlusterCluster::start(&self.0.site, config, deadlines)?))
+    }
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(native::script(config, history, focus))
     }
 }
 
 /// One output, as each supported version gave it for two replica-2 sets that hold 60 files.
 #[cfg(test)]
 fn recorded(name: &str) -> impl Iterator<Item = String> {
-    let path = move |version| format!("{}/tests/fixtures/gluster/{version}/{name}", env!("CARGO_MANIFEST_DIR"));
-    ["9.2", "10.3", "11.1"].into_iter().map(move |version| std::fs::read_to_string(path(version)).unwrap())
+    super::rig::recorded("gluster", name).into_iter()
 }

@@ -1,70 +1,45 @@
 //! A log as a shell script of Gluster's own commands, for a maintainer who does not have Themis.
 
-use super::plan::{self, CLIENT, Command, MOUNT, Plan, VOLUME};
+use super::plan::{self, Command, MOUNT, Plan, VOLUME};
 use crate::adapter::Focus;
-use crate::ops::{
-    Action, Batch, Bytes, Change, ClusterConfig, FileOp, FsPath, Model, NodeId, Op, Outcome, Role, Stamp, VolumeId,
+use crate::adapter::rig::{
+    CLIENT, MIRROR, Script, compare_with_mirror, file_line, shell_line, tmpfs_line, tmpfs_resize_line, words,
 };
-
-/// On the client's own disk. It gets the same file operations, to compare the volume with.
-const MIRROR: &str = "/tmp/expected";
+use crate::ops::{Bytes, Change, ClusterConfig, Model, NodeId, Op, Outcome, Role, Stamp, VolumeId};
 
 pub fn script(config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
     let (plan, model) = (Plan(config.redundancy), Model::new(config));
-    let mut script = Script { plan, model, focus, lines: Vec::new(), migrating: None };
-    script.set_up(config);
-    history.iter().for_each(|(op, outcome)| script.run(op, outcome));
+    let mut teller = Teller { plan, model, script: Script::new(focus), migrating: None };
+    teller.set_up(config);
+    history.iter().for_each(|(op, outcome)| teller.run(op, outcome));
     let last = history.iter().map(|(op, _)| op).rfind(|op| **op != Op::Wait);
-    if focus == Focus::Space && last != Some(&Op::Rebalance) && script.model.topology.volumes().len() > 1 {
-        script.run(&Op::Rebalance, &Outcome::Done);
+    if focus == Focus::Space && last != Some(&Op::Rebalance) && teller.model.topology.volumes().len() > 1 {
+        teller.run(&Op::Rebalance, &Outcome::Done);
     }
-    script.settle();
-    script.show();
-    script.text()
+    teller.settle();
+    teller.show();
+    teller.script.text("GlusterFS")
 }
 
-struct Script {
+struct Teller {
     plan: Plan,
     model: Model,
-    focus: Focus,
-    /// Pairs of a host and a line to run there.
-    lines: Vec<(String, String)>,
+    script: Script,
     /// The command that shows the running migration, and those that follow its end.
     migrating: Option<(Command, Vec<Command>)>,
 }
 
-impl Script {
-    fn text(&self) -> String {
-        let mut hosts: Vec<&str> = self.lines.iter().map(|(host, _)| host.as_str()).collect();
-        hosts.sort_unstable();
-        hosts.dedup();
-        let mut text = format!(
-            "#!/bin/bash\n# Needs root over ssh on these hosts, with GlusterFS freshly installed: {}\nset -e\non() {{ ssh \"root@$1\" bash -es; }}\n",
-            hosts.join(" ")
-        );
-        for block in self.lines.chunk_by(|a, b| a.0 == b.0) {
-            let host = &block[0].0;
-            text += &match block {
-                [(_, line)] if !line.contains('\'') => format!("on {host} <<<'{line}'\n"),
-                _ => format!(
-                    "on {host} <<'EOF'\n{}EOF\n",
-                    block.iter().map(|(_, line)| format!("{line}\n")).collect::<String>()
-                ),
-            };
-        }
-        text
-    }
-
+impl Teller {
     fn admin(&self) -> String {
         self.model.topology.nodes(Role::Management).next().map(|node| node.to_string()).unwrap_or_default()
     }
 
     fn gluster(&mut self, command: &Command) {
-        self.lines.push((self.admin(), command_line(command)));
+        self.script.on(self.admin(), command_line(command));
     }
 
     fn on_client(&mut self, line: String) {
-        self.lines.push((CLIENT.to_owned(), line));
+        self.script.on(CLIENT, line);
     }
 
     fn remount(&mut self) {
@@ -74,8 +49,8 @@ impl Script {
 
     fn show(&mut self) {
         let topology = self.model.topology.clone();
-        let volume = |verb: &str, rest: &str| plan::words(&format!("volume {verb} {VOLUME} {rest}"));
-        match self.focus {
+        let volume = |verb: &str, rest: &str| words(&format!("volume {verb} {VOLUME} {rest}"));
+        match self.script.focus {
             Focus::Space => {
                 for volume in topology.volumes().keys() {
                     self.on_servers(volume.node, &format!("df -k {}", plan::disk_path(*volume)));
@@ -92,44 +67,18 @@ impl Script {
             }
             Focus::Files => {
                 self.remount();
-                let listing = |root: &str| format!(r#"<(find {root} -type f -printf "%P %n %m\n" | sort)"#);
-                self.on_client(format!(r#"find {MIRROR} -type f -printf "{MOUNT}/%P\0" | xargs -0 ls -d >/dev/null"#));
-                self.on_client(format!("diff -r --no-dereference {MIRROR} {MOUNT}"));
-                self.on_client(format!("diff {} {}", listing(MIRROR), listing(MOUNT)));
+                compare_with_mirror(&mut self.script, MOUNT);
             }
             Focus::Daemons => self.gluster(&volume("status", "")),
         }
     }
 
-    /// A member that failed is tried again, since it may be what did the harm.
-    fn files(&mut self, op: &FileOp, outcome: &Outcome) {
-        let part = |from: u32, count: u32| FileOp {
-            batch: op.batch.map(|all| Batch { from: all.from + from, count }),
-            ..op.clone()
-        };
-        let failed = if let Outcome::Failed { done, .. } = outcome { Some(*done) } else { None };
-        let done = failed.unwrap_or(op.count());
-        // Two copies need the same bytes, and no two writes may.
-        let (source, roots) = match self.focus {
-            Focus::Files => (format!("<(yes {}-$i)", self.lines.len()), &[MOUNT, MIRROR][..]),
-            _ => ("/dev/urandom".to_owned(), &[MOUNT][..]),
-        };
-        for root in roots {
-            if done > 0 {
-                self.on_client(file_line(&part(0, done), root, &source));
-            }
-            if failed.is_some() {
-                self.on_client(format!("{} || true", file_line(&part(done, 1), root, &source)));
-            }
-        }
-    }
-
     fn pause(&mut self) {
-        self.lines.push((self.admin(), "sleep 3".to_owned()));
+        self.script.on(self.admin(), "sleep 3");
     }
 
     fn on_servers(&mut self, node: NodeId, line: &str) {
-        self.lines.extend(self.plan.hosts(node).into_iter().map(|host| (host, line.to_owned())));
+        self.plan.hosts(node).into_iter().for_each(|host| self.script.on(host, line));
     }
 
     fn set_up(&mut self, config: &ClusterConfig) {
@@ -142,7 +91,7 @@ impl Script {
         self.gluster(&self.plan.create(&topology.volumes().keys().copied().collect::<Vec<_>>()));
         plan::set_options(config).iter().for_each(|command| self.gluster(command));
         self.gluster(&plan::start_volume());
-        let mirror = if self.focus == Focus::Files { format!(" {MIRROR}") } else { String::new() };
+        let mirror = if self.script.focus == Focus::Files { format!(" {MIRROR}") } else { String::new() };
         self.on_client(format!("mkdir -p {MOUNT}{mirror}"));
         self.mount();
     }
@@ -152,7 +101,8 @@ impl Script {
     }
 
     fn prepare(&mut self, node: NodeId, volumes: &[(VolumeId, Bytes)]) {
-        let disks = volumes.iter().map(|(volume, size)| format!(" && {}", mount_disk(*volume, *size)));
+        let disks =
+            volumes.iter().map(|(volume, size)| format!(" && {}", tmpfs_line(&plan::disk_path(*volume), *size)));
         self.on_servers(node, &format!("(pgrep -x glusterd || glusterd){}", disks.collect::<String>()));
     }
 
@@ -171,7 +121,7 @@ impl Script {
             self.remount();
         }
         match op {
-            Op::File(op) => self.files(op, outcome),
+            Op::File(op) => self.script.files(op, outcome, |op, source| file_line(op, MOUNT, source)),
             Op::Topology(_) => change.iter().for_each(|change| self.change(change)),
             Op::Rebalance => {
                 self.gluster(&plan::start_rebalance());
@@ -195,7 +145,7 @@ impl Script {
                 }
             }
             Change::AddVolume(volume, size) => {
-                self.on_servers(volume.node, &mount_disk(*volume, *size));
+                self.on_servers(volume.node, &tmpfs_line(&plan::disk_path(*volume), *size));
                 self.add_bricks(&[*volume]);
             }
             Change::Leave(node, volumes) if volumes.is_empty() => {
@@ -204,10 +154,7 @@ impl Script {
             Change::Leave(node, volumes) => self.drain(volumes, detach(node)),
             Change::RemoveVolume(volume) => self.drain(&[*volume], Vec::new()),
             Change::Resize(volume, size) => {
-                self.on_servers(
-                    volume.node,
-                    &format!("mount -o remount,size={} {}", tmpfs_size(*size), plan::disk_path(*volume)),
-                );
+                self.on_servers(volume.node, &tmpfs_resize_line(&plan::disk_path(*volume), *size));
             }
         }
     }
@@ -227,7 +174,7 @@ impl Script {
     fn settle(&mut self) {
         if let Some((status, afterwards)) = self.migrating.take() {
             let wait = format!("while {} | grep -q \"in progress\"; do sleep 1; done; sleep 3", command_line(&status));
-            self.lines.push((self.admin(), wait));
+            self.script.on(self.admin(), wait);
             self.gluster(&status);
             afterwards.iter().for_each(|command| self.gluster(command));
         }
@@ -235,44 +182,5 @@ impl Script {
 }
 
 fn command_line(command: &Command) -> String {
-    format!("gluster --mode=script {}", command.iter().map(|word| Op::quote(word)).collect::<Vec<_>>().join(" "))
-}
-
-/// tmpfs takes `64M` for what we write as `64MiB`.
-fn tmpfs_size(size: Bytes) -> String {
-    size.to_string().replace("iB", "")
-}
-
-fn mount_disk(volume: VolumeId, size: Bytes) -> String {
-    let path = plan::disk_path(volume);
-    format!("mkdir -p {path} && mount -t tmpfs -o size={} tmpfs {path}", tmpfs_size(size))
-}
-
-fn file_line(op: &FileOp, root: &str, source: &str) -> String {
-    let index = if op.batch.is_some() { "$i" } else { "" };
-    let name = |path: &FsPath| format!("{}{index}", Op::quote(&format!("{root}{path}")));
-    let path = name(&op.path);
-    let dd = |size: &Bytes, flags: &str| {
-        format!("dd if={source} of={path} bs=1M count={} iflag=count_bytes,fullblock status=none{flags}", size.0)
-    };
-    let line = match &op.action {
-        Action::Create { size } | Action::TruncateOverwrite { size } => dd(size, ""),
-        Action::Overwrite { size } => dd(size, " conv=notrunc"),
-        Action::Append { size } => dd(size, " conv=notrunc oflag=append"),
-        Action::Write { size, offset } => dd(size, &format!(" conv=notrunc oflag=seek_bytes seek={}", offset.0)),
-        Action::Delete => format!("rm {path}"),
-        Action::Open => format!("cat {path} >/dev/null"),
-        Action::Mkdir => format!("mkdir {path}"),
-        Action::Rmdir => format!("rmdir {path}"),
-        Action::Rename { to } => format!("mv -T {path} {}", name(to)),
-        Action::Link { to } => format!("ln {path} {}", name(to)),
-        Action::Symlink { to } => format!("ln -s {}{index} {}", Op::quote(&op.path.seen_from(to)), name(to)),
-        Action::Truncate { size } => format!("truncate -s {} {path}", size.0),
-        Action::Fallocate { size, offset } => format!("fallocate -o {} -l {} {path}", offset.0, size.0),
-        Action::Setattr { mode } => format!("chmod {mode:04o} {path}"),
-    };
-    match op.batch {
-        Some(batch) => format!("for i in $(seq {} {}); do {line}; done", batch.from, batch.indexes().end - 1),
-        None => line,
-    }
+    format!("gluster --mode=script {}", shell_line(command))
 }

@@ -1,11 +1,11 @@
 //! How nodes and volumes are named in Gluster's terms, and the commands that act on them.
 //! The adapter and the native script both take them from here.
 
+use crate::adapter::rig::words;
 use crate::ops::{ClusterConfig, NodeId, Redundancy, Role, VolumeId};
 
 pub const VOLUME: &str = "themis";
 pub const MOUNT: &str = "/mnt/themis";
-pub const CLIENT: &str = "client";
 pub const LOGS: &str = "/var/log/glusterfs";
 
 /// With flush-behind, `close` returns before the writes have reached a brick and their errors are
@@ -113,10 +113,6 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
         ));
     }
     Ok(())
-}
-
-pub fn words(line: &str) -> Command {
-    line.split_whitespace().map(str::to_owned).collect()
 }
 
 #[cfg(test)]

@@ -13,7 +13,6 @@ use crate::ops::{Bytes, Role, VolumeId};
 
 /// A brick acts as whichever user sent the request, and daemons call out from ports under 1024.
 const CAPABILITIES: &[&str] = &["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "SETGID", "SETUID", "NET_BIND_SERVICE"];
-const LOG_TAIL: u64 = 1 << 20;
 
 pub fn start<'a>(sandbox: &Sandbox<'a>, host: &str, role: Role, patience: Duration) -> Result<Node<'a>> {
     let node = sandbox.start(host, Privileges { capabilities: CAPABILITIES, mounts: role == Role::Storage })?;
@@ -86,23 +85,10 @@ fn daemon_of(log: &str) -> &'static str {
     kinds.into_iter().find(|(part, _)| log.contains(part)).map_or("client", |(_, daemon)| daemon)
 }
 
-pub fn logs(node: &Node) -> Result<Vec<(String, String)>> {
-    let listed: Vec<Listed> = node.ask(Request::List { root: LOGS.to_owned(), skip: String::new() })?;
-    let files: Vec<_> = listed.iter().filter(|entry| !entry.is_dir()).map(|entry| &entry.path).collect();
-    let paths = files.iter().map(|path| format!("{LOGS}{path}")).collect();
-    let texts: Vec<Option<String>> = node.ask(Request::Read { paths, tail: LOG_TAIL })?;
-    let named = files
-        .into_iter()
-        .zip(texts)
-        .filter_map(|(path, text)| Some((format!("{}-{}", node.host(), path.name()), text?)));
-    Ok(named.filter(|(_, text)| !text.is_empty()).collect())
-}
-
 /// The last few error lines of one log.
 pub fn errors(node: &Node, log: &str) -> Result<Vec<String>> {
-    let texts: Vec<Option<String>> =
-        node.ask(Request::Read { paths: vec![format!("{LOGS}/{log}")], tail: LOG_TAIL })?;
-    let lines = texts.iter().flatten().flat_map(|text| text.lines().rev()).filter(|line| line.contains("] E ["));
+    let text = node.tail(format!("{LOGS}/{log}"))?;
+    let lines = text.lines().rev().filter(|line| line.contains("] E ["));
     let mut last: Vec<String> = lines.take(3).map(|line| format!("{}: {}", node.host(), line.trim())).collect();
     last.reverse();
     Ok(last)

@@ -163,14 +163,16 @@ impl Cluster for SimCluster {
             *sum = *sum + inode.content.written();
         }
         let nodes = self.topology.nodes(Role::Management).chain(self.topology.nodes(Role::Storage)).map(|node| {
-            let volumes = self.topology.volumes_of(node).map(|volume| VolumeLoad {
-                volume,
-                used: used.get(&volume).copied().unwrap_or_default(),
-                capacity: self.topology.volumes()[&volume],
+            let volumes = self.topology.volumes_of(node).map(|volume| {
+                VolumeLoad::new(
+                    volume,
+                    used.get(&volume).copied().unwrap_or_default(),
+                    self.topology.volumes()[&volume],
+                )
             });
-            NodeLoad { node, work: self.work.get(&node).copied().unwrap_or_default(), volumes: volumes.collect() }
+            NodeLoad::new(node, self.work.get(&node).copied().unwrap_or_default(), volumes.collect())
         });
-        Ok(Sample { at: self.clock.as_secs_f64(), nodes: nodes.collect() })
+        Ok(Sample::new(self.clock, nodes.collect()))
     }
 
     fn census(&mut self, deep: bool) -> Result<Census> {
@@ -181,17 +183,25 @@ impl Cluster for SimCluster {
             path: Some(path.clone()),
             home: deep.then(|| self.layout.home(placement::hash(path))),
         });
-        Ok(Census { units: units.collect(), clue: None })
+        Ok(Census { units: units.collect(), ..Census::default() })
     }
 
     /// A file is lost if it lies on a volume that is gone.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
-        let reachable = |path: &FsPath| match self.tree.inode_id(path) {
-            Some(id) => self.topology.volumes().contains_key(&self.location[&id]),
-            None => self.tree.entries().contains_key(path),
-        };
-        let lost = expected.into_iter().filter(|(path, _)| !reachable(path));
-        Ok(lost.map(|(path, _)| Damage { path, harm: Harm::Missing, detail: "is on no volume".to_owned() }).collect())
+        let damage = expected.into_iter().filter_map(|(path, expected)| {
+            let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
+                (None, _) if !self.tree.entries().contains_key(&path) => (Harm::Missing, "is in no directory"),
+                (Some(id), _) if !self.topology.volumes().contains_key(&self.location[&id]) => {
+                    (Harm::Missing, "is on no volume")
+                }
+                (Some(id), Expected::File { content, .. }) if self.tree.inodes()[&id].content != *content => {
+                    (Harm::WrongContent, "holds other bytes")
+                }
+                _ => return None,
+            };
+            Some(Damage { path, harm, detail: detail.to_owned() })
+        });
+        Ok(damage.collect())
     }
 
     /// The model has no nodes to pause.

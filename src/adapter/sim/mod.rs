@@ -12,7 +12,7 @@ use self::options::Options;
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
 use crate::bad_input;
 use crate::docker::BuildProgress;
-use crate::load::Promise;
+use crate::load::{Promise, Resource};
 use crate::ops::{ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct Sim;
@@ -24,11 +24,13 @@ const PROFILE: Profile = Profile {
         statement: "After a rebalance each file lies where the hash of its path points, and each volume's share of the \
                     hashes is its share of the capacity. Requests are spread over the management nodes by path.",
         unit: "file",
-        tolerance: 0.0,
         shares_work: &[Role::Management],
+        work_measures: &[Resource::Network, Resource::Cpu],
+        work_by_directory: false,
     },
     recipe: None,
     known: "",
+    defaults: "",
 };
 
 impl Target for Sim {
@@ -36,7 +38,7 @@ impl Target for Sim {
         &PROFILE
     }
 
-    fn support(&self, operator: Operator) -> Support {
+    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement | Operator::RemoveManagement => "changes the nodes that requests are hashed over",
             Operator::AddStorage | Operator::AddVolume => "adds volumes, which stay empty until a rebalance",
@@ -54,6 +56,9 @@ impl Target for Sim {
         if config.redundancy != Redundancy::None {
             return Err("sim keeps one copy of each file: cluster.redundancy must be none".to_owned());
         }
+        if config.racks > 1 {
+            return Err("sim has no racks: cluster.racks must be 1".to_owned());
+        }
         Options::parse(&config.options).map(drop)
     }
 
@@ -62,10 +67,6 @@ impl Target for Sim {
             return Err(bad_input!("sim runs no image: name the target that the image is for with --target"));
         }
         Ok(Box::new(SimLab(Identity { version: format!("sim {}", env!("CARGO_PKG_VERSION")), image: None })))
-    }
-
-    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
-        None
     }
 }
 
@@ -83,5 +84,9 @@ impl Lab for SimLab {
     fn start(&self, config: &ClusterConfig, _: Deadlines) -> Result<Box<dyn Cluster + '_>> {
         let options = Options::parse(&config.options).map_err(|cause| bad_input!("{cause}"))?;
         Ok(Box::new(SimCluster::new(config, options)))
+    }
+
+    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
+        None
     }
 }

@@ -1,0 +1,78 @@
+//! Which placement group lies on which OSD, and what in the CRUSH map would explain an imbalance.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::options;
+use super::plan::Plan;
+use super::reply::{Group, OsdList, PgDump};
+use crate::load::{Census, Clue, Tolerance, Unit};
+use crate::ops::{Bytes, VolumeId};
+
+/// BlueStore's allocation unit, by which each object may be rounded up.
+const ROUNDING: Bytes = Bytes::kib(4);
+/// CRUSH keeps weights to 1/65536.
+const SLACK: f64 = 0.005;
+
+pub fn take(plan: &Plan, dump: &PgDump, osds: Option<&OsdList>) -> Census {
+    let counts: BTreeMap<VolumeId, f64> =
+        plan.osds.iter().map(|(volume, osd)| (*volume, dump.data_groups_on(osd.id).count() as f64)).collect();
+    let (copies, deviation) = (counts.values().sum::<f64>(), options::deviation(&plan.config));
+    let tolerance = Tolerance {
+        text: format!("the upmap_max_deviation of {deviation} that the balancer tolerates"),
+        // The balancer rounds as a 32-bit float does.
+        shares: counts.keys().map(|volume| (volume.to_string(), (f64::from(deviation) + 0.01) / copies)).collect(),
+    };
+    let units = plan
+        .osds
+        .iter()
+        .flat_map(|(volume, osd)| units(*volume, dump.data_groups_on(osd.id).collect(), dump.data_on(osd.id)));
+    let clue = osds.and_then(|osds| clue(plan, osds, &counts, deviation));
+    Census { units: units.collect(), tolerance, clue }
+}
+
+/// Ceph counts a group's bytes with their holes, and real space only per OSD. That space is dealt to
+/// the largest groups first: the lumpiest reading, and so the one that chance explains best.
+fn units(volume: VolumeId, mut groups: Vec<&Group>, mut left: Bytes) -> Vec<Unit> {
+    let length = |group: &Group| {
+        Bytes((group.stat_sum.num_bytes + group.stat_sum.num_objects * ROUNDING.0 as i64).max(0) as u64)
+    };
+    groups.sort_by_key(|group| Reverse(length(group)));
+    let units = groups.into_iter().map(|group| {
+        let size = length(group).min(left);
+        left = left - size;
+        Unit { volume, size, length: size, path: None, home: Some(volume) }
+    });
+    units.collect()
+}
+
+fn clue(plan: &Plan, osds: &OsdList, counts: &BTreeMap<VolumeId, f64>, deviation: u32) -> Option<Clue> {
+    let entry = |volume: &VolumeId| osds.nodes.iter().find(|entry| entry.id == plan.osds[volume].id);
+    let weight = |volume: &VolumeId| entry(volume).map_or(0.0, |entry| entry.crush_weight * entry.reweight);
+    let fair = |volume: &VolumeId| plan.topology.volumes()[volume].0 as f64 / plan.topology.capacity().0 as f64;
+    let (weights, copies): (f64, f64) = (counts.keys().map(weight).sum(), counts.values().sum());
+
+    let (tag, verdict) = if counts.keys().any(|volume| weight(volume) == 0.0) {
+        ("weightless-osd", "An OSD is out, or has no weight in the CRUSH map")
+    } else if counts.keys().any(|volume| (weight(volume) / weights - fair(volume)).abs() > SLACK) {
+        ("wrong-weights", "The CRUSH weights are not in proportion to the OSDs' sizes")
+    } else if counts.iter().any(|(volume, count)| (count - fair(volume) * copies).abs() > f64::from(deviation)) {
+        ("uneven-groups", "The weights are right, and the balancer has stopped short of them")
+    } else {
+        return None;
+    };
+    let listed = counts.iter().map(|(volume, count)| {
+        let id = plan.osds[volume].id;
+        format!(
+            "{volume} (osd.{id}) has weight {:.2} and {count} groups for {:.1}% of the capacity",
+            weight(volume),
+            fair(volume) * 100.0
+        )
+    });
+    let text = format!("{verdict}: {}.", listed.collect::<Vec<_>>().join(", "));
+    Some(Clue {
+        tag,
+        text,
+        shares: counts.iter().map(|(volume, count)| (volume.to_string(), count / copies)).collect(),
+    })
+}

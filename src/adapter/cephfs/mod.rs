@@ -1,0 +1,126 @@
+//! CephFS. A storage node is an OSD host, a volume is a BlueStore OSD, and a management node is an
+//! active MDS. The monitor and the manager share a host that is never measured.
+
+mod census;
+mod cluster;
+mod console;
+mod native;
+mod options;
+mod plan;
+mod reply;
+mod waits;
+
+use anyhow::Result;
+
+use self::cluster::CephCluster;
+use self::plan::Plan;
+use super::rig::{self, CLIENT, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::load::{Promise, Resource};
+use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
+
+pub struct CephFs;
+
+const RECIPE: Recipe = Recipe {
+    target: "cephfs",
+    dockerfile: include_str!("../../../adapters/cephfs/Dockerfile"),
+    files: &[],
+    releases: Releases::Suites(&["bookworm", "trixie"]),
+};
+
+const PROFILE: Profile = Profile {
+    name: RECIPE.target,
+    summary: "CephFS in containers: BlueStore OSDs, the upmap balancer, several active MDS",
+    promise: Promise {
+        statement: "Once the upmap balancer finds nothing more to do, each OSD's number of placement groups is within \
+                    upmap_max_deviation of its share of the capacity, and objects are spread over the groups by hash. \
+                    With ceph.dir.pin.random at 1, each directory goes to an MDS rank by the hash of its inode number.",
+        unit: "placement group",
+        shares_work: &[Role::Management],
+        work_measures: &[Resource::Network, Resource::Cpu],
+        work_by_directory: true,
+    },
+    recipe: Some(RECIPE),
+    known: "",
+    defaults: include_str!("../../../adapters/cephfs/defaults.toml"),
+};
+
+/// With a margin: the monitor, the manager and two clients; an OSD; an MDS.
+const BASE_MEMORY: Bytes = Bytes::mib(700);
+const OSD_MEMORY: Bytes = Bytes::mib(250);
+const MDS_MEMORY: Bytes = Bytes::mib(200);
+
+/// A smaller one can be filled before Ceph notices, and then crashes.
+const SMALLEST_OSD: Bytes = Bytes::gib(1);
+
+impl Target for CephFs {
+    fn profile(&self) -> &Profile {
+        &PROFILE
+    }
+
+    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+        Support::Means(match operator {
+            Operator::AddManagement => "starts an MDS and raises max_mds",
+            Operator::RemoveManagement => "lowers max_mds, then stops this MDS; the freed one takes over its rank",
+            Operator::AddStorage => "a new host with its OSDs, which Ceph backfills by itself",
+            Operator::RemoveStorage => "remove_volume for each OSD of the host, then osd crush rm",
+            Operator::AddVolume => "a new OSD on a sparse file, which Ceph backfills by itself",
+            Operator::RemoveVolume => "osd crush reweight to 0; osd purge once it is safe to destroy",
+            Operator::ExpandVolume => "stops the OSD, bluefs-bdev-expand, starts it, osd crush reweight",
+            Operator::ReduceVolume => "osd crush reweight alone, since BlueStore cannot shrink",
+            Operator::Rebalance => "balancer optimize and execute in upmap mode, again until it answers EALREADY",
+            Operator::Wait => "until every placement group is clean where the latest map puts it",
+            Operator::Sleep => "does nothing for that long",
+            _ => "system calls on a ceph-fuse mount",
+        })
+    }
+
+    fn check(&self, config: &ClusterConfig) -> Result<(), String> {
+        if let Redundancy::Disperse { .. } | Redundancy::Replica(11..) = config.redundancy {
+            return Err("cephfs sets up replicated pools: cluster.redundancy must be none, or replica-2 to replica-10"
+                .to_owned());
+        }
+        if config.failure_domain == FailureDomain::Group || config.racks > 1 {
+            return Err("cephfs takes cluster.failure_domain node (host) or volume (osd), and no racks".to_owned());
+        }
+        if config.volume_size < SMALLEST_OSD {
+            return Err(format!("an OSD needs at least {SMALLEST_OSD}"));
+        }
+        config.options.iter().try_for_each(|(key, value)| options::check(key, value))
+    }
+
+    fn open(
+        &self,
+        image: Option<&str>,
+        _: &ClusterConfig,
+        demand: Demand,
+        progress: BuildProgress,
+    ) -> Result<Box<dyn Lab>> {
+        let daemons = OSD_MEMORY.0 * u64::from(demand.volumes) + MDS_MEMORY.0 * u64::from(demand.management_nodes);
+        let version: (&[&str], _) = (&["ceph-mon", "--version"], cluster::privileges(CLIENT));
+        let mut workshop = Workshop::open(&RECIPE, image, BASE_MEMORY + Bytes(daemons), version, progress)?;
+        workshop.identity.version = reply::version(&workshop.identity.version);
+        Ok(Box::new(CephLab(workshop)))
+    }
+}
+
+struct CephLab(Workshop);
+
+impl Lab for CephLab {
+    fn identity(&self) -> &Identity {
+        &self.0.identity
+    }
+
+    fn room(&self) -> usize {
+        self.0.room
+    }
+
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+        Ok(Box::new(CephCluster::start(&self.0.site, config, deadlines)?))
+    }
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(rig::tell(Plan::new(config), config, history, focus))
+    }
+}

@@ -1,0 +1,56 @@
+//! What the adapter does itself, in Ceph's own commands.
+
+use super::plan::{EXECUTE, MDS_SOCKET, MONITOR, MOUNT, OPTIMIZE, Own, Plan, TOP};
+use crate::adapter::Focus;
+use crate::adapter::rig::{CLIENT, Narrator, Script, compare_with_mirror, file_line, shell_line};
+use crate::ops::{FileOp, Role};
+
+impl Narrator for Plan {
+    const SYSTEM: &str = "Ceph and attr";
+
+    fn own_line(&self, own: &Own) -> String {
+        let until = |test: &str| format!("until {test}; do sleep 1; done");
+        let clean = format!("sleep 5; {}", until(r#"ceph pg stat | grep -qE "^([0-9]+) pgs: \1 active.clean;""#));
+        match own {
+            Own::Ceph(command) | Own::Configure(command) => format!("ceph {}", shell_line(command)),
+            Own::AwaitBalancer => until("ceph balancer status >/dev/null 2>&1"),
+            Own::AwaitOsds(count) => until(&format!(r#"ceph osd stat | grep -q " {count} up""#)),
+            Own::AwaitRanks(count, _) => {
+                let test = format!(
+                    r#"[ "$(ceph mds stat | grep -oE "=up:[a-z]+" | uniq -c | xargs)" = "{count} =up:active" ]"#
+                );
+                format!("sleep 2; {}", until(&test))
+            }
+            Own::AwaitMount(path) => until(&format!("mountpoint -q {path}")),
+            Own::AwaitClean => clean,
+            Own::AwaitEmpty(id) => until(&format!("ceph osd safe-to-destroy {id}")),
+            Own::BeginBalancing => format!("if ceph {OPTIMIZE}; then ceph {EXECUTE}; fi"),
+            Own::FinishBalancing => format!("while {clean}; ceph {OPTIMIZE}; do ceph {EXECUTE}; done"),
+        }
+    }
+
+    fn file_line(&self, op: &FileOp, source: &str) -> String {
+        file_line(op, &format!("{MOUNT}{TOP}"), source)
+    }
+
+    fn show(&self, script: &mut Script) {
+        match script.focus {
+            Focus::Space => script.on(MONITOR, "sleep 5; ceph osd df tree"),
+            Focus::Work => {
+                let replies = format!(
+                    r#"echo $(hostname) $(ceph daemon {MDS_SOCKET} perf dump mds | grep '"reply"'); ps -C ceph-mds -o time="#
+                );
+                let each = |line: &str| format!("for i in $(seq 48); do d={MOUNT}{TOP}/probe$i; {line}; done");
+                script.on(CLIENT, each("mkdir $d; touch $d/kept") + "; sleep 5");
+                self.topology.nodes(Role::Management).for_each(|node| script.on(node, &replies));
+                script.on(CLIENT, each("touch $d/f{1..20}; rm $d/f*"));
+                self.topology.nodes(Role::Management).for_each(|node| script.on(node, &replies));
+            }
+            Focus::Files => {
+                script.steps(Self::mount("/mnt/fresh"), self);
+                compare_with_mirror(script, &format!("/mnt/fresh{TOP}"));
+            }
+            Focus::Daemons => script.on(MONITOR, "ceph status; ceph health detail"),
+        }
+    }
+}

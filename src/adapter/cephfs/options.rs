@@ -1,0 +1,70 @@
+//! `cluster.options`: config options for every daemon, the balancer's own, and directory pins.
+
+use std::collections::BTreeMap;
+
+use crate::adapter::rig::check_plain_value;
+use crate::ops::ClusterConfig;
+
+pub const BALANCER: &str = "mgr/balancer/";
+pub const PIN: &str = "ceph.dir.pin";
+const PINS: [&str; 3] = [PIN, "ceph.dir.pin.random", "ceph.dir.pin.distributed"];
+const DEVIATION: &str = "mgr/balancer/upmap_max_deviation";
+const FAMILIES: [&str; 7] = ["osd_", "mds_", "mon_", "client_", "bluestore_", "bluefs_", "fuse_"];
+/// Words of options that name a host, a file or a program.
+const PLACES: [&str; 8] = ["host", "dns", "addr", "path", "file", "hook", "data", "keyring"];
+/// What `cluster.redundancy` and `cluster.failure_domain` set.
+const TAKEN: [&str; 2] = ["osd_pool_default_size", "osd_crush_chooseleaf_type"];
+
+pub fn check(key: &str, value: &str) -> Result<(), String> {
+    let name = key.strip_prefix(BALANCER).or_else(|| FAMILIES.iter().find_map(|family| key.strip_prefix(family)));
+    let plain = |name: &str| name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
+    let places = key.ends_with("_dir") || key.split('_').any(|word| PLACES.contains(&word));
+    if TAKEN.contains(&key) {
+        return Err(format!("{key} follows from cluster.redundancy and cluster.failure_domain"));
+    }
+    if !PINS.contains(&key) && (places || !name.is_some_and(plain)) {
+        return Err(format!(
+            "`{}` is not an option that Themis sets: it must be one of {}, or start with {BALANCER} or one of {} and name no host or file",
+            key.escape_debug(),
+            PINS.join(", "),
+            FAMILIES.join(" ")
+        ));
+    }
+    if key == DEVIATION && !value.parse::<u32>().is_ok_and(|groups| groups > 0) {
+        return Err(format!("{key} must be a whole number from 1"));
+    }
+    check_plain_value(key, value)
+}
+
+/// The user's options over Themis's own. Any pin takes the place of the random one.
+pub fn all(config: &ClusterConfig) -> BTreeMap<&str, &str> {
+    let mut options = BTreeMap::from([(DEVIATION, "1"), ("mgr/balancer/upmap_max_optimizations", "1000")]);
+    if !config.options.keys().any(|key| key.starts_with(PIN)) {
+        options.insert(PINS[1], "1");
+    }
+    options.extend(config.options.iter().map(|(key, value)| (key.as_str(), value.as_str())));
+    options
+}
+
+/// How many placement groups off its share the balancer leaves an OSD.
+pub fn deviation(config: &ClusterConfig) -> u32 {
+    all(config)[DEVIATION].parse().unwrap_or(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_option_cannot_name_a_host_a_file_or_a_program() {
+        for (key, value) in [("osd_max_backfills", "1"), ("ceph.dir.pin", "-1"), (DEVIATION, "5")] {
+            assert_eq!(check(key, value), Ok(()));
+        }
+        for key in ["mon_host", "osd_class_dir", "osd_crush_location_hook", "log_file", "osd_a\nb", "ceph.quota"] {
+            assert!(check(key, "x").is_err(), "{key}");
+        }
+        for value in ["/bin/sh", "a b", "a\n[osd]", "$name", "--conf", ""] {
+            assert!(check("osd_op_queue", value).is_err(), "{value:?}");
+        }
+    }
+}

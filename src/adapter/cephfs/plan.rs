@@ -1,0 +1,317 @@
+//! The commands that build and change a Ceph cluster.
+
+use std::collections::BTreeMap;
+
+use super::options;
+use crate::adapter::rig::{self, Act, CLIENT, Planner, words};
+use crate::ops::{Bytes, Change, ClusterConfig, FailureDomain, NodeId, Role, Topology, VolumeId};
+
+pub const MONITOR: &str = "mon";
+pub const MOUNT: &str = "/mnt/cephfs";
+/// The tree is in this directory of the mount, since the root cannot be pinned.
+pub const TOP: &str = "/themis";
+/// Pools are numbered in the order of their making, and no module is there to make one.
+pub const DATA_POOL: u32 = 2;
+pub const MDS_SOCKET: &str = "/ceph/mds.asok";
+pub const OPTIMIZE: &str = "balancer optimize plan data";
+pub const EXECUTE: &str = "balancer execute plan";
+const INITIAL_WEIGHT: &str = "osd_crush_initial_weight";
+
+pub type Step = rig::Step<Own>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Own {
+    /// The words after `ceph`.
+    Ceph(Vec<String>),
+    /// The same for an option of the user's, so that a refusal is bad input.
+    Configure(Vec<String>),
+    AwaitBalancer,
+    /// Until this many OSDs are up.
+    AwaitOsds(usize),
+    /// Until this many ranks are active, each on one of these daemons.
+    AwaitRanks(usize, Vec<NodeId>),
+    AwaitMount(String),
+    AwaitClean,
+    AwaitEmpty(u32),
+    /// Has the balancer make one plan, and begins it.
+    BeginBalancing,
+    FinishBalancing,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Osd {
+    pub id: u32,
+    /// The size of its file, which never shrinks.
+    disk: Bytes,
+}
+
+pub struct Plan {
+    pub config: ClusterConfig,
+    /// Volumes that are being drained are still in it.
+    pub topology: Topology,
+    pub osds: BTreeMap<VolumeId, Osd>,
+    made: u32,
+    removal: Option<Change>,
+    moving: bool,
+    balancing: bool,
+}
+
+impl Plan {
+    pub fn new(config: &ClusterConfig) -> Self {
+        let (config, topology) = (config.clone(), Topology::new(config));
+        Self { config, topology, osds: BTreeMap::new(), made: 0, removal: None, moving: false, balancing: false }
+    }
+
+    pub fn mount(path: &str) -> Vec<Step> {
+        vec![
+            Act::MakeDir(path.to_owned()).on(CLIENT),
+            start(&client_name(path), &format!("ceph-fuse -f --admin-socket=/ceph/$pid.asok {path}")).on(CLIENT),
+            Act::Own(Own::AwaitMount(path.to_owned())).on(CLIENT),
+        ]
+    }
+
+    pub fn unmount(path: &str) -> Vec<Step> {
+        // On SIGTERM, ceph-fuse closes its session and unmounts.
+        vec![Act::Stop(client_name(path)).on(CLIENT)]
+    }
+
+    fn prepare(&self, host: impl ToString) -> Vec<Step> {
+        let host = host.to_string();
+        let leaf = u8::from(self.config.failure_domain == FailureDomain::Node);
+        let mut text = format!(
+            "{}\nosd_pool_default_size = {}\nosd_crush_chooseleaf_type = {leaf}\n",
+            include_str!("../../../adapters/cephfs/ceph.conf"),
+            self.config.redundancy.width()
+        );
+        // Of two lines with one key, the later counts.
+        let own = self
+            .config
+            .options
+            .iter()
+            .filter(|(key, _)| !key.starts_with(options::PIN) && !key.starts_with(options::BALANCER));
+        text.extend(own.map(|(key, value)| format!("{key} = {value}\n")));
+        vec![
+            Act::Write { path: "/etc/ceph/ceph.conf".to_owned(), text }.on(&host),
+            Act::MakeDir("/ceph".to_owned()).on(&host),
+        ]
+    }
+
+    fn start_monitor(&self) -> Vec<Step> {
+        let mut steps = self.prepare(MONITOR);
+        let acts = [
+            run("mkdir /ceph/mon /ceph/mgr"),
+            run("ceph-mon --mkfs -i mon"),
+            start("mon", "ceph-mon -f -i mon"),
+            // With its usual 50 tries, CRUSH may find no second host beside a much larger one.
+            run("ceph osd getcrushmap -o /ceph/crush"),
+            run("crushtool -i /ceph/crush --set-choose-total-tries 2000 -o /ceph/crush"),
+            run("ceph osd setcrushmap -i /ceph/crush"),
+            start("mgr", "ceph-mgr -f -i mon"),
+        ];
+        steps.extend(acts.map(|act| act.on(MONITOR)));
+        // The balancer leaves groups alone while they are scrubbed, and then says that it is done.
+        steps.extend(["osd set noscrub", "osd set nodeep-scrub"].map(ceph));
+        steps
+    }
+
+    fn configure(&self) -> Vec<Step> {
+        let options = options::all(&self.config).into_iter().filter(|(key, _)| !key.starts_with(options::PIN));
+        let set = |(key, value): (&str, &str)| {
+            let section = if key.starts_with(options::BALANCER) { "mgr" } else { "global" };
+            own(Own::Configure(words(&format!("config set {section} {key} {value}"))))
+        };
+        let mut steps = vec![own(Own::AwaitBalancer), ceph("balancer off"), ceph("balancer mode upmap")];
+        steps.extend(options.map(set));
+        steps
+    }
+
+    fn add_osds(&mut self, volumes: &[(VolumeId, Bytes)]) -> Vec<Step> {
+        let mut steps = Vec::new();
+        for &(volume, size) in volumes {
+            let (id, host) = (self.made, volume.node);
+            self.made += 1;
+            self.osds.insert(volume, Osd { id, disk: size });
+            let uuid = format!("7e3a1500-0000-4000-8000-1{id:011}");
+            steps.extend([
+                ceph(&format!("osd new {uuid} {id}")),
+                Act::MakeDir(format!("/ceph/osd.{id}")).on(host),
+                run(&format!("truncate -s {} /ceph/osd.{id}/block", size.0)).on(host),
+                run(&format!("ceph-osd -i {id} --mkfs --osd-uuid {uuid} --no-mon-config")).on(host),
+                self.start_osd(id, size).on(host),
+            ]);
+        }
+        steps
+    }
+
+    fn start_osd(&self, id: u32, size: Bytes) -> Act<Own> {
+        // The option is often 0, with which the first OSDs would form no cluster.
+        let is_first = id < self.config.storage_nodes * self.config.volumes_per_node;
+        let ours = is_first || !self.config.options.contains_key(INITIAL_WEIGHT);
+        let flag = if ours { format!("--{INITIAL_WEIGHT}={}", weight(size)) } else { String::new() };
+        start(&format!("osd.{id}"), &format!("ceph-osd -f -i {id} {flag}"))
+    }
+
+    fn start_mds(&self, node: NodeId) -> Vec<Step> {
+        let acts = [
+            Act::MakeDir("/ceph/mds".to_owned()),
+            start("mds", &format!("ceph-mds -f -i {node} --admin-socket={MDS_SOCKET}")),
+        ];
+        self.prepare(node).into_iter().chain(acts.map(|act| act.on(node))).collect()
+    }
+
+    /// One rank for each management node, on any of them or on `also`.
+    fn set_ranks(&self, also: Option<NodeId>) -> Vec<Step> {
+        let nodes: Vec<NodeId> = self.topology.nodes(Role::Management).collect();
+        let count = nodes.len();
+        vec![
+            ceph(&format!("fs set themis max_mds {count}")),
+            own(Own::AwaitRanks(count, nodes.into_iter().chain(also).collect())),
+        ]
+    }
+
+    /// Only the highest rank can be given up, whichever daemon has it.
+    fn remove_mds(&self, node: NodeId) -> Vec<Step> {
+        let mut steps = self.set_ranks(Some(node));
+        steps.extend([Act::Stop("mds".to_owned()).on(node), ceph(&format!("mds fail {node}")), Act::Retire.on(node)]);
+        steps.extend(self.set_ranks(None).pop());
+        steps
+    }
+
+    fn resize(&mut self, volume: VolumeId, size: Bytes) -> Vec<Step> {
+        let Osd { id, disk } = self.osds[&volume];
+        let mut steps = Vec::new();
+        if size > disk {
+            self.osds.insert(volume, Osd { id, disk: size });
+            steps.extend(stop_osd(volume, id));
+            let acts = [
+                run(&format!("truncate -s {} /ceph/osd.{id}/block", size.0)),
+                run(&format!("ceph-bluestore-tool bluefs-bdev-expand --path /ceph/osd.{id}")),
+                self.start_osd(id, size),
+            ];
+            steps.extend(acts.map(|act| act.on(volume.node)));
+            steps.push(self.await_osds());
+        }
+        steps.push(ceph(&format!("osd crush reweight osd.{id} {}", weight(size))));
+        steps
+    }
+
+    fn await_osds(&self) -> Step {
+        own(Own::AwaitOsds(self.osds.len()))
+    }
+
+    fn finish_removal(&mut self, change: &Change) -> Vec<Step> {
+        let mut steps = Vec::new();
+        for (volume, Osd { id, .. }) in leaving(change).iter().filter_map(|volume| self.osds.remove_entry(volume)) {
+            steps.push(own(Own::AwaitEmpty(id)));
+            steps.extend(stop_osd(volume, id));
+            steps.push(ceph(&format!("osd purge {id} --yes-i-really-mean-it")));
+            steps.push(run(&format!("rm -r /ceph/osd.{id}")).on(volume.node));
+        }
+        if let Change::Leave(node, _) = change {
+            steps.extend([ceph(&format!("osd crush rm {node}")), Act::Retire.on(node)]);
+        }
+        self.topology.apply(change);
+        // A map without the OSD can place other groups differently.
+        steps.push(own(Own::AwaitClean));
+        steps
+    }
+}
+
+impl Planner for Plan {
+    type Own = Own;
+
+    fn start(&mut self) -> Vec<Step> {
+        let topology = self.topology.clone();
+        let mut steps = self.start_monitor();
+        steps.extend(topology.nodes(Role::Storage).flat_map(|node| self.prepare(node)));
+        steps.extend(self.add_osds(&topology.volumes().clone().into_iter().collect::<Vec<_>>()));
+        steps.extend(topology.nodes(Role::Management).flat_map(|node| self.start_mds(node)));
+        steps.extend(self.configure());
+        steps.push(self.await_osds());
+        steps.extend(["osd pool create meta 8", "osd pool create data", "fs new themis meta data"].map(ceph));
+        steps.extend([self.set_ranks(None), self.prepare(CLIENT), Self::mount(MOUNT)].concat());
+        steps.push(Act::MakeDir(format!("{MOUNT}{TOP}")).on(CLIENT));
+        let pins = options::all(&self.config).into_iter().filter(|(key, _)| key.starts_with(options::PIN));
+        steps.extend(pins.map(|(key, value)| run(&format!("setfattr -n {key} -v {value} {MOUNT}{TOP}")).on(CLIENT)));
+        steps.push(own(Own::AwaitClean));
+        steps
+    }
+
+    fn change(&mut self, change: &Change) -> Vec<Step> {
+        self.moving |= moves_data(change);
+        if change.drains() {
+            self.removal = Some(change.clone());
+        } else {
+            self.topology.apply(change);
+        }
+        match change {
+            Change::Join(node, _) if node.role == Role::Management => {
+                [self.start_mds(*node), self.set_ranks(None)].concat()
+            }
+            Change::Leave(node, _) if node.role == Role::Management => self.remove_mds(*node),
+            Change::Join(node, volumes) => {
+                [self.prepare(node), self.add_osds(volumes), vec![self.await_osds()]].concat()
+            }
+            Change::AddVolume(volume, size) => [self.add_osds(&[(*volume, *size)]), vec![self.await_osds()]].concat(),
+            Change::Resize(volume, size) => self.resize(*volume, *size),
+            Change::Leave(..) | Change::RemoveVolume(_) => leaving(change)
+                .iter()
+                .map(|volume| ceph(&format!("osd crush reweight osd.{} 0", self.osds[volume].id)))
+                .collect(),
+        }
+    }
+
+    fn rebalance(&mut self) -> Vec<Step> {
+        self.balancing = true;
+        vec![own(Own::BeginBalancing)]
+    }
+
+    fn settle(&mut self) -> Vec<Step> {
+        let mut steps = Vec::from_iter(std::mem::take(&mut self.moving).then(|| own(Own::AwaitClean)));
+        steps.extend(std::mem::take(&mut self.balancing).then(|| own(Own::FinishBalancing)));
+        steps.extend(self.removal.take().iter().flat_map(|change| self.finish_removal(change)));
+        steps
+    }
+}
+
+/// Ceph follows every change of its OSDs by itself.
+pub fn moves_data(change: &Change) -> bool {
+    !matches!(change, Change::Join(node, _) | Change::Leave(node, _) if node.role == Role::Management)
+}
+
+fn leaving(change: &Change) -> &[VolumeId] {
+    match change {
+        Change::Leave(_, volumes) => volumes,
+        Change::RemoveVolume(volume) => std::slice::from_ref(volume),
+        _ => &[],
+    }
+}
+
+/// In GiB. Ceph's own unit is the TiB, in which it rounds small disks badly.
+fn weight(size: Bytes) -> f64 {
+    size.0 as f64 / Bytes::gib(1).0 as f64
+}
+
+fn stop_osd(volume: VolumeId, id: u32) -> [Step; 2] {
+    [Act::Stop(format!("osd.{id}")).on(volume.node), ceph(&format!("osd down {id}"))]
+}
+
+fn client_name(mount: &str) -> String {
+    format!("client{}", mount.replace('/', "."))
+}
+
+fn own(own: Own) -> Step {
+    Act::Own(own).on(MONITOR)
+}
+
+fn ceph(line: &str) -> Step {
+    own(Own::Ceph(words(line)))
+}
+
+fn run(line: &str) -> Act<Own> {
+    Act::Run(words(line))
+}
+
+fn start(name: &str, line: &str) -> Act<Own> {
+    Act::Start { name: name.to_owned(), argv: words(line) }
+}

@@ -1,0 +1,264 @@
+//! What Ceph answers, as far as Themis reads it.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::plan::DATA_POOL;
+use crate::ops::Bytes;
+
+/// `ceph pg dump`: what the OSDs last told the manager.
+#[derive(Debug, Default, Deserialize)]
+pub struct PgDump {
+    pg_map: PgMap,
+}
+
+#[derive(Debug, Default, Deserialize)]
+struct PgMap {
+    pg_stats: Vec<Group>,
+    osd_stats: Vec<OsdStat>,
+    #[serde(default)]
+    pool_statfs: Vec<PoolOnOsd>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Group {
+    pub pgid: String,
+    state: String,
+    #[serde(flatten)]
+    pub mapping: Mapping,
+    pub stat_sum: Contents,
+}
+
+/// `ceph pg map`: the OSDs that should hold a group, and those that do.
+#[derive(Debug, PartialEq, Eq, Deserialize)]
+pub struct Mapping {
+    up: Vec<u32>,
+    pub acting: Vec<u32>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct Contents {
+    /// With holes.
+    pub num_bytes: i64,
+    pub num_objects: i64,
+}
+
+#[derive(Debug, Deserialize)]
+struct OsdStat {
+    osd: u32,
+    /// With the copies that have moved away and are not yet deleted.
+    num_pgs: usize,
+}
+
+#[derive(Debug, Deserialize)]
+struct PoolOnOsd {
+    poolid: u32,
+    osd: u32,
+    allocated: i64,
+}
+
+impl PgDump {
+    pub fn groups(&self) -> &[Group] {
+        &self.pg_map.pg_stats
+    }
+
+    pub fn data_groups_on(&self, osd: u32) -> impl Iterator<Item = &Group> {
+        let prefix = format!("{DATA_POOL}.");
+        self.groups().iter().filter(move |group| group.pgid.starts_with(&prefix) && group.mapping.acting.contains(&osd))
+    }
+
+    /// The space that file data takes. That leaves out the MDS journals and the OSD's own maps.
+    pub fn data_on(&self, osd: u32) -> Bytes {
+        let found = self.pg_map.pool_statfs.iter().find(|entry| entry.poolid == DATA_POOL && entry.osd == osd);
+        Bytes(found.map_or(0, |entry| entry.allocated.max(0) as u64))
+    }
+
+    /// What is still under way, or nothing once every group is clean and `osds` hold no old copy.
+    pub fn unfinished(&self, osds: impl Iterator<Item = u32>) -> Vec<String> {
+        let mut states: BTreeMap<&str, usize> = BTreeMap::new();
+        for group in self
+            .groups()
+            .iter()
+            .filter(|group| group.state != "active+clean" || group.mapping.up != group.mapping.acting)
+        {
+            *states.entry(&group.state).or_default() += 1;
+        }
+        let mut left: Vec<String> =
+            states.into_iter().map(|(state, count)| format!("{count} groups are {state}")).collect();
+        for osd in osds {
+            let due = self.groups().iter().filter(|group| group.mapping.acting.contains(&osd)).count();
+            match self.pg_map.osd_stats.iter().find(|stat| stat.osd == osd) {
+                None => left.push(format!("osd.{osd} has not reported")),
+                Some(stat) if stat.num_pgs != due => {
+                    left.push(format!("osd.{osd} holds {} groups, not {due}", stat.num_pgs))
+                }
+                Some(_) => {}
+            }
+        }
+        left.extend(
+            (!self.groups().iter().any(|group| group.pgid.starts_with(&format!("{DATA_POOL}."))))
+                .then(|| "the pools have no groups".to_owned()),
+        );
+        left
+    }
+}
+
+/// `ceph osd df`.
+#[derive(Debug, Deserialize)]
+pub struct OsdList {
+    pub nodes: Vec<OsdEntry>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct OsdEntry {
+    pub id: u32,
+    pub crush_weight: f64,
+    /// 0 if it is out.
+    pub reweight: f64,
+}
+
+/// `ceph osd stat`.
+#[derive(Debug, Deserialize)]
+pub struct OsdCount {
+    pub num_up_osds: usize,
+}
+
+/// `ceph osd safe-to-destroy`, which in JSON exits 0 either way.
+#[derive(Debug, Deserialize)]
+pub struct Safety {
+    pub safe_to_destroy: Vec<u32>,
+}
+
+/// `ceph fs get`.
+#[derive(Debug, Deserialize)]
+pub struct FileSystem {
+    mdsmap: MdsMap,
+}
+
+#[derive(Debug, Deserialize)]
+struct MdsMap {
+    #[serde(rename = "in")]
+    ranks: Vec<u32>,
+    info: BTreeMap<String, Mds>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Mds {
+    name: String,
+    state: String,
+}
+
+impl FileSystem {
+    /// Whether there are just `count` ranks, each active on one of these daemons.
+    pub fn has_ranks(&self, count: usize, daemons: &[String]) -> bool {
+        let MdsMap { ranks, info } = &self.mdsmap;
+        let active = |mds: &Mds| mds.state == "up:active" && daemons.contains(&mds.name);
+        ranks.len() == count && info.len() == count && info.values().all(active)
+    }
+
+    pub fn states(&self) -> String {
+        self.mdsmap.info.values().map(|mds| format!("{} is {}", mds.name, mds.state)).collect::<Vec<_>>().join(", ")
+    }
+}
+
+/// `perf dump mds`. A daemon without a rank has no such counters.
+#[derive(Debug, Deserialize)]
+pub struct MdsCounters {
+    #[serde(default)]
+    pub mds: RankCounters,
+}
+
+#[derive(Debug, Default, Deserialize)]
+pub struct RankCounters {
+    /// `request` would also count those that are passed on to another rank.
+    pub reply: u64,
+    /// Subtrees handed to other ranks.
+    pub exported: u64,
+}
+
+/// `ceph 16.2.15`, from the line of `--version`.
+pub fn version(line: &str) -> String {
+    line.strip_prefix("ceph version ")
+        .and_then(|rest| rest.split(' ').next())
+        .map_or(line.to_owned(), |number| format!("ceph {number}"))
+}
+
+/// The source file of a failed assertion, from the line that tells of it.
+pub fn crash_place(text: &str) -> Option<String> {
+    let file = text.lines().next()?.split([' ', ':']).find(|word| word.ends_with(".cc") || word.ends_with(".h"))?;
+    file.rsplit('/').next().map(str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde::de::DeserializeOwned;
+
+    use super::*;
+    use crate::adapter::rig::recorded;
+
+    fn replies<T: DeserializeOwned>(name: &str) -> impl Iterator<Item = T> {
+        recorded("ceph", name).into_iter().map(|text| serde_json::from_str(&text).unwrap())
+    }
+
+    /// Three OSDs with two copies of 8 data groups, which hold 60 files of 100 KiB.
+    #[test]
+    fn a_clean_cluster_has_each_copy_once() {
+        for dump in replies::<PgDump>("pg-dump-clean.json") {
+            assert_eq!(dump.unfinished(0..3), [""; 0]);
+            assert_eq!(dump.unfinished(0..4), ["osd.3 has not reported"]);
+            assert_eq!((0..3).flat_map(|osd| dump.data_groups_on(osd)).count(), 16);
+            assert_eq!((0..3).map(|osd| dump.data_on(osd)).sum::<Bytes>(), Bytes::kib(2 * 60 * 100));
+        }
+    }
+
+    #[test]
+    fn a_backfill_is_unfinished() {
+        for dump in replies::<PgDump>("pg-dump-moving.json") {
+            assert!(
+                dump.unfinished(0..3).iter().any(|left| left.contains("groups are active+")),
+                "{:?}",
+                dump.unfinished(0..3)
+            );
+        }
+    }
+
+    #[test]
+    fn ranks_count_only_on_the_daemons_that_stay() {
+        for fs in replies::<FileSystem>("fs-get.json") {
+            let names = ["m1", "m2"].map(str::to_owned);
+            assert_eq!(
+                [fs.has_ranks(2, &names), fs.has_ranks(1, &names), fs.has_ranks(2, &names[..1])],
+                [true, false, false]
+            );
+        }
+    }
+
+    #[test]
+    fn the_small_replies_read() {
+        assert!(replies::<Safety>("unsafe.json").all(|safety| safety.safe_to_destroy.is_empty()));
+        assert!(replies::<OsdCount>("osd-stat.json").all(|count| count.num_up_osds == 3));
+        assert!(replies::<Mapping>("pg-map.json").all(|mapping| mapping.acting.len() == 2));
+        assert!(
+            replies::<OsdList>("osd-df.json")
+                .flat_map(|list| list.nodes)
+                .all(|osd| osd.crush_weight == 4.0 && osd.reweight == 1.0)
+        );
+        assert!(replies::<MdsCounters>("perf-dump.json").all(|counters| counters.mds.reply >= 60));
+        assert!(
+            recorded("ceph", "version.txt")
+                .iter()
+                .all(|line| ["ceph 16.2.15", "ceph 18.2.7"].contains(&version(line).as_str()))
+        );
+    }
+
+    #[test]
+    fn a_failed_assertion_names_its_file() {
+        assert!(
+            recorded("ceph", "assert.txt")
+                .iter()
+                .all(|text| crash_place(text).is_some_and(|file| file.ends_with(".cc") && !file.contains('/')))
+        );
+        assert_eq!(crash_place("*** Caught signal (Segmentation fault) **"), None);
+    }
+}

@@ -1,0 +1,55 @@
+//! Which blocks lie on which volume, read from the disks and not from what HDFS says of them.
+
+use std::collections::BTreeMap;
+
+use super::plan::Plan;
+use super::tools::BalancerExit;
+use crate::agent::Listed;
+use crate::load::{Census, Clue, Tolerance, Unit};
+use crate::ops::{Bytes, NodeId, Role, VolumeId};
+
+/// A replica is `blk_ID` and `blk_ID_STAMP.meta`. HDFS counts the lengths of both.
+pub fn blocks(volume: VolumeId, listed: &[Listed]) -> impl Iterator<Item = Unit> + use<> {
+    let mut sizes: BTreeMap<String, Bytes> = BTreeMap::new();
+    for entry in listed {
+        if let Some(id) = entry.path.name().strip_prefix("blk_").and_then(|rest| rest.split('_').next()) {
+            let size = sizes.entry(id.to_owned()).or_default();
+            *size = *size + entry.length;
+        }
+    }
+    sizes.into_values().map(move |size| Unit { volume, size, length: size, path: None, home: None })
+}
+
+pub fn take(plan: &Plan, units: &[Unit], last_exit: Option<BalancerExit>) -> Census {
+    let (topology, (between, within)) = (&plan.topology, plan.conf.thresholds());
+    let used = |keep: &dyn Fn(VolumeId) -> bool| {
+        units.iter().filter(|unit| keep(unit.volume)).map(|unit| unit.size.0 as f64).sum::<f64>()
+    };
+    let total = used(&|_| true);
+    let shares = topology.volumes().iter().map(|(volume, size)| {
+        let points = between + if topology.volumes_of(volume.node).nth(1).is_some() { within } else { 0.0 };
+        (volume.to_string(), points / 100.0 * size.0 as f64 / total.max(1.0))
+    });
+    let text = format!("the thresholds of the Balancer ({between}% of capacity) and the Disk Balancer ({within}%)");
+
+    let percent = |node: NodeId| {
+        100.0 * used(&|volume| volume.node == node)
+            / topology.volumes_of(node).map(|volume| topology.volumes()[&volume].0 as f64).sum::<f64>()
+    };
+    let mean = 100.0 * total / topology.capacity().0 as f64;
+    let listed = topology
+        .nodes(Role::Storage)
+        .map(|node| format!("{node} {:.1}%", percent(node)))
+        .collect::<Vec<_>>()
+        .join(", ");
+    let (tag, verdict) = match last_exit {
+        _ if topology.nodes(Role::Storage).all(|node| (percent(node) - mean).abs() <= between) => {
+            ("within-a-node", "The DataNodes are even, so the Disk Balancer has stopped short")
+        }
+        Some(BalancerExit::Balanced) => ("called-balanced", "The Balancer says that the cluster is balanced"),
+        _ => ("gave-up", "The Balancer has given up"),
+    };
+    let clue =
+        Clue { tag, text: format!("{verdict}. The cluster is {mean:.1}% full: {listed}."), shares: BTreeMap::new() };
+    Census { units: units.to_vec(), tolerance: Tolerance { text, shares: shares.collect() }, clue: Some(clue) }
+}

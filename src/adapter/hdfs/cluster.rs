@@ -1,0 +1,159 @@
+//! A running HDFS cluster, and a client host that is none of its DataNodes.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::census;
+use super::jmx::Activity;
+use super::plan::{Plan, Step, disk_path};
+use super::tools::{self, BalancerExit};
+use crate::adapter::rig::{CLIENT, Fleet, Planner, Traits, outcome};
+use crate::adapter::{Cluster, Deadlines};
+use crate::agent::{Listed, Request, Root};
+use crate::docker::{Privileges, Site};
+use crate::interrupt;
+use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Unit, VolumeLoad, Work};
+use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+
+const TRAITS: Traits = Traits {
+    privileges,
+    crash_marks: &[" FATAL ", "Failed to start", "Exception in secureMain", "Exiting with status"],
+    crash_place: tools::crash_place,
+    out_of_memory: Some("java.lang.OutOfMemoryError"),
+};
+
+/// Only a DataNode's host needs any: it mounts its disks.
+pub fn privileges(host: &str) -> Privileges {
+    Privileges { capabilities: &[], mounts: host.parse::<NodeId>().is_ok() }
+}
+
+pub struct HdfsCluster<'a> {
+    pub(super) plan: Plan,
+    pub(super) fleet: Fleet<'a>,
+    pub(super) deadlines: Deadlines,
+    /// Of the running migration.
+    pub(super) report: BalancerReport,
+    pub(super) last_exit: Option<BalancerExit>,
+    /// Of the Balancer, which is no daemon to the fleet.
+    pub(super) crashes: Vec<Casualty>,
+    /// What the last sample was taken from.
+    blocks: Vec<Unit>,
+    rested: bool,
+    started: Instant,
+}
+
+impl<'a> HdfsCluster<'a> {
+    pub fn start(site: &'a Site, plan: Plan, deadlines: Deadlines) -> Result<Self> {
+        let mut cluster = Self {
+            plan,
+            fleet: Fleet::new(site, TRAITS, deadlines.migration)?,
+            deadlines,
+            report: BalancerReport::default(),
+            last_exit: None,
+            crashes: Vec::new(),
+            blocks: Vec::new(),
+            rested: true,
+            started: Instant::now(),
+        };
+        cluster.follow(Plan::start)?;
+        cluster.started = Instant::now();
+        Ok(cluster)
+    }
+
+    fn follow(&mut self, plan: impl FnOnce(&mut Plan) -> Vec<Step>) -> Result<()> {
+        self.rested = false;
+        let steps = plan(&mut self.plan);
+        self.fleet.provide(&steps)?;
+        steps.into_iter().try_for_each(|step| self.fleet.carry_out(step)?.map_or(Ok(()), |own| self.carry_out(own)))
+    }
+
+    fn namenode_load(&self, node: NodeId, host: &str) -> Result<NodeLoad> {
+        let requests = self.bean::<Activity>(host)?.get_block_locations;
+        let work = Work { requests, ..self.fleet.node(host).counters(Vec::new())?.work };
+        Ok(NodeLoad { apart: !self.plan.is_observer(node), ..NodeLoad::new(node, work, Vec::new()) })
+    }
+
+    fn datanode_load(&mut self, node: NodeId) -> Result<NodeLoad> {
+        let (host, volumes) = (self.fleet.node(node), self.plan.topology.volumes_of(node).collect::<Vec<_>>());
+        let counters = host.counters(volumes.iter().copied().map(disk_path).collect())?;
+        let mut loads = Vec::new();
+        for (volume, space) in volumes.into_iter().zip(counters.volumes) {
+            let listed: Vec<Listed> = host.ask(Request::List { root: disk_path(volume), skip: String::new() })?;
+            let blocks: Vec<Unit> = census::blocks(volume, &listed).collect();
+            loads.push(VolumeLoad::new(volume, blocks.iter().map(|block| block.size).sum(), space.capacity));
+            self.blocks.extend(blocks);
+        }
+        Ok(NodeLoad::new(node, counters.work, loads))
+    }
+}
+
+impl Cluster for HdfsCluster<'_> {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn sleep(&mut self, duration: Duration) -> Result<()> {
+        interrupt::sleep(duration)
+    }
+
+    fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome> {
+        self.rested = false;
+        let request = Request::Files { root: Root::WebHdfs(self.plan.web()), op: op.clone(), stamp };
+        self.fleet.node(CLIENT).attempt(&format!("`{}`", Op::File(op.clone())), request, self.deadlines.operation)
+    }
+
+    fn change(&mut self, change: &Change) -> Result<Outcome> {
+        outcome(self.follow(|plan| plan.change(change)))
+    }
+
+    fn rebalance(&mut self) -> Result<Outcome> {
+        outcome(self.follow(Plan::rebalance))
+    }
+
+    fn settle(&mut self) -> Result<BalancerReport> {
+        self.report = BalancerReport {
+            completed: true,
+            status: "no block lacks a replica".to_owned(),
+            ..BalancerReport::default()
+        };
+        self.follow(Plan::settle)?;
+        Ok(std::mem::take(&mut self.report))
+    }
+
+    fn rest(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.rested, true) { Ok(()) } else { self.await_rest(false) }
+    }
+
+    fn sample(&mut self) -> Result<Sample> {
+        let namenodes = self.plan.namenodes.iter().map(|(node, host)| self.namenode_load(*node, host));
+        let mut nodes = namenodes.collect::<Result<Vec<_>>>()?;
+        self.blocks.clear();
+        for node in self.plan.topology.nodes(Role::Storage).collect::<Vec<_>>() {
+            nodes.push(self.datanode_load(node)?);
+        }
+        Ok(Sample::new(self.now(), nodes))
+    }
+
+    fn census(&mut self, _: bool) -> Result<Census> {
+        Ok(census::take(&self.plan, &self.blocks, self.last_exit))
+    }
+
+    /// Each request over WebHDFS is a new client.
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
+        let request = Request::Verify { root: Root::WebHdfs(self.plan.web()), expected };
+        self.fleet.node(CLIENT).attempt("reading the files back", request, self.deadlines.operation)
+    }
+
+    fn require_awake(&mut self) -> Result<()> {
+        self.fleet.require_awake()
+    }
+
+    fn casualties(&mut self) -> Result<Vec<Casualty>> {
+        Ok([self.fleet.casualties()?, self.crashes.clone()].concat())
+    }
+
+    fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
+        self.fleet.logs()
+    }
+}

@@ -1,0 +1,148 @@
+//! HDFS. A storage node is a DataNode, a volume is one of its data directories on a tmpfs, and a
+//! management node is a NameNode of one HA name service: the active one, or an observer.
+
+mod balancing;
+mod census;
+mod cluster;
+mod conf;
+mod jmx;
+mod native;
+mod plan;
+mod tools;
+mod waits;
+
+use anyhow::Result;
+
+use self::cluster::HdfsCluster;
+use self::conf::Conf;
+use self::plan::Plan;
+use super::rig::{self, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::load::{Promise, Resource};
+use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
+
+pub struct Hdfs;
+
+const RECIPE: Recipe = Recipe {
+    target: "hdfs",
+    dockerfile: include_str!("../../../adapters/hdfs/Dockerfile"),
+    files: &[
+        ("hdfs", include_str!("../../../adapters/hdfs/hdfs")),
+        ("pom.xml", include_str!("../../../adapters/hdfs/pom.xml")),
+    ],
+    releases: Releases::Versions { default: "3.4.3", suite: "bookworm" },
+};
+
+const PROFILE: Profile = Profile {
+    name: RECIPE.target,
+    summary: "HDFS in containers: HA with observers, racks, replication or erasure coding, both balancers",
+    promise: Promise {
+        statement: "After the Balancer, each DataNode's used share of its capacity is within the threshold of the whole \
+                    cluster's. After the Disk Balancer, each volume's is within the threshold of its DataNode's. Each \
+                    new client reads from an observer NameNode that it picks at random.",
+        unit: "block",
+        shares_work: &[Role::Management],
+        // A JVM's CPU time tells more of how long it has been compiling than of its load.
+        work_measures: &[Resource::Network],
+        work_by_directory: false,
+    },
+    recipe: Some(RECIPE),
+    known: "",
+    defaults: include_str!("../../../adapters/hdfs/defaults.toml"),
+};
+
+/// With a margin.
+const JVM_MEMORY: Bytes = Bytes::mib(300);
+
+impl Target for Hdfs {
+    fn profile(&self) -> &Profile {
+        &PROFILE
+    }
+
+    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
+        let striped = matches!(config.redundancy, Redundancy::Disperse { .. });
+        Support::Means(match operator {
+            Operator::Overwrite | Operator::Write => {
+                return Support::Unsupported("HDFS writes only at the end of a file");
+            }
+            Operator::Fallocate => return Support::Unsupported("HDFS cannot reserve space"),
+            Operator::Link => return Support::Unsupported("HDFS has no hard links"),
+            Operator::Symlink => return Support::Unsupported("symlinks are disabled in every release of HDFS"),
+            Operator::Append if striped => {
+                return Support::Unsupported("WebHDFS cannot append to an erasure-coded file");
+            }
+            Operator::Truncate if striped => return Support::Unsupported("HDFS cannot truncate an erasure-coded file"),
+            Operator::RemoveVolume if config.redundancy == Redundancy::None => {
+                return Support::Unsupported("a hot swap drops the volume's blocks, so it needs redundancy");
+            }
+            Operator::Truncate => "TRUNCATE over WebHDFS; a longer length appends zeros",
+            Operator::TruncateOverwrite => "CREATE with overwrite over WebHDFS, with the old mode",
+            Operator::AddManagement => "bootstrapStandby, starts a NameNode, transitionToObserver",
+            Operator::RemoveManagement => "stops the NameNode; if it was the active one, another takes over",
+            Operator::AddStorage => "starts a DataNode in the next rack",
+            Operator::RemoveStorage => "decommissions the DataNode, then stops it",
+            Operator::AddVolume => "hot swap: dfsadmin -reconfig with one more tmpfs",
+            Operator::RemoveVolume => "hot swap: dfsadmin -reconfig without it; the NameNode then restores its blocks",
+            Operator::ExpandVolume => "grows the volume's tmpfs",
+            Operator::ReduceVolume => "shrinks the volume's tmpfs",
+            Operator::Rebalance => "the Balancer, then the Disk Balancer on each DataNode whose volumes are uneven",
+            Operator::Wait => "until the balancers have ended, or the blocks of what leaves are elsewhere",
+            Operator::Sleep => "does nothing for that long",
+            _ => "a WebHDFS request",
+        })
+    }
+
+    fn check(&self, config: &ClusterConfig) -> Result<(), String> {
+        if config.failure_domain != FailureDomain::Node {
+            return Err("HDFS keeps replicas on different DataNodes: cluster.failure_domain must be node".to_owned());
+        }
+        conf::erasure_policy(config.redundancy)?;
+        config.options.iter().try_for_each(|(key, value)| conf::check_option(key, value))
+    }
+
+    fn open(
+        &self,
+        image: Option<&str>,
+        config: &ClusterConfig,
+        demand: Demand,
+        progress: BuildProgress,
+    ) -> Result<Box<dyn Lab>> {
+        // With the JournalNode and a tool. A block that is being moved exists twice.
+        let jvms = u64::from(demand.storage_nodes + demand.management_nodes) + 2;
+        let memory =
+            Bytes(JVM_MEMORY.0 * jvms + demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.most_copies())));
+        let workshop =
+            Workshop::open(&RECIPE, image, memory, (&["hdfs", "version"], cluster::privileges("s1")), progress)?;
+        Ok(Box::new(HdfsLab { workshop, namenodes: demand.management_nodes }))
+    }
+}
+
+struct HdfsLab {
+    workshop: Workshop,
+    namenodes: u32,
+}
+
+impl HdfsLab {
+    fn plan(&self, config: &ClusterConfig) -> Plan {
+        Plan::new(Conf::new(config, self.namenodes, &self.workshop.identity.version))
+    }
+}
+
+impl Lab for HdfsLab {
+    fn identity(&self) -> &Identity {
+        &self.workshop.identity
+    }
+
+    fn room(&self) -> usize {
+        self.workshop.room
+    }
+
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+        Ok(Box::new(HdfsCluster::start(&self.workshop.site, self.plan(config), deadlines)?))
+    }
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(rig::tell(self.plan(config), config, history, focus))
+    }
+}

@@ -1,0 +1,130 @@
+//! What the adapter does itself, in HDFS's own commands and curl.
+
+use super::jmx::{Activity, Backlog, Bean, NameNodeInfo};
+use super::plan::{Own, Plan, TOP, disk_path, hdfs};
+use super::tools::METRICS_TWICE;
+use crate::adapter::Focus;
+use crate::adapter::rig::{CLIENT, MIRROR, Narrator, Script, for_each_member, log_of, shell_line};
+use crate::ops::{Action, Bytes, FILE_MODE, FileOp, FsPath};
+
+impl Narrator for Plan {
+    const SYSTEM: &str = "Hadoop and curl";
+
+    fn own_line(&self, own: &Own) -> String {
+        let until = |test: String| format!("until {test}; do sleep 1; done");
+        let active = self.active_host();
+        match own {
+            Own::AwaitNameNode(host) => {
+                until(format!(r#"curl -s "{}" | grep -q '"Safemode" : ""'"#, NameNodeInfo::url(host)))
+            }
+            Own::AwaitDataNodes(_, nodes) => {
+                let count = format!(r#"{} | grep -c "Status : Normal""#, command("dfsadmin -report -live"));
+                format!("{}; sleep 5", until(format!("[ $({count}) = {} ]", nodes.len())))
+            }
+            Own::AwaitDecommission(node) => until(format!(
+                r#"{} | grep -A2 "^Hostname: {node}$" | grep -q "Status : Decommissioned""#,
+                command("dfsadmin -report")
+            )),
+            Own::AwaitRedundancy => {
+                let done = format!(
+                    r#"curl -s "{}" | grep -cE '"(UnderReplicated|PendingReplication)Blocks" : 0,?$'"#,
+                    Backlog::url(active)
+                );
+                format!("sleep 5; {}", until(format!("[ $({done}) = 2 ]")))
+            }
+            Own::AwaitBalancer(name) => {
+                let (log, ended) = (log_of(name), until(format!("[ ! -d /proc/$(cat /run/{name}.pid) ]")));
+                let again = format!(
+                    r#"for i in $(seq 10); do grep -q "{METRICS_TWICE}" {log} || break; {} </dev/null >{log} 2>&1 || true; done; "#,
+                    shell_line(&self.balancer())
+                );
+                format!("{ended}; {}tail {log}; sleep 5", if self.conf.restarts_balancer() { &again } else { "" })
+            }
+            Own::BalanceDisks(nodes, plans) => {
+                let lines = nodes.iter().map(|node| {
+                    let tool = |line: String| command(&format!("diskbalancer {line}"));
+                    let (plan, execute) = (
+                        tool(format!("-plan {node} -out {plans}/{node}")),
+                        tool(format!("-execute {plans}/{node}/{node}.plan.json")),
+                    );
+                    let done = until(format!("{} | grep PLAN_DONE", tool(format!("-query {node}"))));
+                    format!("if {plan} | grep plan.json; then {execute}; {done}; fi")
+                });
+                lines.collect::<Vec<_>>().join("\n")
+            }
+        }
+    }
+
+    fn file_line(&self, op: &FileOp, source: &str) -> String {
+        let web = self.web();
+        let name = |path: &FsPath| format!("{}{}", web.path(path), if op.batch.is_some() { "$i" } else { "" });
+        let url = |server: &str, rest: &str| {
+            format!("\"http://{server}/webhdfs/v1{}?user.name=root&op={rest}\"", name(&op.path))
+        };
+        let ask = |method: &str, rest: &str| format!("curl -fsS -X {method} {}", url(&web.namenode, rest));
+        let data = |through: &str, rest: &str| url(&web.datanodes[0], &format!("{rest}&namenoderpcaddress={through}"));
+        let send = |size: &str, source: &str, method: &str, rest: &str| {
+            format!(
+                "head -c {size} {source} >/tmp/data; curl -fsS -X {method} -T /tmp/data {}",
+                data(&web.write_through, rest)
+            )
+        };
+        let create = |size: &Bytes, rest: &str| {
+            send(&size.0.to_string(), source, "PUT", &format!("CREATE&createflag=CREATE,{}&{rest}", web.create_flag))
+        };
+        let status = |key: &str| format!(r#"$({} | grep -oP '"{key}":"?\K[0-9]+')"#, ask("GET", "GETFILESTATUS"));
+        let line = match &op.action {
+            Action::Create { size } => create(size, &format!("permission={FILE_MODE:o}")),
+            Action::TruncateOverwrite { size } => {
+                create(size, &format!("overwrite=true&permission={}", status("permission")))
+            }
+            Action::Append { size } => send(&size.0.to_string(), source, "POST", "APPEND"),
+            Action::Truncate { size: Bytes(size) } => format!(
+                "more=$(({size} - {})); if [ $more -gt 0 ]; then {}; else until {} | grep -q true; do sleep 0.2; done; fi",
+                status("length"),
+                send("$more", "/dev/zero", "POST", "APPEND"),
+                ask("POST", &format!("TRUNCATE&newlength={size}"))
+            ),
+            Action::Open => format!("curl -fsS {} >/dev/null", data(&web.read_through, "OPEN")),
+            Action::Setattr { mode } => ask("PUT", &format!("SETPERMISSION&permission={mode:o}")),
+            Action::Delete | Action::Rmdir => ask("DELETE", "DELETE") + " >/dev/null",
+            Action::Mkdir => ask("PUT", "MKDIRS") + " >/dev/null",
+            Action::Rename { to } => ask("PUT", &format!("RENAME&renameoptions=OVERWRITE&destination={}", name(to))),
+            other => format!("false HDFS has no {}", other.operator()),
+        };
+        for_each_member(op, line)
+    }
+
+    fn show(&self, script: &mut Script) {
+        match script.focus {
+            Focus::Space => self
+                .topology
+                .volumes()
+                .keys()
+                .for_each(|volume| script.on(volume.node, format!("df -k {}", disk_path(*volume)))),
+            Focus::Work => {
+                let on_probe = |action| {
+                    self.file_line(&FileOp { action, path: FsPath::reserved("probe"), batch: None }, "/dev/urandom")
+                };
+                script.on(CLIENT, on_probe(Action::Create { size: Bytes::kib(4) }));
+                script.on(CLIENT, format!("for i in $(seq 300); do {}; done", on_probe(Action::Open)));
+                for host in self.namenodes.values() {
+                    script.on(
+                        CLIENT,
+                        format!(r#"echo {host} $(curl -s "{}" | grep GetBlockLocations)"#, Activity::url(host)),
+                    );
+                }
+            }
+            Focus::Files => {
+                script.on(CLIENT, format!("{} || true", command(&format!("fsck {TOP}"))));
+                script.on(CLIENT, command(&format!("dfs -get {TOP} /tmp/actual")));
+                script.on(CLIENT, format!("diff -r {MIRROR} /tmp/actual"));
+            }
+            Focus::Daemons => script.on(CLIENT, command("dfsadmin -report")),
+        }
+    }
+}
+
+fn command(line: &str) -> String {
+    format!("{} </dev/null", shell_line(&hdfs(line)))
+}

@@ -1,0 +1,280 @@
+//! The commands that build and change an HDFS cluster.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::conf::{self, Conf, DIR};
+use crate::adapter::rig::{self, Act, CLIENT, Planner, words};
+use crate::agent::WebHdfs;
+use crate::ops::{Bytes, Change, NodeId, Redundancy, Role, Topology, VolumeId};
+
+/// The directory that holds the tree. The balancers keep files of their own beside it.
+pub const TOP: &str = "/themis";
+/// The Balancer gives up after this many in a row that move nothing.
+pub const IDLE_ITERATIONS: u32 = 3;
+const JOURNAL: &str = "journal";
+
+pub type Step = rig::Step<Own>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Own {
+    /// Until the NameNode on this host serves.
+    AwaitNameNode(String),
+    /// Until the NameNodes on these hosts all know each DataNode with this capacity.
+    AwaitDataNodes(Vec<String>, BTreeMap<NodeId, Bytes>),
+    AwaitDecommission(NodeId),
+    /// Until no block lacks a replica.
+    AwaitRedundancy,
+    /// For the Balancer that was launched under this name.
+    AwaitBalancer(String),
+    /// Runs the Disk Balancer on those of these nodes that need it. Its plans go under the path.
+    BalanceDisks(Vec<NodeId>, String),
+}
+
+pub struct Plan {
+    pub conf: Conf,
+    /// A DataNode that is being decommissioned is still in it.
+    pub topology: Topology,
+    /// The host of each running NameNode.
+    pub namenodes: BTreeMap<NodeId, String>,
+    pub active: NodeId,
+    /// DataNodes that have left, or are leaving. Their hosts stay, so that no other gets their address.
+    excluded: BTreeSet<NodeId>,
+    /// Every DataNode that there has been.
+    racked: BTreeSet<NodeId>,
+    removal: Option<Change>,
+    balancing: bool,
+    rebalances: u32,
+}
+
+impl Plan {
+    pub fn new(conf: Conf) -> Self {
+        let (topology, active) = (Topology::new(&conf.cluster), NodeId::management(1));
+        let (namenodes, excluded, racked) = Default::default();
+        Self { conf, topology, namenodes, active, excluded, racked, removal: None, balancing: false, rebalances: 0 }
+    }
+
+    pub fn active_host(&self) -> &str {
+        &self.namenodes[&self.active]
+    }
+
+    pub fn is_observer(&self, node: NodeId) -> bool {
+        self.conf.is_recent && node != self.active
+    }
+
+    /// The DataNodes that are to stay.
+    pub fn serving(&self) -> impl Iterator<Item = NodeId> {
+        self.topology.nodes(Role::Storage).filter(|node| !self.excluded.contains(node))
+    }
+
+    pub fn web(&self) -> WebHdfs {
+        let write_through = format!("{}:8020", self.active_host());
+        let observed = self.namenodes.keys().any(|node| self.is_observer(*node));
+        WebHdfs {
+            top: TOP.to_owned(),
+            namenode: format!("{}:9870", self.active_host()),
+            datanodes: self.serving().map(|node| format!("{node}:9864")).collect(),
+            read_through: if observed { "themis".to_owned() } else { write_through.clone() },
+            write_through,
+            create_flag: if self.conf.is_recent { "IGNORE_CLIENT_LOCALITY" } else { "NO_LOCAL_WRITE" }.to_owned(),
+        }
+    }
+
+    pub fn balancer(&self) -> Vec<String> {
+        hdfs(&format!("balancer -threshold {} -idleiterations {IDLE_ITERATIONS}", self.conf.thresholds().0))
+    }
+
+    fn slots(&self) -> impl Iterator<Item = String> + use<> {
+        (1..=self.conf.slots).map(|slot| format!("nn{slot}"))
+    }
+
+    fn configure(&self, host: &str, own: Option<(&str, String)>) -> Vec<Step> {
+        let files = self.conf.files().into_iter().chain([("hdfs-site.xml", Conf::own_file(own))]);
+        files.map(|(name, text)| write(name, text).on(host)).collect()
+    }
+
+    /// Writes, wherever a NameNode may run, which DataNodes are excluded and which rack each is in.
+    fn write_tables(&self) -> Vec<Step> {
+        let mut acts = vec![write("exclude", self.excluded.iter().map(|node| format!("{node}\n")).collect())];
+        if self.conf.cluster.racks > 1 {
+            let racks = self.racked.iter().map(|node| format!("{node} /rack{}\n", self.conf.cluster.rack_of(*node)));
+            acts.extend([
+                write("racks", racks.collect()),
+                write("rack.sh", include_str!("../../../adapters/hdfs/rack.sh").to_owned()),
+            ]);
+        }
+        self.slots().flat_map(|host| acts.iter().map(move |act| act.clone().on(&host))).collect()
+    }
+
+    fn refresh_nodes(&self) -> Vec<Step> {
+        self.namenodes.values().map(|host| tool(&format!("dfsadmin -fs hdfs://{host}:8020 -refreshNodes"))).collect()
+    }
+
+    fn data_dirs(&self, node: NodeId) -> (&'static str, String) {
+        ("dfs.datanode.data.dir", self.topology.volumes_of(node).map(data_dir).collect::<Vec<_>>().join(","))
+    }
+
+    fn start_datanode(&self, node: NodeId) -> Vec<Step> {
+        let mut steps = self.configure(&node.to_string(), Some(self.data_dirs(node)));
+        steps.extend(self.topology.volumes_of(node).map(|volume| mount(volume, self.topology.volumes()[&volume])));
+        steps.push(daemon("datanode").on(node));
+        steps
+    }
+
+    /// `preparation` fills its name directory.
+    fn start_namenode(&mut self, node: NodeId, preparation: &str) -> Vec<Step> {
+        let host = self.slots().find(|host| self.namenodes.values().all(|taken| taken != host)).unwrap_or_default();
+        self.namenodes.insert(node, host.clone());
+        let prepare = Act::Run(hdfs(&format!("namenode {preparation} -force")));
+        vec![prepare.on(&host), daemon("namenode").on(&host), own(Own::AwaitNameNode(host))]
+    }
+
+    fn add_namenode(&mut self, node: NodeId) -> Vec<Step> {
+        let mut steps = self.start_namenode(node, "-bootstrapStandby");
+        steps.push(self.await_datanodes());
+        steps.extend(
+            self.is_observer(node).then(|| tool(&format!("haadmin -transitionToObserver {}", self.namenodes[&node]))),
+        );
+        steps
+    }
+
+    fn remove_namenode(&mut self, node: NodeId) -> Vec<Step> {
+        let host = self.namenodes.remove(&node).unwrap_or_default();
+        let mut steps = vec![Act::Stop("namenode".to_owned()).on(host)];
+        if let Some((&next, host)) = self.namenodes.first_key_value().filter(|_| node == self.active) {
+            // An observer cannot become active in one step.
+            steps.extend(self.is_observer(next).then(|| tool(&format!("haadmin -transitionToStandby {host}"))));
+            self.active = next;
+            steps.push(self.activate());
+        }
+        steps
+    }
+
+    /// Without the flag it would refuse because the other NameNodes do not answer.
+    fn activate(&self) -> Step {
+        tool(&format!("haadmin -transitionToActive --forceactive {}", self.active_host()))
+    }
+
+    fn swap_volumes(&self, node: NodeId) -> Vec<Step> {
+        let file = write("hdfs-site.xml", Conf::own_file(Some(self.data_dirs(node))));
+        vec![file.on(node), tool(&format!("dfsadmin -reconfig datanode {node}:9867 start")), self.await_datanodes()]
+    }
+
+    fn await_datanodes(&self) -> Step {
+        let capacity = |node| self.topology.volumes_of(node).map(|volume| self.topology.volumes()[&volume]).sum();
+        own(Own::AwaitDataNodes(
+            self.namenodes.values().cloned().collect(),
+            self.serving().map(|node| (node, capacity(node))).collect(),
+        ))
+    }
+
+    fn balancer_name(&self) -> String {
+        format!("balancer.{}", self.rebalances)
+    }
+}
+
+impl Planner for Plan {
+    type Own = Own;
+
+    fn start(&mut self) -> Vec<Step> {
+        let topology = self.topology.clone();
+        self.racked.extend(topology.nodes(Role::Storage));
+        let mut steps = self.configure(CLIENT, Some((conf::PROVIDER, conf::ACTIVE_ONLY.to_owned())));
+        steps.extend(self.slots().chain([JOURNAL.to_owned()]).flat_map(|host| self.configure(&host, None)));
+        steps.extend(self.write_tables());
+        steps.push(daemon("journalnode").on(JOURNAL));
+        steps.extend(topology.nodes(Role::Storage).flat_map(|node| self.start_datanode(node)));
+        steps.extend(self.start_namenode(self.active, "-format"));
+        steps.extend([self.activate(), tool(&format!("dfs -mkdir {TOP}")), self.await_datanodes()]);
+        if let Redundancy::Disperse { .. } = self.conf.cluster.redundancy {
+            steps.push(tool(&format!("ec -setPolicy -path {TOP}")));
+        }
+        steps.extend(topology.nodes(Role::Management).skip(1).flat_map(|node| self.add_namenode(node)));
+        steps
+    }
+
+    fn change(&mut self, change: &Change) -> Vec<Step> {
+        if change.drains() {
+            self.removal = Some(change.clone());
+        }
+        if !matches!(change, Change::Leave(node, _) if node.role == Role::Storage) {
+            self.topology.apply(change);
+        }
+        match change {
+            Change::Join(node, _) if node.role == Role::Management => self.add_namenode(*node),
+            Change::Leave(node, _) if node.role == Role::Management => self.remove_namenode(*node),
+            Change::Join(node, _) => {
+                self.racked.insert(*node);
+                let refresh = if self.excluded.remove(node) { self.refresh_nodes() } else { Vec::new() };
+                [self.write_tables(), refresh, self.start_datanode(*node), vec![self.await_datanodes()]].concat()
+            }
+            Change::Leave(node, _) => {
+                self.excluded.insert(*node);
+                [self.write_tables(), self.refresh_nodes()].concat()
+            }
+            Change::AddVolume(volume, size) => [vec![mount(*volume, *size)], self.swap_volumes(volume.node)].concat(),
+            // Its blocks are dropped, so none may be the last of its kind.
+            Change::RemoveVolume(volume) => [vec![own(Own::AwaitRedundancy)], self.swap_volumes(volume.node)].concat(),
+            Change::Resize(volume, size) => {
+                vec![Act::ResizeDisk { path: disk_path(*volume), size: *size }.on(volume.node), self.await_datanodes()]
+            }
+        }
+    }
+
+    fn rebalance(&mut self) -> Vec<Step> {
+        self.balancing = true;
+        self.rebalances += 1;
+        vec![Act::Launch { name: self.balancer_name(), argv: self.balancer() }.on(CLIENT)]
+    }
+
+    fn settle(&mut self) -> Vec<Step> {
+        let mut steps = Vec::new();
+        if std::mem::take(&mut self.balancing) {
+            let several = self.serving().filter(|node| self.topology.volumes_of(*node).nth(1).is_some());
+            steps.push(own(Own::AwaitBalancer(self.balancer_name())));
+            steps.push(own(Own::BalanceDisks(several.collect(), format!("/system/plans/{}", self.rebalances))));
+        }
+        let unmount = |volume: &VolumeId| Act::Unmount(disk_path(*volume)).on(volume.node);
+        match &self.removal.take() {
+            Some(change @ Change::Leave(node, volumes)) => {
+                self.topology.apply(change);
+                steps.extend([own(Own::AwaitDecommission(*node)), Act::Stop("datanode".to_owned()).on(node)]);
+                steps.extend(volumes.iter().map(unmount));
+            }
+            Some(Change::RemoveVolume(volume)) => steps.extend([own(Own::AwaitRedundancy), unmount(volume)]),
+            _ => {}
+        }
+        steps
+    }
+}
+
+pub fn disk_path(volume: VolumeId) -> String {
+    format!("/hdfs/v{}", volume.number)
+}
+
+pub fn data_dir(volume: VolumeId) -> String {
+    format!("{}/data", disk_path(volume))
+}
+
+pub fn hdfs(line: &str) -> Vec<String> {
+    words(&format!("hdfs --config {DIR} {line}"))
+}
+
+fn mount(volume: VolumeId, size: Bytes) -> Step {
+    Act::MountDisk { path: disk_path(volume), size }.on(volume.node)
+}
+
+fn write(name: &str, text: String) -> Act<Own> {
+    Act::Write { path: format!("{DIR}/{name}"), text }
+}
+
+fn daemon(name: &str) -> Act<Own> {
+    Act::Start { name: name.to_owned(), argv: hdfs(name) }
+}
+
+fn tool(line: &str) -> Step {
+    Act::Run(hdfs(line)).on(CLIENT)
+}
+
+fn own(own: Own) -> Step {
+    Act::Own(own).on(CLIENT)
+}

@@ -1,0 +1,184 @@
+//! The containers of one cluster, by host name, and the daemons that should run in them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use super::{Act, Refused, Step};
+use crate::agent::{End, Request};
+use crate::docker::{Node, Privileges, Sandbox, Site};
+use crate::load::Casualty;
+use crate::ops::Outcome;
+use crate::parallel;
+
+/// Each started process writes to `NAME.log` in here.
+pub(super) const LOGS: &str = "/var/log/themis";
+const LAST_WORDS: usize = 20;
+
+/// What differs between systems.
+#[derive(Clone, Copy)]
+pub struct Traits {
+    pub privileges: fn(host: &str) -> Privileges,
+    /// Texts with which a log begins to tell of a crash, the most telling first.
+    pub crash_marks: &'static [&'static str],
+    /// Where a daemon crashed, from what follows such a text.
+    pub crash_place: fn(&str) -> Option<String>,
+    /// What a process logs when it runs into a memory limit that Themis has set.
+    pub out_of_memory: Option<&'static str>,
+}
+
+pub struct Fleet<'a> {
+    traits: Traits,
+    patience: Duration,
+    nodes: BTreeMap<String, Node<'a>>,
+    /// Pairs of a host and a name.
+    daemons: BTreeSet<(String, String)>,
+    /// Daemons that were dead when they were to be stopped.
+    departed: Vec<Casualty>,
+    sandbox: Sandbox<'a>,
+}
+
+impl<'a> Fleet<'a> {
+    /// `patience` is how long a command may take.
+    pub fn new(site: &'a Site, traits: Traits, patience: Duration) -> Result<Self> {
+        let (nodes, daemons, departed) = Default::default();
+        Ok(Self { traits, patience, nodes, daemons, departed, sandbox: Sandbox::create(site)? })
+    }
+
+    /// For a host that some step has named.
+    pub fn node(&self, host: impl ToString) -> &Node<'a> {
+        &self.nodes[&host.to_string()]
+    }
+
+    /// Starts the containers that these steps need, and that are not there yet.
+    pub fn provide<Own>(&mut self, steps: &[Step<Own>]) -> Result<()> {
+        let hosts: BTreeSet<&String> = steps.iter().map(|step| &step.host).collect();
+        let missing: Vec<&String> = hosts.into_iter().filter(|host| !self.nodes.contains_key(*host)).collect();
+        for some in missing.chunks(8) {
+            let (sandbox, privileges) = (&self.sandbox, self.traits.privileges);
+            let started = parallel::try_map(some, |host| sandbox.start(host, privileges(host)))?;
+            self.nodes.extend(started.into_iter().map(|node| (node.host().to_owned(), node)));
+        }
+        Ok(())
+    }
+
+    /// Hands back a step that is the adapter's own. A command that fails is [`Refused`].
+    pub fn carry_out<Own>(&mut self, Step { host, act }: Step<Own>) -> Result<Option<Own>> {
+        let node = &self.nodes[&host];
+        let start =
+            |name: &str, argv| node.ask::<()>(Request::Start { name: name.to_owned(), argv, log: log_of(name) });
+        match act {
+            Act::Own(own) => return Ok(Some(own)),
+            Act::MakeDir(path) => node.ask(Request::MakeDir { path })?,
+            Act::Write { path, text } => node.ask(Request::Write { path, text })?,
+            Act::Run(argv) => _ = self.run(&host, &argv)?,
+            Act::Launch { name, argv } => start(&name, argv)?,
+            Act::Start { name, argv } => {
+                start(&name, argv)?;
+                self.daemons.insert((host, name));
+            }
+            Act::Stop(name) => {
+                self.departed.extend(self.casualties_on(node)?);
+                node.ask::<()>(Request::Stop { name: name.clone() })?;
+                self.daemons.remove(&(host, name));
+            }
+            Act::MountDisk { path, size } => node.ask(Request::MountVolume { path, size })?,
+            Act::ResizeDisk { path, size } => {
+                if let Outcome::Failed { error, .. } = node.ask(Request::ResizeVolume { path, size })? {
+                    bail!(Refused { command: format!("a disk on {host}"), cause: error });
+                }
+            }
+            Act::Unmount(path) => node.attempt("unmounting", Request::Unmount { path }, self.patience)?,
+            Act::Retire => self.nodes.remove(&host).map_or(Ok(()), Node::remove)?,
+        }
+        Ok(None)
+    }
+
+    /// Returns all that the command printed.
+    pub fn run(&self, host: &str, argv: &[String]) -> Result<String> {
+        tracing::debug!("{host}: {}", argv.join(" "));
+        let ran = self.node(host).run(&argv.iter().map(String::as_str).collect::<Vec<_>>(), self.patience)?;
+        let output = ran.stdout + &ran.stderr;
+        if !ran.success {
+            bail!(Refused { command: argv.join(" "), cause: last_lines(&output, 8).replace('\n', "; ") });
+        }
+        Ok(output)
+    }
+
+    /// How a launched command has ended, if it has.
+    pub fn end_of(&self, host: &str, name: &str) -> Result<Option<End>> {
+        Ok(self.node(host).ask::<BTreeMap<String, End>>(Request::Ended)?.remove(name))
+    }
+
+    pub fn log(&self, host: &str, name: &str) -> Result<String> {
+        self.node(host).tail(log_of(name))
+    }
+
+    /// For a wait to end at once, and not after its whole patience, if what it waits for is dead.
+    pub fn require_daemons(&self) -> Result<()> {
+        match self.casualties()?.first() {
+            Some(Casualty { host, daemon, detail, .. }) => {
+                bail!(Refused { command: format!("the {daemon} daemon on {host}"), cause: detail.clone() })
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn casualties(&self) -> Result<Vec<Casualty>> {
+        let found = self.nodes.values().map(|node| self.casualties_on(node));
+        Ok([self.departed.clone(), found.collect::<Result<Vec<_>>>()?.concat()].concat())
+    }
+
+    pub fn require_awake(&self) -> Result<()> {
+        self.nodes.values().try_for_each(Node::require_awake)
+    }
+
+    pub fn logs(&self) -> Result<Vec<(String, String)>> {
+        for node in self.nodes.values() {
+            node.ask::<()>(Request::MakeDir { path: LOGS.to_owned() })?;
+        }
+        Ok(self.nodes.values().map(|node| node.logs(LOGS)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    fn casualties_on(&self, node: &Node) -> Result<Vec<Casualty>> {
+        let host = node.host();
+        let mut ended: BTreeMap<String, End> = node.ask(Request::Ended)?;
+        if ended.is_empty() {
+            return Ok(Vec::new());
+        }
+        node.counters(Vec::new())?;
+        let find = |name: &str, needle: &str| {
+            let request = Request::Find { root: log_of(name), needle: needle.to_owned(), lines: LAST_WORDS };
+            anyhow::Ok(node.ask::<Vec<(String, String)>>(request)?.pop().map(|(_, text)| text))
+        };
+        for (name, mark) in ended.keys().filter_map(|name| Some((name, self.traits.out_of_memory?))) {
+            if find(name, mark)?.is_some() {
+                bail!("too little memory: {name} on node {host} ran out of what Themis gives it");
+            }
+        }
+        ended.retain(|name, _| self.daemons.contains(&(host.to_owned(), name.clone())));
+        let casualties = ended.into_iter().map(|(name, end)| {
+            let crash = self.traits.crash_marks.iter().find_map(|mark| find(&name, mark).transpose()).transpose()?;
+            let place = crash.as_deref().and_then(self.traits.crash_place);
+            let words = crash.map_or_else(|| self.log(host, &name).map(|log| last_lines(&log, LAST_WORDS)), Ok)?;
+            let daemon = name.split('.').next().unwrap_or_default().to_owned();
+            Ok(Casualty {
+                host: host.to_owned(),
+                daemon,
+                place,
+                detail: format!("ended with {end}; its log says:\n{words}"),
+            })
+        });
+        casualties.collect()
+    }
+}
+
+pub fn log_of(name: &str) -> String {
+    format!("{LOGS}/{name}.log")
+}
+
+fn last_lines(text: &str, count: usize) -> String {
+    let lines: Vec<&str> = text.lines().filter(|line| !line.trim().is_empty()).collect();
+    lines[lines.len().saturating_sub(count)..].join("\n")
+}

@@ -1,0 +1,57 @@
+//! Waiting for a system to get somewhere, and telling slow from stuck.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::error::Stalled;
+use crate::interrupt;
+use crate::patience::Patience;
+
+const PAUSE: Duration = Duration::from_millis(300);
+
+/// Asks until there is an answer.
+pub fn poll<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let mut waited = Patience::new(patience);
+    loop {
+        if let Some(answer) = ask()? {
+            return Ok(answer);
+        }
+        if waited.is_spent() {
+            return Err(Stalled { what: what.to_owned(), after: patience }.into());
+        }
+        interrupt::sleep(PAUSE)?;
+    }
+}
+
+/// Follows a state that may take any time to come right, as long as it keeps reaching new values.
+pub struct Watch<S> {
+    limit: Duration,
+    seen: Vec<S>,
+    last: Option<(S, Instant)>,
+    patience: Patience,
+}
+
+impl<S: Clone + PartialEq> Watch<S> {
+    pub fn new(limit: Duration) -> Self {
+        Self { limit, seen: Vec::new(), last: None, patience: Patience::new(limit) }
+    }
+
+    /// Returns for how long the state has been this.
+    pub fn see(&mut self, state: S) -> Duration {
+        if !self.seen.contains(&state) {
+            self.seen.push(state.clone());
+            self.patience = Patience::new(self.limit);
+        }
+        self.last.take_if(|(last, _)| *last != state);
+        self.last.get_or_insert_with(|| (state, Instant::now())).1.elapsed()
+    }
+
+    /// The pause before the next look. [`Stalled`] if nothing new has been seen for the limit.
+    pub fn pause(&mut self, what: impl FnOnce() -> String) -> Result<()> {
+        if self.patience.is_spent() {
+            return Err(Stalled { what: what(), after: self.limit }.into());
+        }
+        interrupt::sleep(PAUSE)
+    }
+}

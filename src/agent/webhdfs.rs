@@ -1,0 +1,234 @@
+//! File operations over WebHDFS.
+//!
+//! Names go to the NameNode, over a kept connection. Data goes straight to the DataNodes in turn,
+//! each of which then acts as Hadoop's own client. That saves the NameNode's redirect, which
+//! would lead to a random one too.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind, Read};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ureq::http::Request;
+use ureq::{AsSendBody, Body, SendBody};
+
+use super::Progress;
+use super::network::HTTP;
+use super::verify::{Actual, View};
+use crate::ops::{Action, Bytes, DIR_MODE, FILE_MODE, FileOp, FsPath, Outcome, Stamp};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'.').remove(b'_');
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WebHdfs {
+    /// The directory that holds the tree.
+    pub top: String,
+    /// `HOST:PORT` of the active NameNode's web server, and of each DataNode's.
+    pub namenode: String,
+    pub datanodes: Vec<String>,
+    /// Where a DataNode turns to write, and to read: an RPC address, or a name service.
+    pub write_through: String,
+    pub read_through: String,
+    /// Keeps a DataNode from putting the first replica on itself.
+    pub create_flag: String,
+}
+
+impl WebHdfs {
+    pub(super) fn run(&self, op: &FileOp, stamp: Stamp, progress: Progress) -> Outcome {
+        let mut outcome = Outcome::Done;
+        let mut cutting = Vec::new();
+        for (done, (path, action)) in (0..).zip(op.members()) {
+            match self.run_one(&path, &action, stamp.nth(done.into()), progress) {
+                Ok(unfinished) => cutting.extend(unfinished.map(|length| (path, length))),
+                Err(error) => {
+                    outcome = Outcome::Failed { done, error: format!("{path}: {error}") };
+                    break;
+                }
+            }
+            progress();
+        }
+        // A cut inside a block ends with a later heartbeat. Waiting for each in turn would take a second.
+        for (path, length) in cutting {
+            while !self.length(&path).is_ok_and(|now| now == length) || !self.cut(&path, length).unwrap_or(false) {
+                std::thread::sleep(Duration::from_millis(200));
+            }
+            progress();
+        }
+        outcome
+    }
+
+    /// Returns the length to which the file is still being cut, if it is.
+    fn run_one(&self, path: &FsPath, action: &Action, stamp: Stamp, progress: Progress) -> io::Result<Option<Bytes>> {
+        let create = |size: Bytes, mode: u32, overwrite: bool| {
+            let flags = format!("createflag=CREATE,{}&createparent=false&overwrite={overwrite}", self.create_flag);
+            let data = Data { stamp: Some(stamp), at: 0, end: size.0, progress };
+            self.send("PUT", path, &format!("CREATE&{flags}&permission={mode:o}"), data)
+        };
+        let append = |from: Bytes, to: Bytes, stamp: Option<Stamp>| {
+            self.send("POST", path, "APPEND", Data { stamp, at: from.0, end: to.0, progress })
+        };
+        let name = |method: &str, operation: &str| match self.ask(method, path, operation)?["boolean"] {
+            Value::Bool(false) => Err(io::Error::other("the NameNode answers false")),
+            _ => Ok(()),
+        };
+        match action {
+            Action::Create { size } => create(*size, FILE_MODE, false),
+            Action::TruncateOverwrite { size } => self.status(path).and_then(|old| create(*size, old.mode()?, true)),
+            Action::Append { size } => self.length(path).and_then(|end| append(end, end + *size, Some(stamp))),
+            Action::Truncate { size } => match self.length(path)? {
+                end if end < *size => append(end, *size, None),
+                _ => return Ok((!self.cut(path, *size)?).then_some(*size)),
+            },
+            Action::Open => {
+                let (mut file, mut buffer) = (self.open(path, &self.read_through)?, vec![0; 1 << 16]);
+                while file.read(&mut buffer)? > 0 {
+                    progress();
+                }
+                Ok(())
+            }
+            Action::Setattr { mode } => name("PUT", &format!("SETPERMISSION&permission={mode:o}")),
+            Action::Delete | Action::Rmdir => name("DELETE", "DELETE&recursive=false"),
+            Action::Mkdir => name("PUT", &format!("MKDIRS&permission={DIR_MODE:o}")),
+            Action::Rename { to } => {
+                name("PUT", &format!("RENAME&renameoptions=OVERWRITE&destination={}", self.path(to)))
+            }
+            _ => Err(io::Error::new(ErrorKind::Unsupported, format!("HDFS has no {}", action.operator()))),
+        }
+        .map(|()| None)
+    }
+
+    /// Says whether the file is ready for its next operation. Asking again is safe.
+    fn cut(&self, path: &FsPath, length: Bytes) -> io::Result<bool> {
+        Ok(self.ask("POST", path, &format!("TRUNCATE&newlength={}", length.0))?["boolean"] == true)
+    }
+
+    fn length(&self, path: &FsPath) -> io::Result<Bytes> {
+        self.status(path).map(|status| Bytes(status.length))
+    }
+
+    fn status(&self, path: &FsPath) -> io::Result<Status> {
+        Ok(Status::deserialize(&self.ask("GET", path, "GETFILESTATUS")?["FileStatus"])?)
+    }
+
+    fn ask(&self, method: &str, path: &FsPath, operation: &str) -> io::Result<Value> {
+        let request = Request::builder().method(method).uri(self.url(&self.namenode, path, operation));
+        let mut text = String::new();
+        call(request.body(()))?.into_reader().read_to_string(&mut text)?;
+        Ok(if text.is_empty() { Value::Null } else { serde_json::from_str(&text)? })
+    }
+
+    fn open(&self, path: &FsPath, through: &str) -> io::Result<impl Read + use<>> {
+        call(Request::get(self.data_url(path, "OPEN", through)).body(())).map(Body::into_reader)
+    }
+
+    fn send(&self, method: &str, path: &FsPath, operation: &str, mut data: Data) -> io::Result<()> {
+        let request = Request::builder().method(method).uri(self.data_url(path, operation, &self.write_through));
+        let request = request.header("content-length", data.end - data.at).header("connection", "close");
+        call(request.body(SendBody::from_reader(&mut data))).map(drop)
+    }
+
+    fn data_url(&self, path: &FsPath, operation: &str, through: &str) -> String {
+        static TURN: AtomicUsize = AtomicUsize::new(0);
+        let datanode = &self.datanodes[TURN.fetch_add(1, Ordering::Relaxed) % self.datanodes.len()];
+        self.url(datanode, path, &format!("{operation}&namenoderpcaddress={through}"))
+    }
+
+    fn url(&self, server: &str, path: &FsPath, operation: &str) -> String {
+        format!("http://{server}/webhdfs/v1{}?user.name=root&op={operation}", self.path(path))
+    }
+
+    pub fn path(&self, path: &FsPath) -> String {
+        utf8_percent_encode(&format!("{}{path}", self.top), ESCAPED).to_string()
+    }
+}
+
+/// It asks only the active NameNode, so that no verdict rests on an observer that lags.
+impl View for WebHdfs {
+    fn stat(&self, path: &FsPath) -> io::Result<Actual> {
+        let status = self.status(path)?;
+        Ok(match status.kind.as_str() {
+            "DIRECTORY" => Actual::Dir,
+            "FILE" => Actual::File { length: status.length, mode: status.mode()?, links: 1 },
+            _ => Actual::Other(status.kind),
+        })
+    }
+
+    fn read(&self, path: &FsPath) -> io::Result<impl Read> {
+        self.open(path, &self.write_through)
+    }
+
+    fn list(&self, dir: &FsPath, _: Progress) -> io::Result<BTreeSet<Vec<u8>>> {
+        let statuses = Vec::<Status>::deserialize(&self.ask("GET", dir, "LISTSTATUS")?["FileStatuses"]["FileStatus"])?;
+        Ok(statuses.into_iter().map(|status| status.path_suffix.into_bytes()).collect())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Status {
+    #[serde(rename = "type")]
+    kind: String,
+    length: u64,
+    permission: String,
+    path_suffix: String,
+}
+
+impl Status {
+    fn mode(&self) -> io::Result<u32> {
+        u32::from_str_radix(&self.permission, 8).map_err(io::Error::other)
+    }
+}
+
+/// A stamp's bytes from `at` to `end`, or zeros.
+struct Data<'a> {
+    stamp: Option<Stamp>,
+    at: u64,
+    end: u64,
+    progress: Progress<'a>,
+}
+
+impl Read for Data<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = (self.end - self.at).min(buffer.len() as u64) as usize;
+        match self.stamp {
+            Some(stamp) => stamp.fill(self.at, &mut buffer[..size]),
+            None => buffer[..size].fill(0),
+        }
+        self.at += size as u64;
+        (self.progress)();
+        Ok(size)
+    }
+}
+
+fn call(request: Result<Request<impl AsSendBody>, ureq::http::Error>) -> io::Result<Body> {
+    let (head, mut body) = HTTP.run(request.map_err(io::Error::other)?).map_err(io::Error::other)?.into_parts();
+    if head.status.is_success() {
+        return Ok(body);
+    }
+    Err(refusal(head.status.as_u16(), &body.read_to_string().unwrap_or_default()))
+}
+
+fn refusal(status: u16, body: &str) -> io::Error {
+    let remote = &serde_json::from_str::<Value>(body).unwrap_or_default()["RemoteException"];
+    let (Some(exception), Some(message)) = (remote["exception"].as_str(), remote["message"].as_str()) else {
+        return io::Error::other(format!("HTTP {status}"));
+    };
+    let kind = if exception == "FileNotFoundException" { ErrorKind::NotFound } else { ErrorKind::Other };
+    io::Error::new(kind, format!("{exception}: {}", message.lines().next().unwrap_or_default()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_file_that_hdfs_says_is_absent_is_missing() {
+        let missing = refusal(404, include_str!("../../tests/fixtures/hdfs/3.4.3/missing.json"));
+        assert_eq!(missing.kind(), ErrorKind::NotFound);
+        assert_eq!(missing.to_string(), "FileNotFoundException: File does not exist: /themis/absent");
+        assert_eq!(refusal(404, "<html>").kind(), ErrorKind::Other);
+    }
+}

@@ -1,0 +1,229 @@
+//! The conformance suite: what the rest of Themis takes for granted of an adapter, tried on one cluster.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, bail};
+
+use super::round::{Ending, Flow, Round, Stop};
+use super::{Bench, Event, probe};
+use crate::adapter::{Demand, Support};
+use crate::load::{Harm, Resource, Spread};
+use crate::ops::{Bytes, Content, Expected, FsPath, Op, Operator, Outcome, Role, Stamp, VolumeId};
+use crate::store::{Log, Setup};
+
+/// Each runs if the target supports its operator. None needs any but a `create` or `mkdir` before it.
+const FILE_LINES: [&str; 18] = [
+    "append /d/f 4097 count=5",
+    "overwrite /d/f 1KiB count=5 from=3",
+    "truncate-overwrite /d/f 3KiB count=3 from=8",
+    "write /d/f 4KiB offset=1MiB count=3 from=11",
+    "truncate /d/f 511 count=3 from=14",
+    "truncate /d/f17 600KiB",
+    "fallocate /d/f 8KiB offset=512KiB count=3 from=18",
+    "setattr /d/f mode=600 count=3",
+    "link /d/f0 /link",
+    "symlink /d/f1 /symlink",
+    "rename /d/f /d/g count=3 from=21",
+    "rename /d/f24 /d/f25",
+    "delete /d/f count=2 from=26",
+    "create '/d/a name with spaces, é, % and +' 1",
+    "create /d/empty 0",
+    "mkdir /empty",
+    "rmdir /empty",
+    "sleep 100ms",
+];
+const FILES: u64 = 64;
+const FILE_SIZE: Bytes = Bytes::kib(400);
+
+type Check = fn(&mut Suite) -> Flow;
+
+/// In order: each leaves the cluster as the next needs it.
+const CHECKS: [(&str, Check); 9] = [
+    ("a sample has the configured nodes and volumes", |suite| suite.topology()),
+    ("written bytes show in the sample and in the census", |suite| suite.bytes()),
+    ("each supported file operator succeeds, and the files read back", |suite| suite.file_operators()),
+    ("a failed operation and a wrong file are reported", |suite| suite.failures()),
+    ("added storage gets data from a rebalance", |suite| suite.growth()),
+    ("requests are counted on each node that is meant to share them", |suite| suite.requests()),
+    ("nodes and volumes leave, and the files stay", |suite| suite.shrinking()),
+    ("every supported operator has run", |suite| suite.coverage()),
+    ("no daemon has died, and their logs can be read", |suite| suite.daemons()),
+];
+
+/// The most that the suite asks of a cluster.
+pub fn demand(setup: &Setup) -> Demand {
+    let cluster = &setup.cluster;
+    Demand {
+        storage_nodes: cluster.storage_nodes + 1,
+        management_nodes: cluster.management_nodes.max(2) + 1,
+        volumes: (cluster.storage_nodes + 1) * cluster.volumes_per_node + 1,
+        bytes: Bytes(2 * FILES * FILE_SIZE.0),
+    }
+}
+
+/// Calls `passed` with the name of each check that has. The error names the one that did not.
+pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
+    let log = Log {
+        target: bench.target.profile().name.to_owned(),
+        seed: 1,
+        setup: setup.clone(),
+        identity: None,
+        steps: Vec::new(),
+    };
+    let supported = |operator: &Operator| matches!(bench.target.support(*operator, &setup.cluster), Support::Means(_));
+    let mut suite = Suite {
+        round: Round::start(bench, &log, |_| Ok(None))?,
+        supported: Operator::ALL.iter().copied().filter(supported).collect(),
+    };
+    for (name, check) in CHECKS {
+        bench.observer.notice(Event::Doing(name));
+        if let Err(stop) = check(&mut suite) {
+            let cause = match suite.round.end(Err(stop)).map_err(|error| error.context(format!("not so: {name}")))? {
+                Ending::Failed(case) => format!("{}: {}", case.alarm.title, case.alarm.reasons.join(" ")),
+                Ending::Spoiled(why) => why,
+                Ending::Healthy => String::new(),
+            };
+            bail!("not so: {name}: {cause}");
+        }
+        passed(name);
+    }
+    Ok(())
+}
+
+struct Suite<'a> {
+    round: Round<'a>,
+    supported: BTreeSet<Operator>,
+}
+
+fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Flow {
+    if holds { Ok(()) } else { Err(Stop::Spoiled(otherwise())) }
+}
+
+impl Suite<'_> {
+    /// Leaves out what is unsupported, and what then has nothing to act on.
+    fn run(&mut self, line: &str) -> Flow {
+        let op: Op = line.parse().map_err(Stop::Spoiled)?;
+        if self.supported.contains(&op.operator())
+            && self.round.model.check(&op).is_ok()
+            && let Outcome::Failed { error, .. } = self.round.run(&op)?
+        {
+            return Err(Stop::Spoiled(format!("`{op}` failed: {error}")));
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self) -> Flow {
+        self.round.quiesce()?;
+        let unclean = self.round.unread_report.take().filter(|report| !report.is_clean());
+        require(unclean.is_none(), || format!("the migration did not end well: {unclean:?}"))?;
+        self.round.rest()?;
+        self.topology()
+    }
+
+    fn topology(&mut self) -> Flow {
+        let (sample, topology) = (self.round.sample()?, &self.round.model.topology);
+        let nodes: Vec<_> = sample.nodes.iter().map(|load| load.node).collect();
+        let due: Vec<_> = topology.nodes(Role::Management).chain(topology.nodes(Role::Storage)).collect();
+        require(nodes == due, || format!("it has the nodes {nodes:?}, not {due:?}"))?;
+        let volumes: Vec<_> = sample.volumes().map(|load| (load.volume, load.capacity)).collect();
+        let due: Vec<_> = topology.volumes().clone().into_iter().collect();
+        let alike =
+            |(a, b): (&(VolumeId, Bytes), &(VolumeId, Bytes))| a.0 == b.0 && a.1.0.abs_diff(b.1.0) <= b.1.0 / 100;
+        require(volumes.len() == due.len() && volumes.iter().zip(&due).all(alike), || {
+            format!("it has the volumes {volumes:?}, not {due:?}")
+        })
+    }
+
+    fn bytes(&mut self) -> Flow {
+        self.run("mkdir /d")?;
+        self.run(&format!("create /d/f {FILE_SIZE} count={FILES}"))?;
+        self.round.rest()?;
+        let used = Spread::storage(&self.round.sample()?).total();
+        let (written, redundancy) = ((FILES * FILE_SIZE.0) as f64, self.round.log.setup.cluster.redundancy);
+        // A volume that is a whole set counts one copy, or one fragment.
+        let range = written / f64::from(redundancy.width())..=1.2 * written * f64::from(redundancy.most_copies());
+        require(range.contains(&used), || format!("{written} bytes were written, and {used} are in use"))?;
+        let counted: f64 = self.round.census(true)?.units.iter().map(|unit| unit.size.0 as f64).sum();
+        require((0.9 * used..=1.001 * used).contains(&counted), || {
+            format!("{used} bytes are in use, and the census has {counted}")
+        })
+    }
+
+    fn file_operators(&mut self) -> Flow {
+        FILE_LINES.iter().try_for_each(|line| self.run(line))?;
+        self.run("open /d/f count=20")?;
+        self.round.check_data()
+    }
+
+    fn failures(&mut self) -> Flow {
+        let Ok(Op::File(absent)) = "open /absent".parse() else { return Err(Stop::Spoiled("a bad line".to_owned())) };
+        let outcome = self.round.cluster.files(&absent, Stamp(0))?;
+        require(outcome != Outcome::Done, || "a file that is not there could be opened".to_owned())?;
+
+        let mut content = Content::default();
+        content.write(Bytes::ZERO, FILE_SIZE, Stamp(0));
+        let last = FsPath::root().join("d").join(&format!("f{}", FILES - 1));
+        let expected =
+            vec![(absent.path, Expected::Anything), (last, Expected::File { content, mode: 0o644, links: 1 })];
+        let harms: Vec<Harm> = self.round.cluster.verify(expected)?.iter().map(|damage| damage.harm).collect();
+        require(harms == [Harm::Missing, Harm::WrongContent], || {
+            format!("an absent file and one with other bytes gave {harms:?}")
+        })
+    }
+
+    fn growth(&mut self) -> Flow {
+        let (topology, half) = (&self.round.model.topology, Bytes(self.round.log.setup.cluster.volume_size.0 / 2));
+        let (node, before) = (topology.fresh_node(Role::Storage), topology.volumes().clone());
+        for line in [format!("add_storage {node}"), "add_volume s1".to_owned(), format!("expand_volume {node} {half}")]
+        {
+            self.run(&line)?;
+        }
+        self.settle()?;
+        self.run("rebalance")?;
+        self.settle()?;
+        let sample = self.round.sample()?;
+        let least = Bytes(Spread::storage(&sample).total() as u64 / 100);
+        let empty = sample.volumes().find(|load| !before.contains_key(&load.volume) && load.used < least);
+        require(empty.is_none(), || format!("it left {empty:?}"))
+    }
+
+    fn requests(&mut self) -> Flow {
+        // Three, for a system that sets one apart.
+        for _ in self.round.model.topology.nodes(Role::Management).count().min(2)..3 {
+            self.run(&format!("add_MN {}", self.round.model.topology.fresh_node(Role::Management)))?;
+        }
+        self.settle()?;
+        let (before, after) = probe::window(&mut self.round)?;
+        let window = after.since(&before);
+        for role in self.round.promise.shares_work {
+            let requests = Spread::work(&window, *role, Resource::Network);
+            let idle = requests.readings.iter().find(|reading| reading.load == 0.0);
+            require(idle.is_none(), || format!("under an even load there were {:?}", requests.readings))?;
+        }
+        Ok(())
+    }
+
+    fn shrinking(&mut self) -> Flow {
+        let quarter = Bytes(self.round.log.setup.cluster.volume_size.0 / 4);
+        for line in ["remove_MN m1", &format!("reduce_volume s1:v1 {quarter}"), "remove_volume s1", "remove_storage s1"]
+        {
+            self.run(line)?;
+            self.run(&format!("create /after{} 4KiB", self.round.log.steps.len()))?;
+            self.settle()?;
+        }
+        self.round.check_data()
+    }
+
+    fn coverage(&mut self) -> Flow {
+        let ran: BTreeSet<Operator> = self.round.log.steps.iter().map(|step| step.op.operator()).collect();
+        let left: Vec<String> = self.supported.difference(&ran).map(ToString::to_string).collect();
+        require(left.is_empty(), || format!("these could not: {}", left.join(", ")))
+    }
+
+    fn daemons(&mut self) -> Flow {
+        self.round.cluster.require_awake()?;
+        self.round.check_daemons()?;
+        let logs = self.round.cluster.daemon_logs()?;
+        require(logs.iter().any(|(_, text)| !text.is_empty()), || "there is no log".to_owned())
+    }
+}

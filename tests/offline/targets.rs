@@ -1,0 +1,75 @@
+//! What each target accepts, which is all decided before Docker is asked for anything.
+
+use crate::harness::Desk;
+
+#[test]
+fn the_simulator_conforms() {
+    assert!(Desk::new().run("doctor --target sim").exits(0).stdout.ends_with("conforms\n"));
+}
+
+#[test]
+fn a_system_that_leaves_a_node_idle_does_not() {
+    Desk::new()
+        .run("doctor --target sim --set cluster.options.spread-requests=off")
+        .fails(3, "not so: requests are counted");
+}
+
+#[test]
+fn an_operator_that_a_system_lacks_is_refused_with_the_reason() {
+    for (settings, line, cause) in [
+        ("", "link /f /l", "hdfs does not support link: HDFS has no hard links"),
+        ("set cluster.redundancy disperse-2+1", "truncate /f 0", "hdfs does not support truncate"),
+        ("set cluster.redundancy none", "remove_volume s1", "hdfs does not support remove_volume: a hot swap drops"),
+    ] {
+        let log = format!("themis-log 1\ntarget hdfs\n{settings}\ncreate /f 1\nadd_volume s1\n{line}\n");
+        Desk::new().write("a.log", log).run("replay a.log").fails(2, &format!("a.log:6: {cause}"));
+    }
+}
+
+#[test]
+fn each_copy_needs_a_failure_domain_whatever_the_order_of_the_keys() {
+    let replay = |target: &str, lines: &str| {
+        Desk::new().write("a.log", format!("themis-log 1\ntarget {target}\n{lines}")).run("replay a.log")
+    };
+    for target in ["cephfs", "hdfs"] {
+        replay(target, "set cluster.redundancy replica-4\n")
+            .fails(2, "a.log:3: replica-4 needs 4 storage nodes, not 3");
+        replay(target, "set cluster.redundancy replica-4\nset cluster.storage_nodes 4\nremove_storage s1\n")
+            .fails(2, "a.log:5: cannot remove_storage: replica-4 needs 4 storage nodes, not 3");
+    }
+    replay("cephfs", "set cluster.failure_domain osd\nset cluster.storage_nodes 1\n")
+        .fails(2, "a.log:4: replica-2 needs 2 storage volumes");
+}
+
+#[test]
+fn a_cluster_that_a_system_cannot_form_is_refused() {
+    for (target, setting, cause) in [
+        ("glusterfs", "racks=2", "cluster.racks 1"),
+        ("cephfs", "redundancy=disperse-2+1", "replicated pools"),
+        ("cephfs", "volume_size=512MiB", "an OSD needs at least 1GiB"),
+        ("cephfs", "options.mon_host=elsewhere", "name no host or file"),
+        ("hdfs", "failure_domain=volume", "must be node"),
+        ("hdfs", "redundancy=disperse-4+2", "policies for disperse-2+1"),
+        ("hdfs", "options.balancer.threshold=0", "from 1 to 100"),
+    ] {
+        Desk::new().run(&format!("fuzz --target {target} --set cluster.{setting}")).fails(2, cause);
+    }
+}
+
+#[test]
+fn a_release_is_a_suite_or_a_whole_version() {
+    for release in ["3.4", "2.10.2", "3.4.3;id", "bookworm"] {
+        Desk::new().run(&format!("image hdfs --release '{release}'")).fails(2, "choose any version 3.MINOR.PATCH");
+    }
+    Desk::new().run("image cephfs --release bullseye").fails(2, "choose one of bookworm, trixie");
+}
+
+#[test]
+fn a_log_keeps_the_letter_case_of_an_option() {
+    let file =
+        themis::store::LogFile::read(crate::harness::in_repo("tests/logs/hdfs-block-size.log").as_ref()).unwrap();
+    let target = file.target(None).unwrap();
+    let cluster = file.resolve(target, &[]).unwrap().setup.cluster;
+    assert!(cluster.options.contains_key("dfs.balancer.getBlocks.min-block-size"));
+    assert_eq!(cluster.volume_size.to_string(), "256MiB", "the target's own default");
+}

@@ -1,0 +1,39 @@
+//! Every adapter passes the conformance suite, on each kind of cluster that it can form.
+
+use crate::harness::Desk;
+
+fn conforms(target: &str, settings: &[&str]) {
+    let flags: String = settings.iter().map(|setting| format!(" --set cluster.{setting}")).collect();
+    let ended = Desk::new().run(&format!("doctor --target {target}{flags}")).exits(0);
+    assert!(ended.stdout.ends_with("conforms\n") && ended.stderr.contains("every supported operator has run"));
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn glusterfs_distributed() {
+    conforms("glusterfs", &["storage_nodes=2"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn glusterfs_replicated() {
+    conforms("glusterfs", &["storage_nodes=1", "redundancy=replica-2"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn glusterfs_dispersed() {
+    conforms("glusterfs", &["storage_nodes=1", "redundancy=disperse-2+1"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn cephfs() {
+    conforms("cephfs", &["storage_nodes=2"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn hdfs() {
+    conforms("hdfs", &[]);
+}

@@ -35,11 +35,13 @@ pub fn start(name: String, argv: &[String], log: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn stop(name: &str) -> Result<()> {
-    let Some(mut child) = lock(&STARTED).remove(name) else { return Ok(()) };
-    if child.try_wait()?.is_none() {
-        kill_process(Pid::from_child(&child), Signal::TERM)?;
+/// How the process ended, if it was still running.
+pub fn stop(name: &str) -> Result<Option<End>> {
+    let Some(mut child) = lock(&STARTED).remove(name) else { return Ok(None) };
+    if child.try_wait()?.is_some() {
+        return Ok(None);
     }
+    kill_process(Pid::from_child(&child), Signal::TERM)?;
     let asked = Instant::now();
     while child.try_wait()?.is_none() {
         if asked.elapsed() > GRACE {
@@ -47,11 +49,10 @@ pub fn stop(name: &str) -> Result<()> {
         }
         std::thread::sleep(Duration::from_millis(20));
     }
-    Ok(())
+    Ok(Some(end(child.wait()?)))
 }
 
 pub fn ended() -> Result<BTreeMap<String, End>> {
-    let end = |status: ExitStatus| status.code().map_or_else(|| End::Signal(status.signal().unwrap_or(0)), End::Code);
     let mut ended = BTreeMap::new();
     for (name, child) in lock(&STARTED).iter_mut() {
         ended.extend(child.try_wait()?.map(|status| (name.clone(), end(status))));
@@ -83,6 +84,10 @@ pub fn converse(argv: Vec<String>, line: &str) -> Result<String> {
     }
 }
 
+fn end(status: ExitStatus) -> End {
+    status.code().map_or_else(|| End::Signal(status.signal().unwrap_or(0)), End::Code)
+}
+
 fn command(argv: &[String]) -> Result<Command> {
     let (program, arguments) = argv.split_first().context("an empty command")?;
     let mut command = Command::new(program);
@@ -109,7 +114,7 @@ mod tests {
         for (name, script) in [("stopped", "exec sleep 60"), ("failed", "exit 253"), ("killed", "kill -9 $$")] {
             start(name.to_owned(), &shell(script), log.to_str().unwrap()).unwrap();
         }
-        stop("stopped").unwrap();
+        assert_eq!(stop("stopped").unwrap(), Some(End::Signal(15)));
         while ended().unwrap().len() < 2 {
             std::thread::yield_now();
         }

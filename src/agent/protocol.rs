@@ -19,7 +19,7 @@ pub enum Request {
     Run { argv: Vec<String> },
     /// Nothing. Starts a process that outlives the request, with its output appended to `log`.
     Start { name: String, argv: Vec<String>, log: String },
-    /// Nothing. Ends a started process, if it still runs, and forgets it.
+    /// An optional [`End`]. Ends a started process, if it still runs, and forgets it.
     Stop { name: String },
     /// A map from the name of each started process that has ended to its [`End`].
     Ended,

@@ -10,11 +10,12 @@ use super::ledger::leads;
 use super::reduction::{Draft, Reduction};
 use super::round::Ending;
 use super::{Bench, Event, Ledger, trial};
+use crate::adapter::Support;
 use crate::detect::Signature;
 use crate::error::Interrupted;
 use crate::ops::counted;
 use crate::ops::limits::{span, within};
-use crate::store::{Case, Log};
+use crate::store::{Case, Log, Step};
 
 /// Trials are judged as if this many states had been tested before. That leaves the result a
 /// margin, and keeps luck from creeping in as the files get fewer.
@@ -81,6 +82,8 @@ struct Shrinker<'a> {
     promising: VecDeque<Reduction>,
     refuted: Vec<Reduction>,
     tried: HashSet<String>,
+    /// The most that the first log has at once. The lab is ready for no more.
+    management_nodes: u32,
     jobs: usize,
     deadline: Instant,
 }
@@ -94,6 +97,7 @@ impl<'a> Shrinker<'a> {
             promising: VecDeque::new(),
             refuted: Vec::new(),
             tried: HashSet::from([log.to_string()]),
+            management_nodes: log.walk().1.management_nodes,
             jobs: bench.lab.room().min(config.jobs as usize),
             deadline: Instant::now() + config.budget,
         }
@@ -114,6 +118,7 @@ impl<'a> Shrinker<'a> {
         let mut queue = std::mem::take(&mut self.promising).into_iter().chain(fresh).chain(stale);
         while self.has_time() {
             let drafts = queue.by_ref().filter_map(|reduction| Some((self.best.reduce(&reduction)?, reduction)));
+            let drafts = drafts.filter(|(draft, _)| can_run(self.bench, &draft.log, self.management_nodes));
             let batch: Vec<_> =
                 drafts.filter(|(draft, _)| self.tried.insert(draft.log.to_string())).take(self.jobs).collect();
             if batch.is_empty() {
@@ -159,4 +164,11 @@ impl<'a> Shrinker<'a> {
         self.best = draft;
         Ok(Some(case))
     }
+}
+
+/// Without its redundancy, say, a cluster may not support what the log does.
+fn can_run(bench: Bench, log: &Log, management_nodes: u32) -> bool {
+    let supported =
+        |step: &Step| matches!(bench.target.support(step.op.operator(), &log.setup.cluster), Support::Means(_));
+    log.steps.iter().all(supported) && log.walk().1.management_nodes <= management_nodes
 }

@@ -229,6 +229,11 @@ impl<'a> Round<'a> {
         let mut alarm = match self.check_daemons().err().unwrap_or(stop) {
             Stop::Alarm(alarm) => *alarm,
             Stop::Spoiled(why) => return Ok(Ending::Spoiled(why)),
+            Stop::Error(error)
+                if error.is::<Stalled>() && self.migration.is_some() && self.is_crowded().unwrap_or(false) =>
+            {
+                return Ok(Ending::Spoiled(format!("{error}, with some volume nearly full")));
+            }
             Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
         };
         alarm.evidence.balancer = self.last_report;

@@ -42,7 +42,9 @@ impl Topology {
             return 0.0;
         }
         let excess = |sizes: Vec<Bytes>| {
-            let most = 1.0 / usize::from(self.config.redundancy.width()).min(sizes.len()) as f64;
+            // Copies are spread as evenly as they go, and a small striped file has fewer.
+            let part = |copies: u8| usize::from(copies).div_ceil(sizes.len()) as f64 / f64::from(copies);
+            let most = part(self.config.redundancy.width()).min(part(self.config.redundancy.most_copies()));
             sizes.iter().map(|size| (size.0 as f64 / self.capacity().0 as f64 - most).max(0.0)).sum::<f64>()
         };
         excess(self.domains()) + excess(self.sizes_by(|volume| self.config.rack_of(volume.node)))

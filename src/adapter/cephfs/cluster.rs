@@ -21,7 +21,6 @@ const TRAITS: Traits = Traits {
     privileges,
     crash_marks: &["FAILED ceph_assert", "ceph_abort_msg", "*** Caught signal"],
     crash_place: reply::crash_place,
-    out_of_memory: None,
 };
 
 /// Only the client needs any: it mounts, and must reach a file of any mode.

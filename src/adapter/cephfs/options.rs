@@ -7,11 +7,12 @@ use crate::ops::ClusterConfig;
 
 pub const BALANCER: &str = "mgr/balancer/";
 pub const PIN: &str = "ceph.dir.pin";
-const PINS: [&str; 3] = [PIN, "ceph.dir.pin.random", "ceph.dir.pin.distributed"];
+const PINS: [&str; 2] = [PIN, "ceph.dir.pin.random"];
 const DEVIATION: &str = "mgr/balancer/upmap_max_deviation";
 const FAMILIES: [&str; 7] = ["osd_", "mds_", "mon_", "client_", "bluestore_", "bluefs_", "fuse_"];
 /// Words of options that name a host, a file or a program.
-const PLACES: [&str; 8] = ["host", "dns", "addr", "path", "file", "hook", "data", "keyring"];
+const PLACES: [&str; 12] =
+    ["trace", "journal", "location", "dump", "host", "dns", "addr", "path", "file", "hook", "data", "keyring"];
 /// What `cluster.redundancy` and `cluster.failure_domain` set.
 const TAKEN: [&str; 2] = ["osd_pool_default_size", "osd_crush_chooseleaf_type"];
 
@@ -60,7 +61,15 @@ mod tests {
         for (key, value) in [("osd_max_backfills", "1"), ("ceph.dir.pin", "-1"), (DEVIATION, "5")] {
             assert_eq!(check(key, value), Ok(()));
         }
-        for key in ["mon_host", "osd_class_dir", "osd_crush_location_hook", "log_file", "osd_a\nb", "ceph.quota"] {
+        for key in [
+            "mon_host",
+            "osd_class_dir",
+            "osd_crush_location_hook",
+            "log_file",
+            "client_trace",
+            "osd_a\nb",
+            "ceph.quota",
+        ] {
             assert!(check(key, "x").is_err(), "{key}");
         }
         for value in ["/bin/sh", "a b", "a\n[osd]", "$name", "--conf", ""] {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::cluster::CephCluster;
 use super::plan::{EXECUTE, OPTIMIZE, Own};
@@ -86,7 +86,7 @@ impl CephCluster<'_> {
             let unchanged =
                 watch.see((left.clone(), osds().map(|osd| dump.data_on(osd)).collect::<Vec<_>>(), exported));
             if left.is_empty() && unchanged >= quiet {
-                match self.outdated(&dump)? {
+                match if quiet.is_zero() { self.outdated(&dump)? } else { None } {
                     None => return Ok(()),
                     Some(group) => left.push(format!("group {group} has not followed the latest map")),
                 }
@@ -123,7 +123,12 @@ impl CephCluster<'_> {
                     format!("ceph {OPTIMIZE}, after {}: {}", counted(self.plans, "plan"), answer.message);
                 Ok(false)
             }
-            _ => bail!(Refused { command: format!("ceph {OPTIMIZE}"), cause: answer.message }),
+            code => {
+                self.report.completed = false;
+                self.report.status = format!("ceph {OPTIMIZE} fails with {code}");
+                self.report.errors = vec![answer.message];
+                Ok(false)
+            }
         }
     }
 

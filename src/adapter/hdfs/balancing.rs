@@ -7,11 +7,11 @@ use super::jmx::{DataNodeInfo, DiskPlan};
 use super::plan::{IDLE_ITERATIONS, data_dir, hdfs};
 use super::tools::{self, BalancerExit, BalancerLog};
 use crate::adapter::rig::{Act, CLIENT, Refused, Watch};
-use crate::load::Casualty;
 use crate::ops::{Bytes, NodeId};
 
 /// A plan is made once, and each of its steps stops near its goal. So a second may be needed.
 const MOST_PLANS: u32 = 3;
+const MOST_RESTARTS: u32 = 30;
 
 impl HdfsCluster<'_> {
     pub(super) fn await_balancer(&mut self, first: &str) -> Result<()> {
@@ -32,21 +32,19 @@ impl HdfsCluster<'_> {
             self.report.status += &format!("{}\n", log.summary());
             if !(log.died_between_iterations() && self.plan.conf.restarts_balancer()) {
                 self.report.status += &format!("The Balancer ended with {end} ({exit}).");
-                self.crashes.extend(log.crash().map(|trace| Casualty {
-                    host: CLIENT.to_owned(),
-                    daemon: "balancer".to_owned(),
-                    place: tools::crash_place(trace),
-                    detail: format!("ended with {end}; its log says:\n{trace}"),
-                }));
+                if log.crash().is_some() || exit == BalancerExit::Unknown {
+                    self.crashes.push(self.fleet.casualty(self.fleet.node(CLIENT), &name, end)?);
+                }
                 break exit;
             }
             self.report.status += "The Balancer died after one iteration (HDFS-17648).\n";
             idle = if log.moved() == 0 { idle + 1 } else { 0 };
-            if idle == IDLE_ITERATIONS {
-                self.report.status += &format!("{idle} iterations in a row have moved nothing.");
+            restarts += 1;
+            if idle == IDLE_ITERATIONS || restarts == MOST_RESTARTS {
+                self.report.status +=
+                    &format!("After {restarts} iterations, the last {idle} idle, it is not started again.");
                 break BalancerExit::NoMoveProgress;
             }
-            restarts += 1;
             name = format!("{first}.{restarts}");
             self.fleet.carry_out::<()>(Act::Launch { name: name.clone(), argv: self.plan.balancer() }.on(CLIENT))?;
         };

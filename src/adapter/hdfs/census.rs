@@ -21,7 +21,7 @@ pub fn blocks(volume: VolumeId, listed: &[Listed]) -> impl Iterator<Item = Unit>
 }
 
 pub fn take(plan: &Plan, units: &[Unit], last_exit: Option<BalancerExit>) -> Census {
-    let (topology, (between, within)) = (&plan.topology, plan.conf.thresholds());
+    let (topology, (between, within)) = (&plan.topology, plan.thresholds());
     let used = |keep: &dyn Fn(VolumeId) -> bool| {
         units.iter().filter(|unit| keep(unit.volume)).map(|unit| unit.size.0 as f64).sum::<f64>()
     };
@@ -32,10 +32,7 @@ pub fn take(plan: &Plan, units: &[Unit], last_exit: Option<BalancerExit>) -> Cen
     });
     let text = format!("the thresholds of the Balancer ({between}% of capacity) and the Disk Balancer ({within}%)");
 
-    let percent = |node: NodeId| {
-        100.0 * used(&|volume| volume.node == node)
-            / topology.volumes_of(node).map(|volume| topology.volumes()[&volume].0 as f64).sum::<f64>()
-    };
+    let percent = |node: NodeId| 100.0 * used(&|volume| volume.node == node) / plan.capacity_of(node).0 as f64;
     let mean = 100.0 * total / topology.capacity().0 as f64;
     let listed = topology
         .nodes(Role::Storage)

@@ -18,9 +18,14 @@ use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, St
 
 const TRAITS: Traits = Traits {
     privileges,
-    crash_marks: &[" FATAL ", "Failed to start", "Exception in secureMain", "Exiting with status"],
+    crash_marks: &[
+        " FATAL ",
+        tools::BALANCER_CRASH,
+        "Failed to start",
+        "Exception in secureMain",
+        "Exiting with status",
+    ],
     crash_place: tools::crash_place,
-    out_of_memory: Some("java.lang.OutOfMemoryError"),
 };
 
 /// Only a DataNode's host needs any: it mounts its disks.

@@ -11,6 +11,8 @@ use crate::ops::{Bytes, Change, NodeId, Redundancy, Role, Topology, VolumeId};
 pub const TOP: &str = "/themis";
 /// The Balancer gives up after this many in a row that move nothing.
 pub const IDLE_ITERATIONS: u32 = 3;
+/// As in `site.properties`. Its checksums add under 1%.
+const BLOCK: Bytes = Bytes::mib(1);
 const JOURNAL: &str = "journal";
 
 pub type Step = rig::Step<Own>;
@@ -79,8 +81,20 @@ impl Plan {
         }
     }
 
+    /// In points of capacity: the Balancer's and the Disk Balancer's. If a block were more than the
+    /// first, the Balancer could move it back and forth without end.
+    pub fn thresholds(&self) -> (f64, f64) {
+        let (between, within) = self.conf.thresholds();
+        let smallest = self.serving().map(|node| self.capacity_of(node)).min().unwrap_or(BLOCK);
+        (between.max((101.0 * BLOCK.0 as f64 / smallest.0 as f64 * 100.0).ceil() / 100.0), within)
+    }
+
+    pub fn capacity_of(&self, node: NodeId) -> Bytes {
+        self.topology.volumes_of(node).map(|volume| self.topology.volumes()[&volume]).sum()
+    }
+
     pub fn balancer(&self) -> Vec<String> {
-        hdfs(&format!("balancer -threshold {} -idleiterations {IDLE_ITERATIONS}", self.conf.thresholds().0))
+        hdfs(&format!("balancer -threshold {} -idleiterations {IDLE_ITERATIONS}", self.thresholds().0))
     }
 
     fn slots(&self) -> impl Iterator<Item = String> + use<> {
@@ -160,10 +174,9 @@ impl Plan {
     }
 
     fn await_datanodes(&self) -> Step {
-        let capacity = |node| self.topology.volumes_of(node).map(|volume| self.topology.volumes()[&volume]).sum();
         own(Own::AwaitDataNodes(
             self.namenodes.values().cloned().collect(),
-            self.serving().map(|node| (node, capacity(node))).collect(),
+            self.serving().map(|node| (node, self.capacity_of(node))).collect(),
         ))
     }
 
@@ -238,7 +251,7 @@ impl Planner for Plan {
             Some(change @ Change::Leave(node, volumes)) => {
                 self.topology.apply(change);
                 steps.extend([own(Own::AwaitDecommission(*node)), Act::Stop("datanode".to_owned()).on(node)]);
-                steps.extend(volumes.iter().map(unmount));
+                steps.extend(volumes.iter().map(unmount).chain([own(Own::AwaitRedundancy)]));
             }
             Some(Change::RemoveVolume(volume)) => steps.extend([own(Own::AwaitRedundancy), unmount(volume)]),
             _ => {}

@@ -41,6 +41,7 @@ impl BalancerExit {
     }
 }
 
+pub const BALANCER_CRASH: &str = "Exiting balancer due an exception";
 pub const METRICS_TWICE: &str = "MetricsException: Metrics source Balancer-";
 
 /// What the Balancer printed.
@@ -58,7 +59,7 @@ impl BalancerLog<'_> {
 
     /// What follows the exception that ended it, if one did.
     pub fn crash(&self) -> Option<&str> {
-        self.0.split_once("Exiting balancer due an exception\n").map(|(_, trace)| trace)
+        self.0.split_once(BALANCER_CRASH).map(|(_, trace)| trace)
     }
 
     /// In 3.4 it dies as its second iteration begins, of registering its metrics again (HDFS-17648).

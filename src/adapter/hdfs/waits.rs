@@ -94,7 +94,14 @@ impl HdfsCluster<'_> {
                 info.node(node)
                     .is_some_and(|seen| seen.admin_state == "In Service" && seen.capacity.abs_diff(size.0) < 1 << 20)
             };
-            let unknown = capacities.iter().find(|(node, size)| !infos.iter().all(|info| knows(info, **node, **size)));
+            let mut unknown = None;
+            for (&node, &size) in capacities {
+                // A NameNode lists a DataNode for some time after it has stopped, so one that comes back is asked too.
+                let serves =
+                    self.try_bean::<DataNodeInfo>(&node.to_string())?.is_ok_and(|info| !info.volume_info.is_empty());
+                unknown =
+                    unknown.or((!serves || !infos.iter().all(|info| knows(info, node, size))).then_some((node, size)));
+            }
             // A NameNode that has just started must also hear of the blocks before it can serve.
             let blocks = |info: &NameNodeInfo| {
                 capacities.keys().map(|node| info.node(node).map(|seen| seen.num_blocks)).collect::<Vec<_>>()

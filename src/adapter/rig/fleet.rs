@@ -1,7 +1,8 @@
 //! The containers of one cluster, by host name, and the daemons that should run in them.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
@@ -15,6 +16,12 @@ use crate::parallel;
 /// Each started process writes to `NAME.log` in here.
 pub(super) const LOGS: &str = "/var/log/themis";
 const LAST_WORDS: usize = 20;
+/// A process that has logged one of these and ended was killed by its environment.
+const EXHAUSTION: [&str; 2] = ["java.lang.OutOfMemoryError", "No space left on device"];
+/// SIGABRT, SIGBUS and SIGSEGV.
+const CRASH_SIGNALS: [i32; 3] = [6, 7, 11];
+/// A wait asks every node this often at most.
+const ROLL_CALLS: Duration = Duration::from_secs(3);
 
 /// What differs between systems.
 #[derive(Clone, Copy)]
@@ -24,8 +31,6 @@ pub struct Traits {
     pub crash_marks: &'static [&'static str],
     /// Where a daemon crashed, from what follows such a text.
     pub crash_place: fn(&str) -> Option<String>,
-    /// What a process logs when it runs into a memory limit that Themis has set.
-    pub out_of_memory: Option<&'static str>,
 }
 
 pub struct Fleet<'a> {
@@ -34,8 +39,9 @@ pub struct Fleet<'a> {
     nodes: BTreeMap<String, Node<'a>>,
     /// Pairs of a host and a name.
     daemons: BTreeSet<(String, String)>,
-    /// Daemons that were dead when they were to be stopped.
+    /// Daemons that died before or while they were stopped.
     departed: Vec<Casualty>,
+    roll_call: Cell<Instant>,
     sandbox: Sandbox<'a>,
 }
 
@@ -43,7 +49,15 @@ impl<'a> Fleet<'a> {
     /// `patience` is how long a command may take.
     pub fn new(site: &'a Site, traits: Traits, patience: Duration) -> Result<Self> {
         let (nodes, daemons, departed) = Default::default();
-        Ok(Self { traits, patience, nodes, daemons, departed, sandbox: Sandbox::create(site)? })
+        Ok(Self {
+            traits,
+            patience,
+            nodes,
+            daemons,
+            departed,
+            roll_call: Cell::new(Instant::now()),
+            sandbox: Sandbox::create(site)?,
+        })
     }
 
     /// For a host that some step has named.
@@ -80,7 +94,11 @@ impl<'a> Fleet<'a> {
             }
             Act::Stop(name) => {
                 self.departed.extend(self.casualties_on(node)?);
-                node.ask::<()>(Request::Stop { name: name.clone() })?;
+                if let Some(end @ End::Signal(signal)) = node.ask(Request::Stop { name: name.clone() })?
+                    && CRASH_SIGNALS.contains(&signal)
+                {
+                    self.departed.push(self.casualty(node, &name, end)?);
+                }
                 self.daemons.remove(&(host, name));
             }
             Act::MountDisk { path, size } => node.ask(Request::MountVolume { path, size })?,
@@ -115,8 +133,12 @@ impl<'a> Fleet<'a> {
         self.node(host).tail(log_of(name))
     }
 
-    /// For a wait to end at once, and not after its whole patience, if what it waits for is dead.
+    /// For a wait to end soon, and not after its whole patience, if what it waits for is dead.
     pub fn require_daemons(&self) -> Result<()> {
+        if self.roll_call.get().elapsed() < ROLL_CALLS {
+            return Ok(());
+        }
+        self.roll_call.set(Instant::now());
         match self.casualties()?.first() {
             Some(Casualty { host, daemon, detail, .. }) => {
                 bail!(Refused { command: format!("the {daemon} daemon on {host}"), cause: detail.clone() })
@@ -142,35 +164,35 @@ impl<'a> Fleet<'a> {
     }
 
     fn casualties_on(&self, node: &Node) -> Result<Vec<Casualty>> {
+        let ended: BTreeMap<String, End> = node.ask(Request::Ended)?;
+        let dead = ended.iter().filter(|(name, _)| self.daemons.contains(&(node.host().to_owned(), (*name).clone())));
+        dead.map(|(name, end)| self.casualty(node, name, *end)).collect()
+    }
+
+    /// Fails if the process ran out of memory or disk, which is not the system's fault.
+    pub fn casualty(&self, node: &Node, name: &str, end: End) -> Result<Casualty> {
         let host = node.host();
-        let mut ended: BTreeMap<String, End> = node.ask(Request::Ended)?;
-        if ended.is_empty() {
-            return Ok(Vec::new());
-        }
-        node.counters(Vec::new())?;
-        let find = |name: &str, needle: &str| {
-            let request = Request::Find { root: log_of(name), needle: needle.to_owned(), lines: LAST_WORDS };
-            anyhow::Ok(node.ask::<Vec<(String, String)>>(request)?.pop().map(|(_, text)| text))
+        let find = |needles: &[&str]| {
+            let found = needles.iter().map(|needle| {
+                let request = Request::Find { root: log_of(name), needle: (*needle).to_owned(), lines: LAST_WORDS };
+                anyhow::Ok(node.ask::<Vec<(String, String)>>(request)?.pop().map(|(_, text)| text))
+            });
+            found.filter_map(Result::transpose).next().transpose()
         };
-        for (name, mark) in ended.keys().filter_map(|name| Some((name, self.traits.out_of_memory?))) {
-            if find(name, mark)?.is_some() {
-                bail!("too little memory: {name} on node {host} ran out of what Themis gives it");
-            }
+        node.counters(Vec::new())?;
+        if let Some(text) = find(&EXHAUSTION)? {
+            bail!("{name} on node {host} ran out of memory or disk: {}", text.lines().next().unwrap_or_default());
         }
-        ended.retain(|name, _| self.daemons.contains(&(host.to_owned(), name.clone())));
-        let casualties = ended.into_iter().map(|(name, end)| {
-            let crash = self.traits.crash_marks.iter().find_map(|mark| find(&name, mark).transpose()).transpose()?;
-            let place = crash.as_deref().and_then(self.traits.crash_place);
-            let words = crash.map_or_else(|| self.log(host, &name).map(|log| last_lines(&log, LAST_WORDS)), Ok)?;
-            let daemon = name.split('.').next().unwrap_or_default().to_owned();
-            Ok(Casualty {
-                host: host.to_owned(),
-                daemon,
-                place,
-                detail: format!("ended with {end}; its log says:\n{words}"),
-            })
-        });
-        casualties.collect()
+        let crash = find(self.traits.crash_marks)?;
+        let place = crash.as_deref().and_then(self.traits.crash_place);
+        let words = crash.map_or_else(|| self.log(host, name).map(|log| last_lines(&log, LAST_WORDS)), Ok)?;
+        let daemon = name.split('.').next().unwrap_or_default().to_owned();
+        Ok(Casualty {
+            host: host.to_owned(),
+            daemon,
+            place,
+            detail: format!("ended with {end}; its log says:\n{words}"),
+        })
     }
 }
 

@@ -3,7 +3,12 @@
 /// Refuses a value that could be a path, an address, a command, markup or a second line.
 pub fn check_plain_value(key: &str, value: &str) -> Result<(), String> {
     let plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-    if value.is_empty() || value.starts_with("--") || value.contains("..") || !value.chars().all(plain) {
+    if value.is_empty()
+        || value.starts_with("--")
+        || value.starts_with('.')
+        || value.contains("..")
+        || !value.chars().all(plain)
+    {
         return Err(format!("the value of {key} may hold only letters, digits and ._-"));
     }
     Ok(())

@@ -22,7 +22,7 @@ pub fn file_line(op: &FileOp, root: &str, source: &str) -> String {
         Action::Rmdir => format!("rmdir {path}"),
         Action::Rename { to } => format!("mv -T {path} {}", name(to)),
         Action::Link { to } => format!("ln {path} {}", name(to)),
-        Action::Symlink { to } => format!("ln -s {}{index} {}", Op::quote(&op.path.seen_from(to)), name(to)),
+        Action::Symlink { to } => format!("ln -s -- {}{index} {}", Op::quote(&op.path.seen_from(to)), name(to)),
         Action::Truncate { size } => format!("truncate -s {} {path}", size.0),
         Action::Fallocate { size, offset } => format!("fallocate -o {} -l {} {path}", offset.0, size.0),
         Action::Setattr { mode } => format!("chmod {mode:04o} {path}"),

@@ -9,6 +9,8 @@ use crate::interrupt;
 use crate::patience::Patience;
 
 const PAUSE: Duration = Duration::from_millis(300);
+/// The states that are watched change once a second, and are dear to read.
+const LOOK: Duration = Duration::from_millis(500);
 
 /// Asks until there is an answer.
 pub fn poll<T>(what: &str, patience: Duration, mut ask: impl FnMut() -> Result<Option<T>>) -> Result<T> {
@@ -52,6 +54,6 @@ impl<S: Clone + PartialEq> Watch<S> {
         if self.patience.is_spent() {
             return Err(Stalled { what: what(), after: self.limit }.into());
         }
-        interrupt::sleep(PAUSE)
+        interrupt::sleep(LOOK)
     }
 }

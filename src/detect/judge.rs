@@ -92,8 +92,8 @@ impl Judge {
     /// Step 3 for storage: the first suspect with no excuse and why not, or else the first excuse.
     pub fn beyond_promise(&self, spread: &Spread, suspects: &[Suspect], census: &Census, tree: &Tree) -> Verdict {
         let Census { units, tolerance, .. } = census;
-        if spread.resource == Resource::PlacementGroups {
-            // The balancer counts them, so chance has no part in it.
+        if spread.resource == Resource::PlacementGroups || census.levelled {
+            // The balancer counts this very load, so chance has no part in it.
             return first_unexcused(spread, suspects, tolerance, |_, _| {
                 Ok(format!("That is not within {}.", tolerance.text))
             });
@@ -255,7 +255,7 @@ mod tests {
 
     fn tolerant_verdict(judge: &Judge, spread: &Spread, units: Vec<Unit>, margin: f64) -> Result<String, String> {
         let shares = spread.readings.iter().map(|reading| (reading.member.clone(), margin)).collect();
-        let census = Census { units, tolerance: Tolerance { text: "the margin".into(), shares }, clue: None };
+        let census = Census { units, tolerance: Tolerance { text: "the margin".into(), shares }, ..Census::default() };
         let suspects = judge.suspects(spread);
         assert!(!suspects.is_empty());
         judge.beyond_promise(spread, &suspects, &census, &Tree::default()).map(|(suspect, _)| suspect.reading.member)
@@ -336,6 +336,17 @@ mod tests {
         assert_eq!(verdict(1400).unwrap_err(), "s1:v1 is within the margin");
         assert!(verdict(1510).unwrap_err().contains("chance"), "chance starts where the tolerance ends");
         assert!(verdict(1900).is_ok());
+    }
+
+    #[test]
+    fn chance_is_no_excuse_for_a_balancer_that_counts_bytes() {
+        let (sample, units) = cluster(&[(1, 9, 1024), (1, 3, 1024)]);
+        let (spread, tree) = (Spread::storage(&sample), Tree::default());
+        let stands = |levelled| {
+            let census = Census { units: units.clone(), levelled, ..Census::default() };
+            judge().beyond_promise(&spread, &judge().suspects(&spread), &census, &tree).is_ok()
+        };
+        assert_eq!([false, true].map(stands), [false, true]);
     }
 
     #[test]

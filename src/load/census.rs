@@ -43,6 +43,8 @@ pub struct Tolerance {
 pub struct Census {
     pub units: Vec<Unit>,
     pub tolerance: Tolerance,
+    /// The balancer evens out bytes, wherever they fell, so chance is no excuse.
+    pub levelled: bool,
     pub clue: Option<Clue>,
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{printable, replay_command};
 use crate::detect::{Evidence, Holding};
 use crate::load::Spread;
-use crate::ops::{Outcome, Role, Topology};
+use crate::ops::{FailureDomain, Outcome, Role, Topology};
 use crate::store::{Finding, StoredCase, write_atomic};
 
 pub fn write_report(finding: &Finding) -> Result<()> {
@@ -53,6 +53,11 @@ fn facts(caught: &StoredCase, best: &StoredCase) -> String {
         ("Version", Some(verdict.identity.version.clone())),
         ("Image", verdict.identity.image.clone()),
         ("Redundancy", Some(cluster.redundancy.to_string())),
+        (
+            "Failure domain",
+            (cluster.failure_domain != FailureDomain::Group).then(|| cluster.failure_domain.to_string()),
+        ),
+        ("Racks", (cluster.racks > 1).then(|| cluster.racks.to_string())),
         ("Options", (!options.is_empty()).then(|| options.join(", "))),
         ("Topology at the start", Some(topology(&Topology::new(cluster)))),
         ("Topology at the end", Some(topology(&best.log.walk().0.topology))),

@@ -28,7 +28,7 @@ pub fn take(plan: &Plan, dump: &PgDump, osds: Option<&OsdList>) -> Census {
         .iter()
         .flat_map(|(volume, osd)| units(*volume, dump.data_groups_on(osd.id).collect(), dump.data_on(osd.id)));
     let clue = osds.and_then(|osds| clue(plan, osds, &counts, deviation));
-    Census { units: units.collect(), tolerance, clue }
+    Census { units: units.collect(), tolerance, levelled: false, clue }
 }
 
 /// Ceph counts a group's bytes with their holes, and real space only per OSD. That space is dealt to

@@ -42,7 +42,7 @@ const PROFILE: Profile = Profile {
         work_by_directory: true,
     },
     recipe: Some(RECIPE),
-    known: "",
+    known: include_str!("../../../adapters/cephfs/known.toml"),
     defaults: include_str!("../../../adapters/cephfs/defaults.toml"),
 };
 

@@ -1,9 +1,15 @@
 //! What the adapter does itself, in Ceph's own commands.
 
+use super::options;
 use super::plan::{EXECUTE, MDS_SOCKET, MONITOR, MOUNT, OPTIMIZE, Own, Plan, TOP};
 use crate::adapter::Focus;
 use crate::adapter::rig::{CLIENT, Narrator, Script, compare_with_mirror, file_line, shell_line};
 use crate::ops::{FileOp, Role};
+
+const BY_HAND: &str = r#"import json, sys
+plan = json.load(sys.stdin)
+for item in plan["new_pg_upmap_items"]: print("ceph osd pg-upmap-items", item["pgid"], *(swap[end] for swap in item["mappings"] for end in ("from", "to")))
+for group in plan["old_pg_upmap_items"]: print("ceph osd rm-pg-upmap-items", group)"#;
 
 impl Narrator for Plan {
     const SYSTEM: &str = "Ceph and attr";
@@ -11,6 +17,10 @@ impl Narrator for Plan {
     fn own_line(&self, own: &Own) -> String {
         let until = |test: &str| format!("until {test}; do sleep 1; done");
         let clean = format!("sleep 5; {}", until(r#"ceph pg stat | grep -qE "^([0-9]+) pgs: \1 active.clean;""#));
+        let execute = match options::applies_plans_by_hand(&self.config) {
+            true => format!("ceph balancer dump plan | python3 -c '{BY_HAND}' | sh; ceph balancer rm plan"),
+            false => format!("ceph {EXECUTE}"),
+        };
         match own {
             Own::Ceph(command) | Own::Configure(command) => format!("ceph {}", shell_line(command)),
             Own::AwaitBalancer => until("ceph balancer status >/dev/null 2>&1"),
@@ -24,8 +34,8 @@ impl Narrator for Plan {
             Own::AwaitMount(path) => until(&format!("mountpoint -q {path}")),
             Own::AwaitClean => clean,
             Own::AwaitEmpty(id) => until(&format!("ceph osd safe-to-destroy {id}")),
-            Own::BeginBalancing => format!("if ceph {OPTIMIZE}; then ceph {EXECUTE}; fi"),
-            Own::FinishBalancing => format!("while {clean}; ceph {OPTIMIZE}; do ceph {EXECUTE}; done"),
+            Own::BeginBalancing => format!("if ceph {OPTIMIZE}; then {execute}; fi"),
+            Own::FinishBalancing => format!("while {clean}; ceph {OPTIMIZE}; do {execute}; done"),
         }
     }
 

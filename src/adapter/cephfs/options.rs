@@ -8,6 +8,8 @@ use crate::ops::ClusterConfig;
 pub const BALANCER: &str = "mgr/balancer/";
 pub const PIN: &str = "ceph.dir.pin";
 const PINS: [&str; 2] = [PIN, "ceph.dir.pin.random"];
+/// Not Ceph's own: Themis sends a plan's changes to the monitor itself, in place of `balancer execute`.
+const BY_HAND: &str = "balancer.by_hand";
 const DEVIATION: &str = "mgr/balancer/upmap_max_deviation";
 const FAMILIES: [&str; 7] = ["osd_", "mds_", "mon_", "client_", "bluestore_", "bluefs_", "fuse_"];
 /// Words of options that name a host, a file or a program.
@@ -20,12 +22,15 @@ pub fn check(key: &str, value: &str) -> Result<(), String> {
     let name = key.strip_prefix(BALANCER).or_else(|| FAMILIES.iter().find_map(|family| key.strip_prefix(family)));
     let plain = |name: &str| name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
     let places = key.ends_with("_dir") || key.split('_').any(|word| PLACES.contains(&word));
+    if key == BY_HAND {
+        return if ["on", "off"].contains(&value) { Ok(()) } else { Err(format!("{key} must be on or off")) };
+    }
     if TAKEN.contains(&key) {
         return Err(format!("{key} follows from cluster.redundancy and cluster.failure_domain"));
     }
     if !PINS.contains(&key) && (places || !name.is_some_and(plain)) {
         return Err(format!(
-            "`{}` is not an option that Themis sets: it must be one of {}, or start with {BALANCER} or one of {} and name no host or file",
+            "`{}` is not an option that Themis sets: it must be one of {BY_HAND}, {}, or start with {BALANCER} or one of {} and name no host or file",
             key.escape_debug(),
             PINS.join(", "),
             FAMILIES.join(" ")
@@ -44,7 +49,12 @@ pub fn all(config: &ClusterConfig) -> BTreeMap<&str, &str> {
         options.insert(PINS[1], "1");
     }
     options.extend(config.options.iter().map(|(key, value)| (key.as_str(), value.as_str())));
+    options.remove(BY_HAND);
     options
+}
+
+pub fn applies_plans_by_hand(config: &ClusterConfig) -> bool {
+    config.options.get(BY_HAND).is_some_and(|value| value == "on")
 }
 
 /// How many placement groups off its share the balancer leaves an OSD.

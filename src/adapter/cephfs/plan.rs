@@ -84,10 +84,8 @@ impl Plan {
             self.config.redundancy.width()
         );
         // Of two lines with one key, the later counts.
-        let own = self
-            .config
-            .options
-            .iter()
+        let own = options::all(&self.config)
+            .into_iter()
             .filter(|(key, _)| !key.starts_with(options::PIN) && !key.starts_with(options::BALANCER));
         text.extend(own.map(|(key, value)| format!("{key} = {value}\n")));
         vec![

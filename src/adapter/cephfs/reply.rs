@@ -104,6 +104,36 @@ impl PgDump {
     }
 }
 
+/// `ceph balancer dump`: the change of the map that a plan stands for.
+#[derive(Debug, Deserialize)]
+pub struct Upmaps {
+    new_pg_upmap_items: Vec<Upmap>,
+    old_pg_upmap_items: Vec<String>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Upmap {
+    pgid: String,
+    mappings: Vec<Swap>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Swap {
+    from: u32,
+    to: u32,
+}
+
+impl Upmaps {
+    /// What `balancer execute` would send.
+    pub fn commands(&self) -> Vec<String> {
+        let new = self.new_pg_upmap_items.iter().map(|item| {
+            let swaps: String = item.mappings.iter().map(|swap| format!(" {} {}", swap.from, swap.to)).collect();
+            format!("osd pg-upmap-items {}{swaps}", item.pgid)
+        });
+        new.chain(self.old_pg_upmap_items.iter().map(|group| format!("osd rm-pg-upmap-items {group}"))).collect()
+    }
+}
+
 /// `ceph osd df`.
 #[derive(Debug, Deserialize)]
 pub struct OsdList {
@@ -184,10 +214,13 @@ pub fn version(line: &str) -> String {
         .map_or(line.to_owned(), |number| format!("ceph {number}"))
 }
 
-/// The source file of a failed assertion, from the line that tells of it.
+/// The source file of a failed assertion, or else the first method in the stack of a signal.
 pub fn crash_place(text: &str) -> Option<String> {
-    let file = text.lines().next()?.split([' ', ':']).find(|word| word.ends_with(".cc") || word.ends_with(".h"))?;
-    file.rsplit('/').next().map(str::to_owned)
+    let file = text.lines().next()?.split([' ', ':']).find(|word| word.ends_with(".cc") || word.ends_with(".h"));
+    let mut methods = text.lines().filter_map(|line| line.split_once(": (")?.1.split(['(', '<']).next());
+    file.and_then(|file| file.rsplit('/').next())
+        .or_else(|| methods.find(|name| name.contains("::")))
+        .map(str::to_owned)
 }
 
 #[cfg(test)]
@@ -224,6 +257,12 @@ mod tests {
     }
 
     #[test]
+    fn a_plan_becomes_commands() {
+        let plan: Upmaps = serde_json::from_str(include_str!("../../../tests/fixtures/ceph/18.2.7/plan.json")).unwrap();
+        assert_eq!(plan.commands()[0], "osd pg-upmap-items 2.6 6 4");
+    }
+
+    #[test]
     fn ranks_count_only_on_the_daemons_that_stay() {
         for fs in replies::<FileSystem>("fs-get.json") {
             let names = ["m1", "m2"].map(str::to_owned);
@@ -253,12 +292,12 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_assertion_names_its_file() {
+    fn a_crash_names_its_file_or_its_method() {
         assert!(
             recorded("ceph", "assert.txt")
                 .iter()
                 .all(|text| crash_place(text).is_some_and(|file| file.ends_with(".cc") && !file.contains('/')))
         );
-        assert_eq!(crash_place("*** Caught signal (Segmentation fault) **"), None);
+        assert_eq!(crash_place(include_str!("../../../tests/fixtures/ceph/18.2.7/signal.txt")).unwrap(), "Gil::~Gil");
     }
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::cluster::CephCluster;
+use super::options;
 use super::plan::{EXECUTE, OPTIMIZE, Own};
-use super::reply::{FileSystem, Mapping, OsdCount, PgDump, Safety};
+use super::reply::{FileSystem, Mapping, OsdCount, PgDump, Safety, Upmaps};
 use crate::adapter::rig::{CLIENT, Refused, Watch, poll, words};
 use crate::bad_input;
 use crate::ops::{Role, counted};
@@ -116,7 +117,14 @@ impl CephCluster<'_> {
         match answer.code {
             0 => {
                 self.plans += 1;
-                self.ceph(&words(EXECUTE)).map(|_| true)
+                let commands = match options::applies_plans_by_hand(&self.plan.config) {
+                    true => {
+                        [self.query::<Upmaps>("balancer dump plan")?.commands(), vec!["balancer rm plan".to_owned()]]
+                            .concat()
+                    }
+                    false => vec![EXECUTE.to_owned()],
+                };
+                commands.iter().try_for_each(|line| self.ceph(&words(line)).map(drop)).map(|()| true)
             }
             EALREADY => {
                 self.report.status =

@@ -26,9 +26,12 @@ pub fn take(plan: &Plan, units: &[Unit], last_exit: Option<BalancerExit>) -> Cen
         units.iter().filter(|unit| keep(unit.volume)).map(|unit| unit.size.0 as f64).sum::<f64>()
     };
     let total = used(&|_| true);
+    let largest = units.iter().map(|unit| unit.size.0).max().unwrap_or(0) as f64;
     let shares = topology.volumes().iter().map(|(volume, size)| {
-        let points = between + if topology.volumes_of(volume.node).nth(1).is_some() { within } else { 0.0 };
-        (volume.to_string(), points / 100.0 * size.0 as f64 / total.max(1.0))
+        // Each step of a disk plan may stop one block short.
+        let steps = topology.volumes_of(volume.node).count() - 1;
+        let points = between + if steps > 0 { within } else { 0.0 };
+        (volume.to_string(), (points / 100.0 * size.0 as f64 + steps as f64 * largest) / total.max(1.0))
     });
     let text = format!("the thresholds of the Balancer ({between}% of capacity) and the Disk Balancer ({within}%)");
 
@@ -48,5 +51,13 @@ pub fn take(plan: &Plan, units: &[Unit], last_exit: Option<BalancerExit>) -> Cen
     };
     let clue =
         Clue { tag, text: format!("{verdict}. The cluster is {mean:.1}% full: {listed}."), shares: BTreeMap::new() };
-    Census { units: units.to_vec(), tolerance: Tolerance { text, shares: shares.collect() }, clue: Some(clue) }
+    // It moves blocks only straight from a full node to an empty one. Where those hold the same
+    // blocks it gives up, and what is left then is as chance placed it.
+    let levelled = last_exit.is_none_or(|exit| exit == BalancerExit::Balanced);
+    Census {
+        units: units.to_vec(),
+        levelled,
+        tolerance: Tolerance { text, shares: shares.collect() },
+        clue: Some(clue),
+    }
 }

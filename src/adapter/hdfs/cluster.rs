@@ -39,6 +39,7 @@ pub struct HdfsCluster<'a> {
     pub(super) deadlines: Deadlines,
     /// Of the running migration.
     pub(super) report: BalancerReport,
+    /// Since the last change of topology.
     pub(super) last_exit: Option<BalancerExit>,
     /// Of the Balancer, which is no daemon to the fleet.
     pub(super) crashes: Vec<Casualty>,
@@ -109,6 +110,7 @@ impl Cluster for HdfsCluster<'_> {
     }
 
     fn change(&mut self, change: &Change) -> Result<Outcome> {
+        self.last_exit = None;
         outcome(self.follow(|plan| plan.change(change)))
     }
 

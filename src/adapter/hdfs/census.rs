@@ -8,13 +8,13 @@ use crate::agent::Listed;
 use crate::load::{Census, Clue, Tolerance, Unit};
 use crate::ops::{Bytes, NodeId, Role, VolumeId};
 
-/// A replica is `blk_ID` and `blk_ID_STAMP.meta`. HDFS counts the lengths of both.
-pub fn blocks(volume: VolumeId, listed: &[Listed]) -> impl Iterator<Item = Unit> + use<> {
+/// A replica is `blk_ID` and `blk_ID_STAMP.meta`. Both count, in the measure that the balancers have.
+pub fn blocks(volume: VolumeId, listed: &[Listed], in_pages: bool) -> impl Iterator<Item = Unit> + use<> {
     let mut sizes: BTreeMap<String, Bytes> = BTreeMap::new();
     for entry in listed {
         if let Some(id) = entry.path.name().strip_prefix("blk_").and_then(|rest| rest.split('_').next()) {
             let size = sizes.entry(id.to_owned()).or_default();
-            *size = *size + entry.length;
+            *size = *size + if in_pages { entry.allocated } else { entry.length };
         }
     }
     sizes.into_values().map(move |size| Unit { volume, size, length: size, path: None, home: None })

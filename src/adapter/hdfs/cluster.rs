@@ -86,7 +86,7 @@ impl<'a> HdfsCluster<'a> {
         let mut loads = Vec::new();
         for (volume, space) in volumes.into_iter().zip(counters.volumes) {
             let listed: Vec<Listed> = host.ask(Request::List { root: disk_path(volume), skip: String::new() })?;
-            let blocks: Vec<Unit> = census::blocks(volume, &listed).collect();
+            let blocks: Vec<Unit> = census::blocks(volume, &listed, self.plan.conf.counts_pages).collect();
             loads.push(VolumeLoad::new(volume, blocks.iter().map(|block| block.size).sum(), space.capacity));
             self.blocks.extend(blocks);
         }

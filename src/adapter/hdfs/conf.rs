@@ -39,17 +39,25 @@ pub struct Conf {
     pub cluster: ClusterConfig,
     /// How many NameNodes the files name. A DataNode reads them once, so all that may ever run are there.
     pub slots: u32,
-    /// The release has observers, can ignore where a client is, and can count space without `du`.
+    /// The release has observers, and can ignore where a client is.
     pub is_recent: bool,
+    /// DataNodes count their space with `du`, in whole pages. Adding up the lengths of the replicas is
+    /// exact and cheaper, but a DataNode of 3.2 that is told to do so never starts.
+    pub counts_pages: bool,
 }
 
 impl Conf {
     /// `version` is as `hdfs version` gives it.
     pub fn new(cluster: &ClusterConfig, namenodes: u32, version: &str) -> Self {
         let numbers: Vec<u32> = version.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse).collect();
-        let is_recent = !matches!(numbers[..], [3, 0, ..] | [3, 1, 0..=3, ..] | [3, 2, 0..=1, ..]);
+        let is_recent = !matches!(numbers[..], [3, 0, ..] | [3, 1, 0..=2, ..] | [3, 2, 0..=1, ..]);
         // HA needs two names, even if only one of them runs.
-        Self { cluster: cluster.clone(), slots: namenodes.max(cluster.management_nodes).max(2), is_recent }
+        Self {
+            cluster: cluster.clone(),
+            slots: namenodes.max(cluster.management_nodes).max(2),
+            is_recent,
+            counts_pages: matches!(numbers[..], [3, 0..=3, ..]),
+        }
     }
 
     /// Pairs of a name and a text, the same for every host.
@@ -95,14 +103,14 @@ impl Conf {
             set(&format!("dfs.namenode.http-address.themis.{host}"), &format!("{host}:9870"));
         }
         set(PROVIDER, if self.is_recent { OBSERVER_READS } else { ACTIVE_ONLY });
-        if self.is_recent {
-            // `du` counts whole pages, which the balancers do not.
+        if !self.is_recent {
+            set("dfs.ha.tail-edits.period", "1");
+        }
+        if !self.counts_pages {
             set(
                 "fs.getspaceused.classname",
                 "org.apache.hadoop.hdfs.server.datanode.fsdataset.impl.ReplicaCachingGetSpaceUsed",
             );
-        } else {
-            set("dfs.ha.tail-edits.period", "1");
         }
         set("dfs.replication", &self.cluster.redundancy.most_copies().to_string());
         if let Ok(Some(policy)) = erasure_policy(self.cluster.redundancy) {
@@ -164,8 +172,8 @@ mod tests {
     #[test]
     fn each_branch_is_recent_from_its_own_release() {
         let recent = |version: &str| Conf::new(&ClusterConfig::default(), 1, &format!("Hadoop {version}")).is_recent;
-        assert_eq!(["3.0.3", "3.1.3", "3.2.1"].map(recent), [false; 3]);
-        assert_eq!(["3.1.4", "3.2.2", "3.3.0", "3.5.0-SNAPSHOT"].map(recent), [true; 4]);
+        assert_eq!(["3.0.3", "3.1.2", "3.2.1"].map(recent), [false; 3]);
+        assert_eq!(["3.1.3", "3.2.2", "3.3.0", "3.5.0-SNAPSHOT"].map(recent), [true; 4]);
     }
 
     #[test]

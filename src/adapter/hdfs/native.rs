@@ -2,7 +2,7 @@
 
 use super::jmx::{Activity, Backlog, Bean, NameNodeInfo};
 use super::plan::{Own, Plan, TOP, disk_path, hdfs};
-use super::tools::METRICS_TWICE;
+use super::tools::{METRICS_TWICE, MOVED};
 use crate::adapter::Focus;
 use crate::adapter::rig::{CLIENT, MIRROR, Narrator, Script, for_each_member, log_of, shell_line};
 use crate::ops::{Action, Bytes, FILE_MODE, FileOp, FsPath};
@@ -35,7 +35,7 @@ impl Narrator for Plan {
             Own::AwaitBalancer(name) => {
                 let (log, ended) = (log_of(name), until(format!("[ ! -d /proc/$(cat /run/{name}.pid) ]")));
                 let again = format!(
-                    r#"for i in $(seq 10); do grep -q "{METRICS_TWICE}" {log} || break; {} </dev/null >{log} 2>&1 || true; done; "#,
+                    r#"for i in $(seq 10); do grep -q "{METRICS_TWICE}" {log} && grep -q "{MOVED}" {log} || break; {} </dev/null >{log} 2>&1 || true; done; "#,
                     shell_line(&self.balancer())
                 );
                 format!("{ended}; {}tail {log}; sleep 5", if self.conf.restarts_balancer() { &again } else { "" })

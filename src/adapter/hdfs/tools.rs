@@ -42,6 +42,7 @@ impl BalancerExit {
 }
 
 pub const BALANCER_CRASH: &str = "Exiting balancer due an exception";
+pub const MOVED: &str = "Successfully moved";
 pub const METRICS_TWICE: &str = "MetricsException: Metrics source Balancer-";
 
 /// What the Balancer printed.
@@ -49,7 +50,7 @@ pub struct BalancerLog<'a>(pub &'a str);
 
 impl BalancerLog<'_> {
     pub fn moved(&self) -> u64 {
-        self.0.matches("Successfully moved").count() as u64
+        self.0.matches(MOVED).count() as u64
     }
 
     /// Routine: the next iteration tries other blocks.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bollard::query_parameters::{
     ListContainersOptions, ListNetworksOptions, ListVolumesOptions, RemoveContainerOptions, RemoveVolumeOptions,
 };
@@ -59,22 +59,26 @@ fn sweep(engine: &Engine, selector: &str, doomed: impl Fn(&Labels) -> bool) -> R
     let options = ListContainersOptions { all: true, filters: filters(), ..Default::default() };
     let containers = engine.call("list containers", api.list_containers(Some(options)))?;
     let containers = choose(containers.into_iter().map(|container| (container.id, container.labels)).collect());
+    // One object that Docker will not give up must not keep the others there.
+    let mut results = Vec::new();
     for some in containers.chunks(8) {
-        parallel::try_map(some, |id| remove_container(engine, id))?;
+        results.extend(parallel::map(some, |id| remove_container(engine, id)));
     }
 
     let networks = engine.call("list networks", api.list_networks(Some(ListNetworksOptions { filters: filters() })))?;
     let networks = choose(networks.into_iter().map(|network| (network.id, network.labels)).collect());
     for id in &networks {
-        persist(|| engine.call("remove a network", api.remove_network(id)))?;
+        let removed = persist(|| engine.call("remove a network", api.remove_network(id)));
+        results.push(removed.context("Docker may have lost count of a network's containers, until it is restarted"));
     }
 
     let volumes = engine.call("list volumes", api.list_volumes(Some(ListVolumesOptions { filters: filters() })))?;
     let volumes =
         choose(volumes.volumes.into_iter().flatten().map(|volume| (Some(volume.name), Some(volume.labels))).collect());
     for name in &volumes {
-        persist(|| engine.call("remove a volume", api.remove_volume(name, None::<RemoveVolumeOptions>)))?;
+        results.push(persist(|| engine.call("remove a volume", api.remove_volume(name, None::<RemoveVolumeOptions>))));
     }
+    results.into_iter().collect::<Result<()>>()?;
     Ok(Swept { containers: containers.len(), networks: networks.len(), volumes: volumes.len(), spared })
 }
 

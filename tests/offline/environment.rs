@@ -20,14 +20,21 @@ fn run(desk: &Desk, mut command: Command) -> Ended {
 
 /// An engine with this much memory and no `/dev/fuse`. Gives the requests that it has had.
 fn mock_engine(desk: &Desk, memory: u64) -> Arc<Mutex<Vec<String>>> {
+    mock_engine_with(desk, memory, &[])
+}
+
+/// The end of a request, and the status and body that it gets.
+type Reply = (&'static str, u16, &'static str);
+
+fn mock_engine_with(desk: &Desk, memory: u64, special: &'static [Reply]) -> Arc<Mutex<Vec<String>>> {
     let listener = UnixListener::bind(desk.path("docker.sock")).unwrap();
     let requests = Arc::<Mutex<Vec<String>>>::default();
     let seen = requests.clone();
-    std::thread::spawn(move || listener.incoming().for_each(|stream| answer(&stream.unwrap(), memory, &seen)));
+    std::thread::spawn(move || listener.incoming().for_each(|stream| answer(&stream.unwrap(), memory, special, &seen)));
     requests
 }
 
-fn answer(mut stream: &UnixStream, memory: u64, seen: &Mutex<Vec<String>>) {
+fn answer(mut stream: &UnixStream, memory: u64, special: &[Reply], seen: &Mutex<Vec<String>>) {
     let mut reader = BufReader::new(stream);
     let head: Vec<String> = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
     let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
@@ -45,7 +52,8 @@ fn answer(mut stream: &UnixStream, memory: u64, seen: &Mutex<Vec<String>>) {
         ("/containers/json", 200, "[]"),
         ("/networks", 200, "[]"),
     ];
-    let (_, status, body) = replies.into_iter().find(|(end, ..)| request.ends_with(end)).unwrap_or(("", 200, "{}"));
+    let (_, status, body) =
+        special.iter().copied().chain(replies).find(|(end, ..)| request.ends_with(end)).unwrap_or(("", 200, "{}"));
     seen.lock().unwrap().push(request);
     write!(stream, "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len()).unwrap();
 }
@@ -91,4 +99,30 @@ fn without_fuse() {
     mock_engine(&desk, 64 << 30);
     let small = format!("{FUZZ} --set cluster.storage_nodes=1 --set search.extra_storage_nodes=0");
     run(&desk, desk.command(&small)).fails(3, "the Docker host has no /dev/fuse");
+}
+
+#[test]
+fn a_network_that_docker_keeps_does_not_keep_the_volume() {
+    let desk = Desk::new();
+    let requests = mock_engine_with(
+        &desk,
+        0,
+        &[
+            ("/networks", 200, r#"[{"Id":"stuck","Labels":{}}]"#),
+            ("/networks/stuck", 403, r#"{"message":"network stuck has active endpoints"}"#),
+            (
+                "/volumes",
+                200,
+                r#"{"Volumes":[{"Name":"v","Driver":"local","Mountpoint":"/v","Labels":{},"Options":{},"Scope":"local"}]}"#,
+            ),
+        ],
+    );
+    run(&desk, desk.command("clean --all")).fails(3, "until it is restarted");
+    assert!(
+        requests
+            .lock()
+            .unwrap()
+            .iter()
+            .any(|request| request.starts_with("DELETE ") && request.ends_with("/volumes/v"))
+    );
 }

@@ -30,6 +30,7 @@ const RECIPE: Recipe = Recipe {
     files: &[
         ("hdfs", include_str!("../../../adapters/hdfs/hdfs")),
         ("pom.xml", include_str!("../../../adapters/hdfs/pom.xml")),
+        ("settings.xml", include_str!("../../../adapters/hdfs/settings.xml")),
     ],
     releases: Releases::Versions { default: "3.4.3", suite: "bookworm" },
 };

@@ -5,8 +5,8 @@ mod glusterfs;
 mod hdfs;
 mod registry;
 mod rig;
-mod sim;
+pub mod sim;
 mod traits;
 
 pub use registry::{DEFAULT_TARGET, TARGETS, find};
-pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};

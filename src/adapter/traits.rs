@@ -25,6 +25,18 @@ pub struct Profile {
     pub defaults: &'static str,
 }
 
+/// A bug that a system can be given on purpose.
+#[derive(Clone, Copy, Debug)]
+pub struct Plant {
+    pub name: &'static str,
+    pub fault: &'static str,
+}
+
+impl Plant {
+    /// The key in `cluster.options` that names the planted bugs, so that a log keeps them.
+    pub const OPTION: &str = "plant";
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Support {
     /// What the operator does on this system.
@@ -68,7 +80,19 @@ pub enum Focus {
 pub trait Target: Sync {
     fn profile(&self) -> &Profile;
 
+    fn promise(&self, _: &ClusterConfig) -> Promise {
+        self.profile().promise
+    }
+
+    fn plants(&self) -> &'static [Plant] {
+        &[]
+    }
+
     fn support(&self, operator: Operator, config: &ClusterConfig) -> Support;
+
+    fn supports(&self, operator: Operator, config: &ClusterConfig) -> bool {
+        matches!(self.support(operator, config), Support::Means(_))
+    }
 
     /// Refuses a cluster that this system cannot form.
     fn check(&self, config: &ClusterConfig) -> Result<(), String>;

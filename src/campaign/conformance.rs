@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 
 use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, probe};
-use crate::adapter::{Demand, Support};
+use crate::adapter::Demand;
 use crate::load::{Harm, Resource, Spread};
 use crate::ops::{Bytes, Content, Expected, FsPath, Op, Operator, Outcome, Role, Stamp, VolumeId};
 use crate::store::{Log, Setup};
@@ -70,7 +70,7 @@ pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
         identity: None,
         steps: Vec::new(),
     };
-    let supported = |operator: &Operator| matches!(bench.target.support(*operator, &setup.cluster), Support::Means(_));
+    let supported = |operator: &Operator| bench.target.supports(*operator, &setup.cluster);
     let mut suite = Suite {
         round: Round::start(bench, &log, |_| Ok(None))?,
         supported: Operator::ALL.iter().copied().filter(supported).collect(),

@@ -36,7 +36,9 @@ pub struct Examiner {
 }
 
 impl Examiner {
-    pub fn new(judge: Judge, searching: bool) -> Self {
+    /// `looks` is the number of states that have been tested against chance before this round.
+    pub fn new(round: &Round, looks: u64, searching: bool) -> Self {
+        let judge = Judge { looks, ..Judge::new(&round.log.setup.detector, round.promise) };
         Self { judge, notes: Notes::default(), searching, next_probe: Duration::ZERO }
     }
 

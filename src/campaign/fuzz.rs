@@ -9,9 +9,8 @@ use super::examiner::Examiner;
 use super::ledger::Filed;
 use super::round::{Ending, Flow, Round};
 use super::{Bench, Event, Ledger};
-use crate::adapter::Support;
 use crate::bad_input;
-use crate::detect::{Judge, Stage};
+use crate::detect::Stage;
 use crate::error::{BadInput, Interrupted};
 use crate::ops::{Op, Operator, Outcome, mix};
 use crate::search::{SearchConfig, Searcher};
@@ -43,8 +42,7 @@ pub struct Campaign {
 }
 
 pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()> {
-    let supported =
-        |operator: &Operator| matches!(bench.target.support(*operator, &campaign.setup.cluster), Support::Means(_));
+    let supported = |operator: &Operator| bench.target.supports(*operator, &campaign.setup.cluster);
     let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
     let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
     if operators.is_empty() {
@@ -135,9 +133,8 @@ impl Fuzzer<'_> {
         self.rounds += 1;
         let head =
             Log { target: profile.name.to_owned(), seed, setup: self.setup(), identity: None, steps: Vec::new() };
-        let mut examiner =
-            Examiner::new(Judge { looks: self.looks, ..Judge::new(&head.setup.detector, profile.promise) }, true);
         let mut round = Round::start(self.bench, &head, |head| ledger.journal(head).map(Some))?;
+        let mut examiner = Examiner::new(&round, self.looks, true);
 
         let first = self.iterations;
         let result = self.play(&mut round, &mut examiner);

@@ -10,7 +10,6 @@ use super::ledger::leads;
 use super::reduction::{Draft, Reduction};
 use super::round::Ending;
 use super::{Bench, Event, Ledger, trial};
-use crate::adapter::Support;
 use crate::detect::Signature;
 use crate::error::Interrupted;
 use crate::ops::counted;
@@ -168,7 +167,6 @@ impl<'a> Shrinker<'a> {
 
 /// Without its redundancy, say, a cluster may not support what the log does.
 fn can_run(bench: Bench, log: &Log, management_nodes: u32) -> bool {
-    let supported =
-        |step: &Step| matches!(bench.target.support(step.op.operator(), &log.setup.cluster), Support::Means(_));
+    let supported = |step: &Step| bench.target.supports(step.op.operator(), &log.setup.cluster);
     log.steps.iter().all(supported) && log.walk().1.management_nodes <= management_nodes
 }

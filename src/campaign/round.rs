@@ -84,10 +84,10 @@ impl<'a> Round<'a> {
         Ok(Self {
             model: Model::new(&log.setup.cluster),
             journal: journal(&log)?,
+            promise: bench.target.promise(&log.setup.cluster),
             log,
             unread_report: None,
             observer: bench.observer,
-            promise: bench.target.profile().promise,
             cluster,
             samples: Vec::new(),
             migration: None,

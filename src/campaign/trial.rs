@@ -5,7 +5,6 @@ use anyhow::{Result, anyhow, bail};
 use super::examiner::{Examiner, Notes};
 use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, Ledger};
-use crate::detect::Judge;
 use crate::error::Interrupted;
 use crate::ops::{Outcome, counted, mix};
 use crate::parallel;
@@ -73,9 +72,8 @@ pub fn side_by_side(bench: Bench, logs: &[Log], looks: u64) -> Vec<Result<Ending
 }
 
 fn run(bench: Bench, log: &Log, looks: u64, journal: impl FnOnce(&Log) -> Result<Option<Journal>>) -> Result<Trial> {
-    let judge = Judge { looks, ..Judge::new(&log.setup.detector, bench.target.profile().promise) };
-    let mut examiner = Examiner::new(judge, false);
     let mut round = Round::start(bench, log, journal)?;
+    let mut examiner = Examiner::new(&round, looks, false);
     let result = play(&mut round, log, &mut examiner);
     Ok(Trial { steps: round.log.steps.clone(), ending: round.end(result), notes: examiner.notes })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
+use crate::adapter::Plant;
 use crate::bad_input;
 use crate::campaign::MinimizeConfig;
 use crate::detect::Rule;
@@ -70,6 +71,9 @@ pub struct RunArgs {
     /// Set one config key, such as cluster.redundancy=replica-3
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
+    /// Give the simulator a bug, several with commas, or `all`; see `themis targets`
+    #[arg(long, value_name = "BUG")]
+    plant: Vec<String>,
     /// The rule that judges imbalance [default: calibrated]
     #[arg(long, value_name = "RULE")]
     pub detector: Option<Rule>,
@@ -147,7 +151,10 @@ pub struct ImageArgs {
 
 impl RunArgs {
     pub fn settings(&self) -> Result<Vec<Setting>> {
-        self.settings.iter().map(|text| Setting::from_flag(text)).collect()
+        let bugs = self.plant.join(",");
+        let key = format!("cluster.options.{}", Plant::OPTION);
+        let plant = self.plant.first().map(|_| Ok(Setting::from_text(&key, &bugs, format!("--plant {bugs}"))));
+        self.settings.iter().map(|text| Setting::from_flag(text)).chain(plant).collect()
     }
 }
 

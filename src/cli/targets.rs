@@ -14,6 +14,7 @@ pub fn run(name: Option<&str>) -> Result<Exit> {
         None => {
             let rows =
                 TARGETS.iter().map(|target| format!("{:<11} {}", target.profile().name, target.profile().summary));
+            let rows = rows.chain(TARGETS.iter().flat_map(|target| plants(*target)));
             rows.chain(["\n`themis targets NAME` gives a target's promise and operators.".to_owned()]).collect()
         }
     };
@@ -39,5 +40,12 @@ fn describe(target: &dyn Target) -> Result<Vec<String>> {
         Support::Means(meaning) => format!("  {operator:<19} {meaning}"),
         Support::Unsupported(why) => format!("  {operator:<19} unsupported: {why}"),
     }));
+    lines.extend(plants(target));
     Ok(lines)
+}
+
+fn plants(target: &dyn Target) -> impl Iterator<Item = String> {
+    let heading = format!("\nBugs that --plant can give {}:", target.profile().name);
+    let rows = target.plants().iter().map(|plant| format!("  {:<19} {}", plant.name, plant.fault));
+    target.plants().first().map(|_| heading).into_iter().chain(rows)
 }

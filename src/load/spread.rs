@@ -77,6 +77,8 @@ impl Spread {
         };
         let totals =
             nodes.iter().map(|load| sizes(load)).fold([0.0; 3], |sum, own| std::array::from_fn(|i| sum[i] + own[i]));
+        // Work follows the copies that cannot follow capacity.
+        let displaced = if role == Role::Storage { window.displaced_share } else { 0.0 };
         let readings = nodes.iter().map(|load| {
             let shares =
                 sizes(load).into_iter().zip(totals).filter(|(_, total)| *total > 0.0).map(|(own, total)| own / total);
@@ -84,7 +86,7 @@ impl Spread {
                 member: load.node.to_string(),
                 load: read(&load.work) as f64,
                 least_share: shares.clone().fold(1.0, f64::min),
-                most_share: shares.fold(0.0, f64::max),
+                most_share: (shares.fold(0.0, f64::max) + displaced).min(1.0),
             }
         });
         Self { resource, readings: readings.collect() }

@@ -169,8 +169,14 @@ impl Tree {
                 action.destination().into_iter().for_each(|to| self.doubt(to));
                 return;
             }
-            self.apply_one(path, action, stamp.nth(nth as u64));
+            self.apply_one(&path, &action, stamp.nth(nth as u64));
         }
+    }
+
+    /// Checks and records one member of a batch. Returns the regular file that `path` names, or named.
+    pub fn perform(&mut self, path: &FsPath, action: &Action, stamp: Stamp) -> Result<Option<InodeId>, String> {
+        self.check_one(path, action)?;
+        Ok(self.apply_one(path, action, stamp))
     }
 
     fn check_one(&self, path: &FsPath, action: &Action) -> Result<Bytes, String> {
@@ -217,8 +223,10 @@ impl Tree {
     }
 
     fn length_of(&self, path: &FsPath) -> Result<Bytes, String> {
-        self.existing(path)?;
-        self.file(path).map(|inode| inode.content.length()).ok_or_else(|| format!("{path} is not a regular file"))
+        match self.existing(path)? {
+            Entry::File(id) => Ok(self.inodes[id].content.length()),
+            _ => Err(format!("{path} is not a regular file")),
+        }
     }
 
     /// A parent must be a real directory, so no path leads through a symlink.
@@ -233,38 +241,35 @@ impl Tree {
         Ok(())
     }
 
-    fn apply_one(&mut self, path: FsPath, action: Action, stamp: Stamp) {
-        match action {
-            Action::Open => {}
-            Action::Mkdir => _ = self.entries.insert(path, Entry::Dir),
-            Action::Delete | Action::Rmdir => self.unlink(&path),
-            Action::Symlink { to } => _ = self.entries.insert(to.clone(), Entry::Symlink(path.seen_from(&to))),
-            Action::Link { to } => {
-                self.edit(&path, |inode| inode.links += 1);
-                self.entries.extend(self.entries.get(&path).cloned().map(|entry| (to, entry)));
+    fn apply_one(&mut self, path: &FsPath, action: &Action, stamp: Stamp) -> Option<InodeId> {
+        let id = match action {
+            Action::Delete | Action::Rmdir => return self.unlink(path),
+            Action::Create { .. } => Some(self.create(path)),
+            _ => self.inode_id(path),
+        };
+        match *action {
+            Action::Open | Action::Delete | Action::Rmdir => {}
+            Action::Mkdir => _ = self.entries.insert(path.clone(), Entry::Dir),
+            Action::Symlink { ref to } => _ = self.entries.insert(to.clone(), Entry::Symlink(path.seen_from(to))),
+            Action::Link { ref to } => {
+                self.edit(id, |inode| inode.links += 1);
+                self.entries.extend(id.map(|id| (to.clone(), Entry::File(id))));
             }
-            Action::Rename { to } => {
-                self.unlink(&to);
-                self.edit(&path, |inode| _ = inode.history.insert(Mark::Renamed));
-                for old in self.subtree(&path) {
-                    let moved = old.moved(&path, &to).zip(self.entries.remove(&old));
+            Action::Rename { ref to } => {
+                self.unlink(to);
+                self.edit(id, |inode| _ = inode.history.insert(Mark::Renamed));
+                for old in if id.is_some() { vec![path.clone()] } else { self.subtree(path) } {
+                    let moved = old.moved(path, to).zip(self.entries.remove(&old));
                     self.entries.extend(moved);
                 }
             }
-            Action::Create { size } => {
-                let id = InodeId(self.next_inode);
-                self.next_inode += 1;
-                let (content, history) = Default::default();
-                self.inodes.insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false });
-                self.entries.insert(path.clone(), Entry::File(id));
-                self.edit(&path, |inode| inode.content.write(Bytes::ZERO, size, stamp));
-            }
-            Action::Setattr { mode } => self.edit(&path, |inode| {
+            Action::Create { size } => self.edit(id, |inode| inode.content.write(Bytes::ZERO, size, stamp)),
+            Action::Setattr { mode } => self.edit(id, |inode| {
                 inode.mode = mode;
                 inode.history.insert(Mark::ModeChanged);
             }),
-            Action::Truncate { size } => self.edit(&path, |inode| inode.content.resize(size)),
-            Action::Fallocate { .. } => self.edit(&path, |inode| {
+            Action::Truncate { size } => self.edit(id, |inode| inode.content.resize(size)),
+            Action::Fallocate { .. } => self.edit(id, |inode| {
                 inode.content.resize(action.length_after(inode.content.length()));
                 inode.history.insert(Mark::Preallocated);
             }),
@@ -272,11 +277,11 @@ impl Tree {
             | Action::Overwrite { size }
             | Action::TruncateOverwrite { size }
             | Action::Write { size, .. } => {
-                self.edit(&path, |inode| {
+                self.edit(id, |inode| {
                     if let Action::TruncateOverwrite { .. } = action {
                         inode.content.resize(Bytes::ZERO);
                     }
-                    let offset = match action {
+                    let offset = match *action {
                         Action::Append { .. } => inode.content.length(),
                         Action::Write { offset, .. } => offset,
                         _ => Bytes::ZERO,
@@ -286,30 +291,41 @@ impl Tree {
                 });
             }
         }
+        id
     }
 
-    fn edit(&mut self, path: &FsPath, change: impl FnOnce(&mut Inode)) {
-        if let Some(inode) = self.inode_id(path).and_then(|id| self.inodes.get_mut(&id)) {
+    fn create(&mut self, path: &FsPath) -> InodeId {
+        let id = InodeId(self.next_inode);
+        self.next_inode += 1;
+        let (content, history) = Default::default();
+        self.inodes.insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false });
+        self.entries.insert(path.clone(), Entry::File(id));
+        id
+    }
+
+    fn edit(&mut self, id: Option<InodeId>, change: impl FnOnce(&mut Inode)) {
+        if let Some(inode) = id.and_then(|id| self.inodes.get_mut(&id)) {
             let before = inode.content.length();
             change(inode);
             self.bytes = self.bytes + inode.content.length() - before;
         }
     }
 
-    fn unlink(&mut self, path: &FsPath) {
-        self.edit(path, |inode| inode.links -= 1);
-        if let Some(Entry::File(id)) = self.entries.remove(path)
-            && self.inodes[&id].links == 0
-        {
-            self.bytes = self.bytes - self.inodes[&id].content.length();
+    fn unlink(&mut self, path: &FsPath) -> Option<InodeId> {
+        let Entry::File(id) = self.entries.remove(path)? else { return None };
+        let inode = self.inodes.get_mut(&id)?;
+        inode.links -= 1;
+        if inode.links == 0 {
+            self.bytes = self.bytes - inode.content.length();
             self.inodes.remove(&id);
         }
+        Some(id)
     }
 
     /// The file behind a doubtful name keeps its link, so its bytes still count.
     fn doubt(&mut self, path: &FsPath) {
         for path in self.subtree(path) {
-            self.edit(&path, |inode| inode.doubtful = true);
+            self.edit(self.inode_id(&path), |inode| inode.doubtful = true);
             self.entries.insert(path, Entry::Doubtful);
         }
     }

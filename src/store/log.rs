@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::setting::{self, Setting};
-use crate::adapter::{Demand, Identity, Target};
+use crate::adapter::{Demand, Identity, Plant, Target};
 use crate::bad_input;
 use crate::detect::DetectorConfig;
 use crate::ops::{ClusterConfig, Model, Op, Outcome, Role, Stamp, Topology};
@@ -47,6 +47,9 @@ impl Setup {
     }
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
+        if target.plants().is_empty() && self.cluster.options.contains_key(Plant::OPTION) {
+            return Err(format!("no bug can be planted in {}", target.profile().name));
+        }
         self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
     }
 }

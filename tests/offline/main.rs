@@ -8,4 +8,5 @@ mod harness;
 mod input;
 mod ladder;
 mod properties;
+mod simulator;
 mod targets;

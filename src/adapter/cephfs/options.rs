@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::adapter::rig::check_plain_value;
+use crate::adapter::rig::{check_plain_value, switch};
 use crate::ops::ClusterConfig;
 
 pub const BALANCER: &str = "mgr/balancer/";
@@ -23,7 +23,7 @@ pub fn check(key: &str, value: &str) -> Result<(), String> {
     let plain = |name: &str| name.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
     let places = key.ends_with("_dir") || key.split('_').any(|word| PLACES.contains(&word));
     if key == BY_HAND {
-        return if ["on", "off"].contains(&value) { Ok(()) } else { Err(format!("{key} must be on or off")) };
+        return switch(key, value).map(drop);
     }
     if TAKEN.contains(&key) {
         return Err(format!("{key} follows from cluster.redundancy and cluster.failure_domain"));
@@ -54,7 +54,7 @@ pub fn all(config: &ClusterConfig) -> BTreeMap<&str, &str> {
 }
 
 pub fn applies_plans_by_hand(config: &ClusterConfig) -> bool {
-    config.options.get(BY_HAND).is_some_and(|value| value == "on")
+    config.options.get(BY_HAND).is_some_and(|value| switch(BY_HAND, value) == Ok(true))
 }
 
 /// How many placement groups off its share the balancer leaves an OSD.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::adapter::rig::check_plain_value;
+use crate::adapter::rig::{check_plain_value, switch};
 use crate::ops::{ClusterConfig, Redundancy};
 
 pub const DIR: &str = "/etc/themis-hdfs";
@@ -85,7 +85,7 @@ impl Conf {
     }
 
     pub fn restarts_balancer(&self) -> bool {
-        self.cluster.options.get(RESTART).is_none_or(|value| value == "on")
+        self.cluster.options.get(RESTART).is_none_or(|value| switch(RESTART, value) == Ok(true))
     }
 
     fn properties(&self) -> BTreeMap<String, String> {
@@ -142,7 +142,7 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
         return if valid { Ok(()) } else { Err(format!("{key} must be from 1 to 100")) };
     }
     if key == RESTART {
-        return if ["on", "off"].contains(&value) { Ok(()) } else { Err(format!("{key} must be on or off")) };
+        return switch(key, value).map(drop);
     }
     if key == "dfs.replication" {
         return Err(format!("{key} follows from cluster.redundancy"));

@@ -13,7 +13,7 @@ mod wait;
 mod workshop;
 
 pub use fleet::{Fleet, Traits, log_of};
-pub use options::check_plain_value;
+pub use options::{check_plain_value, switch};
 pub use posix::{compare_with_mirror, file_line, for_each_member};
 pub use refusal::{Refused, outcome};
 pub use script::{CLIENT, MIRROR, Narrator, Script, shell_line, tell, tmpfs_line, tmpfs_resize_line};

@@ -13,3 +13,12 @@ pub fn check_plain_value(key: &str, value: &str) -> Result<(), String> {
     }
     Ok(())
 }
+
+/// Reads an option that is on or off.
+pub fn switch(key: &str, value: &str) -> Result<bool, String> {
+    match value.to_ascii_lowercase().as_str() {
+        "on" | "true" => Ok(true),
+        "off" | "false" => Ok(false),
+        _ => Err(format!("the option {key} must be on or off, not `{value}`")),
+    }
+}

@@ -1,99 +1,152 @@
-//! The state of a simulated cluster, and what each operation does to it.
+//! A simulated cluster: its parts, its clock, and the way of an operation through them.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::options::Options;
-use super::placement::{self, Layout};
-use crate::adapter::Cluster;
-use crate::load::{BalancerReport, Casualty, Census, Damage, Harm, NodeLoad, Sample, Unit, VolumeLoad, Work};
+use super::bugs::Bug;
+use super::disks::Disks;
+use super::map::Map;
+use super::mover::{Move, Mover, Purpose, State};
+use super::options::{Options, Placement};
+use super::ranges::hash;
+use super::servers::Servers;
+use super::threshold::THRESHOLD;
+use crate::adapter::{Cluster, Deadlines};
+use crate::error::Stalled;
+use crate::load::{
+    BalancerReport, Casualty, Census, Damage, Harm, NodeLoad, Sample, Tolerance, Unit, VolumeLoad, Work,
+};
 use crate::ops::{
     Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, InodeId, NodeId, Outcome, Role, Stamp, Topology,
-    Tree, VolumeId,
+    Tree,
 };
 
 const REQUEST_TIME: Duration = Duration::from_millis(1);
-const REQUEST_CPU_MICROS: u64 = 400;
-const MOVE_TIME: Duration = Duration::from_millis(5);
 const ADMIN_TIME: Duration = Duration::from_secs(1);
+const STORAGE_CPU_MICROS: u64 = 200;
+/// A file that grows by this factor at once gets a new extent.
+const SIZE_CLASS: u64 = 16;
 
 pub struct SimCluster {
     options: Options,
+    deadlines: Deadlines,
     clock: Duration,
     tree: Tree,
     topology: Topology,
-    layout: Layout,
-    location: BTreeMap<InodeId, VolumeId>,
+    disks: Disks,
+    map: Map,
+    mover: Mover,
+    servers: Servers,
     work: BTreeMap<NodeId, Work>,
-    /// Planned moves, done one per [`MOVE_TIME`] as the clock advances.
-    moves: VecDeque<(InodeId, VolumeId)>,
-    next_move: Duration,
-    report: BalancerReport,
     journal: String,
 }
 
 impl SimCluster {
-    pub fn new(config: &ClusterConfig, options: Options) -> Self {
+    pub fn new(config: &ClusterConfig, options: Options, deadlines: Deadlines) -> Self {
         let topology = Topology::new(config);
         Self {
             options,
+            deadlines,
             clock: Duration::ZERO,
             tree: Tree::default(),
-            layout: Layout::new(&topology, options.weighted),
+            disks: Disks::default(),
+            map: Map::new(&topology, config, options),
+            mover: Mover::new(options.bugs),
+            servers: Servers::new(&topology, options),
             topology,
-            location: BTreeMap::new(),
             work: BTreeMap::new(),
-            moves: VecDeque::new(),
-            next_move: Duration::ZERO,
-            report: BalancerReport::default(),
             journal: String::new(),
         }
     }
 
     fn advance(&mut self, by: Duration) {
         self.clock += by;
-        while self.next_move <= self.clock
-            && let Some((file, to)) = self.moves.pop_front()
-        {
-            self.next_move += MOVE_TIME;
-            if let Some(location) = self.location.get_mut(&file) {
-                *location = to;
-                self.report.moved += 1;
-            }
-        }
-    }
-
-    /// Each file once, under its first name.
-    fn named_files(&self) -> impl Iterator<Item = (InodeId, &FsPath)> {
-        let mut seen = BTreeSet::new();
-        self.tree.files().filter(move |(id, _)| seen.insert(*id))
-    }
-
-    /// A drain moves what lies on removed volumes; a rebalance, all that is not at home.
-    fn plan_moves(&mut self, drain: bool) {
-        self.layout = Layout::new(&self.topology, self.options.weighted);
-        let (mut moves, mut skipped) = (VecDeque::new(), 0);
-        for (id, path) in self.named_files() {
-            let (location, home) = (self.location[&id], self.layout.home(placement::hash(path)));
-            if location == home || (drain && self.topology.volumes().contains_key(&location)) {
-                continue;
-            }
-            if drain || self.options.move_linked || self.tree.inodes()[&id].links == 1 {
-                moves.push_back((id, home));
-            } else {
-                skipped += 1;
-            }
-        }
-        self.note(&format!("{} files to move, {skipped} skipped", moves.len()));
-        self.moves = moves;
-        self.next_move = self.clock + MOVE_TIME;
-        self.report = BalancerReport { completed: true, skipped, ..BalancerReport::default() };
+        self.mover.run_until(self.clock, &mut self.disks, &self.map);
+        self.servers.tick(self.clock);
     }
 
     fn note(&mut self, event: &str) {
         self.journal.push_str(&format!("{:.3} {event}\n", self.clock.as_secs_f64()));
+    }
+
+    fn migrate(&mut self, purpose: Purpose, moves: Vec<Move>, skipped: u64) {
+        self.note(&format!("{purpose:?}: {} files to move, {skipped} skipped", moves.len()));
+        self.mover.start(purpose, moves, skipped, &mut self.disks, self.clock);
+    }
+
+    /// One member of a batch.
+    fn request(&mut self, path: &FsPath, action: &Action, stamp: Stamp) -> Result<(), String> {
+        let served = self.servers.serve(path, *action != Action::Open, &mut self.work);
+        if let Some(first) = self.topology.volumes().keys().next().filter(|_| served.block_reports > 0) {
+            self.work.entry(first.node).or_default().requests += served.block_reports;
+        }
+        let replaced = action.destination().and_then(|to| self.tree.inode_id(to));
+        let id = self.tree.perform(path, action, stamp)?;
+        if matches!(action, Action::Delete | Action::Rmdir | Action::Rename { .. }) {
+            self.servers.name_gone(path);
+        }
+        replaced.into_iter().for_each(|id| self.count_names(id));
+        let Some(id) = id else { return Ok(()) };
+        if let Action::Create { size } = action {
+            let hash = hash(path.as_str());
+            self.disks.create(id, hash, self.map.ranges.homes(hash).collect(), *size);
+        }
+        self.servers.file_used(id);
+        let Some(file) = self.disks.files.get_mut(&id) else { return Ok(()) };
+        // A read goes to one copy, and all else to every one.
+        let reads = u64::from(*action == Action::Open);
+        let reader = (reads == 1).then(|| file.hash as usize % file.copies.len().max(1));
+        for (_, copy) in file.copies.iter().enumerate().filter(|(nth, _)| reader.is_none_or(|reader| reader == *nth)) {
+            *self.work.entry(copy.node).or_default() +=
+                Work { cpu_micros: STORAGE_CPU_MICROS, requests: 1, reads, writes: 1 - reads };
+        }
+        match action {
+            Action::Delete | Action::Link { .. } => self.count_names(id),
+            // The mover's entry must follow the name.
+            Action::Rename { .. } => file.pinned |= file.queued && self.options.bugs.has(Bug::InodeConflict),
+            Action::Create { .. } | Action::Open | Action::Setattr { .. } | Action::Symlink { .. } => {}
+            _ => self.write(id, action, served.by),
+        }
+        Ok(())
+    }
+
+    fn count_names(&mut self, id: InodeId) {
+        match self.tree.inodes().get(&id) {
+            Some(inode) => _ = self.disks.files.entry(id).and_modify(|file| file.linked = inode.links > 1),
+            None => {
+                self.disks.delete(id);
+                self.servers.file_gone(id);
+            }
+        }
+    }
+
+    fn write(&mut self, id: InodeId, action: &Action, server: NodeId) {
+        let Some(file) = self.disks.files.get_mut(&id) else { return };
+        let (before, after) = (file.size, self.tree.inodes()[&id].content.written());
+        file.dirty = true;
+        self.servers.file_written(id, server, file.queued, &self.topology, self.clock);
+        // The new extent must be placed by the file's hash.
+        if before > Bytes::ZERO && after.0 / SIZE_CLASS >= before.0 && self.options.bugs.has(Bug::Spill) {
+            file.pinned = true;
+            self.disks.relocate(id, self.map.ranges.homes(0).collect(), |_| false);
+        }
+        if after < before || matches!(action, Action::TruncateOverwrite { .. }) {
+            self.mover.file_cut(id);
+        }
+        if after != before {
+            self.disks.resize(id, after);
+            self.map.file_resized();
+        }
+    }
+
+    /// Its threshold, and the largest file: it cannot split one.
+    fn tolerance(&self, units: &[Unit]) -> Tolerance {
+        let sizes = || units.iter().map(|unit| unit.size.0 as f64);
+        let largest = sizes().fold(0.0, f64::max) / sizes().sum::<f64>().max(1.0);
+        let shares = self.map.ranges.shares().map(|(volume, share)| (volume.to_string(), THRESHOLD * share + largest));
+        Tolerance { text: "the balancer's threshold, and one file".to_owned(), shares: shares.collect() }
     }
 }
 
@@ -108,25 +161,12 @@ impl Cluster for SimCluster {
     }
 
     fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome> {
-        if let Err(cause) = self.tree.check(op) {
-            return Ok(Outcome::refused(cause));
-        }
-        self.tree.apply(op, stamp, &Outcome::Done);
-        let servers = self.topology.nodes(Role::Management);
-        let servers: Vec<NodeId> = servers.take(if self.options.spread_requests { usize::MAX } else { 1 }).collect();
-        for (path, action) in op.members() {
-            let hash = placement::hash(&path);
-            let reads = u64::from(action == Action::Open);
-            *self.work.entry(servers[(hash % servers.len() as u64) as usize]).or_default() +=
-                Work { cpu_micros: REQUEST_CPU_MICROS, requests: 1, reads, writes: 1 - reads };
-            if let (Action::Create { .. }, Some(id)) = (action, self.tree.inode_id(&path)) {
-                self.location.insert(id, self.layout.home(hash));
+        for (done, (path, action)) in (0..).zip(op.members()) {
+            if let Err(error) = self.request(&path, &action, stamp.nth(done.into())) {
+                return Ok(Outcome::Failed { done, error });
             }
+            self.advance(REQUEST_TIME);
         }
-        if self.location.len() > self.tree.inodes().len() {
-            self.location.retain(|id, _| self.tree.inodes().contains_key(id));
-        }
-        self.advance(REQUEST_TIME * op.count());
         Ok(Outcome::Done)
     }
 
@@ -134,66 +174,86 @@ impl Cluster for SimCluster {
         self.advance(ADMIN_TIME);
         self.note(&format!("{change:?}"));
         self.topology.apply(change);
-        if let Change::Leave(node, _) = change {
+        self.map.change(change, self.clock);
+        match change {
+            Change::Join(node, _) if node.role == Role::Management => {
+                self.servers.join(*node, &self.disks, &self.topology, self.clock);
+            }
+            Change::Leave(node, _) if node.role == Role::Management => self.servers.leave(*node, self.clock),
+            Change::Join(_, volumes) => volumes.iter().for_each(|(volume, _)| self.disks.format(*volume)),
+            Change::AddVolume(volume, _) => self.disks.format(*volume),
+            _ => {}
+        }
+        if let Change::Join(node, _) = change {
             self.work.remove(node);
         }
         if change.drains() {
-            self.plan_moves(true);
+            self.migrate(Purpose::Drain, self.map.plan_drain(&self.disks), 0);
         }
         Ok(Outcome::Done)
     }
 
     fn rebalance(&mut self) -> Result<Outcome> {
         self.advance(ADMIN_TIME);
-        self.plan_moves(false);
+        self.servers.adjust();
+        let (moves, skipped) = self.map.plan_rebalance(&self.disks);
+        self.migrate(Purpose::Rebalance, moves, skipped);
         Ok(Outcome::Done)
     }
 
     fn settle(&mut self) -> Result<BalancerReport> {
-        self.advance(MOVE_TIME * self.moves.len() as u32);
-        let status = format!("completed: {} moved, {} skipped", self.report.moved, self.report.skipped);
-        self.note(&status);
-        Ok(BalancerReport { status, ..std::mem::take(&mut self.report) })
+        if self.mover.state == State::WaitingForTicket {
+            self.advance(self.deadlines.migration);
+            self.note("waiting for a ticket");
+            return Err(Stalled { what: "the migration".to_owned(), after: self.deadlines.migration }.into());
+        }
+        let end = self.mover.run_until(Duration::MAX, &mut self.disks, &self.map);
+        self.advance(end.saturating_sub(self.clock));
+        let report = self.mover.take_report();
+        self.note(&report.status);
+        Ok(report)
     }
 
     fn sample(&mut self) -> Result<Sample> {
-        let mut used: BTreeMap<VolumeId, Bytes> = BTreeMap::new();
-        for (volume, inode) in self.location.values().zip(self.tree.inodes().values()) {
-            let sum = used.entry(*volume).or_default();
-            *sum = *sum + inode.content.written();
-        }
+        let mut volumes = self.topology.volumes().iter().peekable();
         let nodes = self.topology.nodes(Role::Management).chain(self.topology.nodes(Role::Storage)).map(|node| {
-            let volumes = self.topology.volumes_of(node).map(|volume| {
-                VolumeLoad::new(
-                    volume,
-                    used.get(&volume).copied().unwrap_or_default(),
-                    self.topology.volumes()[&volume],
-                )
-            });
-            NodeLoad::new(node, self.work.get(&node).copied().unwrap_or_default(), volumes.collect())
+            let own = std::iter::from_fn(|| volumes.next_if(|(volume, _)| volume.node == node));
+            let own = own.map(|(volume, capacity)| VolumeLoad::new(*volume, self.disks.used(*volume), *capacity));
+            NodeLoad::new(node, self.work.get(&node).copied().unwrap_or_default(), own.collect())
         });
         Ok(Sample::new(self.clock, nodes.collect()))
     }
 
     fn census(&mut self, deep: bool) -> Result<Census> {
-        let units = self.named_files().map(|(id, path)| Unit {
-            volume: self.location[&id],
-            size: self.tree.inodes()[&id].content.written(),
-            length: self.tree.inodes()[&id].content.length(),
-            path: Some(path.clone()),
-            home: deep.then(|| self.layout.home(placement::hash(path))),
-        });
-        Ok(Census { units: units.collect(), ..Census::default() })
+        let levelled = self.options.placement == Placement::Threshold;
+        let (mut units, mut seen) = (Vec::new(), BTreeSet::new());
+        for (id, path) in self.tree.files() {
+            let file = &self.disks.files[&id];
+            if file.linked && !seen.insert(id) {
+                continue;
+            }
+            let length = self.tree.inodes()[&id].content.length();
+            let mut homes = (deep && !levelled).then(|| self.map.ranges.homes_for(file.hash, &file.copies));
+            units.extend(file.copies.iter().map(|volume| Unit {
+                volume: *volume,
+                size: file.size,
+                length,
+                path: Some(path.clone()),
+                home: homes.as_mut().and_then(Iterator::next),
+            }));
+        }
+        let tolerance = if levelled { self.tolerance(&units) } else { Tolerance::default() };
+        Ok(Census { units, tolerance, levelled, clue: None })
     }
 
-    /// A file is lost if it lies on a volume that is gone.
+    /// A file is lost if no volume of the cluster has a copy.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
+        let is_kept =
+            |id: InodeId| self.disks.files[&id].copies.iter().any(|copy| self.topology.volumes().contains_key(copy));
         let damage = expected.into_iter().filter_map(|(path, expected)| {
             let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
                 (None, _) if !self.tree.entries().contains_key(&path) => (Harm::Missing, "is in no directory"),
-                (Some(id), _) if !self.topology.volumes().contains_key(&self.location[&id]) => {
-                    (Harm::Missing, "is on no volume")
-                }
+                (Some(id), _) if !is_kept(id) => (Harm::Missing, "is on no volume"),
                 (Some(id), Expected::File { content, .. }) if self.tree.inodes()[&id].content != *content => {
                     (Harm::WrongContent, "holds other bytes")
                 }
@@ -209,12 +269,19 @@ impl Cluster for SimCluster {
         Ok(())
     }
 
-    /// The model has no processes.
     fn casualties(&mut self) -> Result<Vec<Casualty>> {
-        Ok(Vec::new())
+        let hosts = self.topology.nodes(Role::Storage).take(usize::from(self.mover.state == State::Crashed));
+        let dead = hosts.map(|host| Casualty {
+            host: host.to_string(),
+            daemon: "mover".to_owned(),
+            place: None,
+            detail: "followed a null pointer".to_owned(),
+        });
+        Ok(dead.collect())
     }
 
     fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
-        Ok(vec![("balancer.log".to_owned(), self.journal.clone())])
+        let metadata = format!("{}\n", self.servers.measures());
+        Ok(vec![("balancer.log".to_owned(), self.journal.clone()), ("metadata.log".to_owned(), metadata)])
     }
 }

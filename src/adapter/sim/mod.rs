@@ -1,15 +1,23 @@
 //! A model file system in this process, in virtual time. It needs nothing, and one seed always
 //! gives the same run.
 
+mod bugs;
 mod cluster;
+mod disks;
+mod map;
+pub mod metadata;
+mod mover;
 mod options;
-mod placement;
+mod ranges;
+mod servers;
+mod threshold;
 
 use anyhow::Result;
 
 use self::cluster::SimCluster;
+use self::metadata::Scheme;
 use self::options::Options;
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};
 use crate::bad_input;
 use crate::docker::BuildProgress;
 use crate::load::{Promise, Resource};
@@ -21,10 +29,11 @@ const PROFILE: Profile = Profile {
     name: "sim",
     summary: "a model file system in this process; needs no Docker",
     promise: Promise {
-        statement: "After a rebalance each file lies where the hash of its path points, and each volume's share of the \
-                    hashes is its share of the capacity. Requests are spread over the management nodes by path.",
+        statement: "After a rebalance each volume holds its share of the capacity: under hash ranges as far as chance \
+                    goes, and under the threshold balancer to within 10% and one file. The nodes of each role share \
+                    the requests for new names.",
         unit: "file",
-        shares_work: &[Role::Management],
+        shares_work: &[Role::Management, Role::Storage],
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
     },
@@ -38,23 +47,32 @@ impl Target for Sim {
         &PROFILE
     }
 
+    fn promise(&self, config: &ClusterConfig) -> Promise {
+        let by_subtree = Options::parse(&config.options).is_ok_and(|options| options.metadata != Scheme::Hash);
+        Promise { work_by_directory: by_subtree, ..PROFILE.promise }
+    }
+
+    fn plants(&self) -> &'static [Plant] {
+        bugs::PLANTS
+    }
+
     fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
-            Operator::AddManagement | Operator::RemoveManagement => "changes the nodes that requests are hashed over",
-            Operator::AddStorage | Operator::AddVolume => "adds volumes, which stay empty until a rebalance",
+            Operator::AddManagement | Operator::RemoveManagement => "changes the servers that share the namespace",
+            Operator::AddStorage | Operator::AddVolume => "adds volumes, which a rebalance fills",
             Operator::RemoveStorage | Operator::RemoveVolume => "moves the files off in the background",
             Operator::ExpandVolume | Operator::ReduceVolume => {
                 "changes a capacity, which counts from the next rebalance"
             }
             Operator::Rebalance => "weighs the volumes anew and moves files in the background",
             Operator::Wait | Operator::Sleep => "advances the virtual clock",
-            _ => "a request to the management node that the path hashes to",
+            _ => "a request to the server that holds the name, and to the nodes that hold the file",
         })
     }
 
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
-        if config.redundancy != Redundancy::None {
-            return Err("sim keeps one copy of each file: cluster.redundancy must be none".to_owned());
+        if matches!(config.redundancy, Redundancy::Disperse { .. }) {
+            return Err("sim has no erasure coding: cluster.redundancy must be none or replica-N".to_owned());
         }
         if config.racks > 1 {
             return Err("sim has no racks: cluster.racks must be 1".to_owned());
@@ -81,9 +99,9 @@ impl Lab for SimLab {
         usize::MAX
     }
 
-    fn start(&self, config: &ClusterConfig, _: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
         let options = Options::parse(&config.options).map_err(|cause| bad_input!("{cause}"))?;
-        Ok(Box::new(SimCluster::new(config, options)))
+        Ok(Box::new(SimCluster::new(config, options, deadlines)))
     }
 
     fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {

@@ -1,0 +1,72 @@
+//! What lies on the volumes: the copies of each file, and the space that they take.
+
+use std::collections::BTreeMap;
+
+use crate::ops::{Bytes, InodeId, VolumeId};
+
+pub struct File {
+    /// The hash of the name that it was created under.
+    pub hash: u64,
+    /// Empty if the file is lost.
+    pub copies: Vec<VolumeId>,
+    /// Of one copy.
+    pub size: Bytes,
+    pub linked: bool,
+    /// Written to since it was created, or last moved.
+    pub dirty: bool,
+    /// It waits for its turn in the running migration.
+    pub queued: bool,
+    /// A rebalance passes it by.
+    pub pinned: bool,
+}
+
+#[derive(Default)]
+pub struct Disks {
+    pub files: BTreeMap<InodeId, File>,
+    used: BTreeMap<VolumeId, Bytes>,
+}
+
+impl Disks {
+    pub fn used(&self, volume: VolumeId) -> Bytes {
+        self.used.get(&volume).copied().unwrap_or_default()
+    }
+
+    pub fn create(&mut self, id: InodeId, hash: u64, copies: Vec<VolumeId>, size: Bytes) {
+        charge(&mut self.used, &copies, Bytes::ZERO, size);
+        self.files.insert(id, File { hash, copies, size, linked: false, dirty: false, queued: false, pinned: false });
+    }
+
+    pub fn delete(&mut self, id: InodeId) {
+        if let Some(file) = self.files.remove(&id) {
+            charge(&mut self.used, &file.copies, file.size, Bytes::ZERO);
+        }
+    }
+
+    pub fn resize(&mut self, id: InodeId, size: Bytes) {
+        if let Some(file) = self.files.get_mut(&id) {
+            charge(&mut self.used, &file.copies, std::mem::replace(&mut file.size, size), size);
+        }
+    }
+
+    /// Gives a file other copies. The old ones go, except on a volume that `keeps` them.
+    pub fn relocate(&mut self, id: InodeId, copies: Vec<VolumeId>, keeps: impl Fn(VolumeId) -> bool) {
+        if let Some(file) = self.files.get_mut(&id) {
+            charge(&mut self.used, &copies, Bytes::ZERO, file.size);
+            let mut old = std::mem::replace(&mut file.copies, copies);
+            old.retain(|volume| file.copies.contains(volume) || !keeps(*volume));
+            charge(&mut self.used, &old, file.size, Bytes::ZERO);
+        }
+    }
+
+    /// For a volume that is new, whatever one of that name once held.
+    pub fn format(&mut self, volume: VolumeId) {
+        self.used.remove(&volume);
+    }
+}
+
+fn charge(used: &mut BTreeMap<VolumeId, Bytes>, copies: &[VolumeId], before: Bytes, after: Bytes) {
+    for volume in copies {
+        let used = used.entry(*volume).or_default();
+        *used = *used + after - before;
+    }
+}

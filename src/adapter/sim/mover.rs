@@ -1,0 +1,146 @@
+//! The daemon that carries out a migration, one file after the other, while operations go on.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use super::bugs::{Bug, Bugs};
+use super::disks::Disks;
+use super::map::Map;
+use crate::load::BalancerReport;
+use crate::ops::{Bytes, InodeId, VolumeId};
+
+const MOVE_TIME: Duration = Duration::from_millis(5);
+const BYTES_PER_MICROSECOND: u64 = 200;
+/// A migration holds a ticket while it runs, so that migrations cannot crowd out the clients.
+const TICKETS: u32 = 2;
+/// For this long, a rebalance starts by checking the last one's work.
+const WARM: Duration = Duration::from_secs(5);
+/// The cache's memory is given back after this long.
+const CACHE_TIME: Duration = Duration::from_secs(60);
+
+pub struct Move {
+    pub file: InodeId,
+    /// Where its copies are afterwards.
+    pub copies: Vec<VolumeId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Rebalance,
+    Drain,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Idle,
+    Running(Purpose),
+    WaitingForTicket,
+    Crashed,
+}
+
+pub struct Mover {
+    bugs: Bugs,
+    pub state: State,
+    queue: VecDeque<Move>,
+    /// When the first of the queue began, or the last migration ended.
+    since: Duration,
+    tickets: u32,
+    restarted_a_copy: bool,
+    /// The files that the last rebalance moved, and when it last did.
+    moved: Vec<InodeId>,
+    moved_at: Duration,
+    /// Files whose written blocks were sent after them. A further name that has one of these ids is
+    /// litter from that second pass.
+    cache: BTreeSet<InodeId>,
+    report: BalancerReport,
+}
+
+impl Mover {
+    pub fn new(bugs: Bugs) -> Self {
+        Self {
+            bugs,
+            state: State::Idle,
+            queue: VecDeque::new(),
+            since: Duration::ZERO,
+            tickets: TICKETS,
+            restarted_a_copy: false,
+            moved: Vec::new(),
+            moved_at: Duration::ZERO,
+            cache: BTreeSet::new(),
+            report: BalancerReport::default(),
+        }
+    }
+
+    pub fn start(&mut self, purpose: Purpose, moves: Vec<Move>, skipped: u64, disks: &mut Disks, now: Duration) {
+        if purpose == Purpose::Rebalance {
+            let (last, idle) = (std::mem::take(&mut self.moved), now - self.moved_at);
+            // The check must pass over a file that has been deleted since.
+            if self.bugs.has(Bug::NullId) && idle < WARM && last.iter().any(|id| !disks.files.contains_key(id)) {
+                self.state = State::Crashed;
+            }
+            // The cache holds for one rebalance only.
+            if !self.bugs.has(Bug::MoveCache) || idle > CACHE_TIME {
+                self.cache.clear();
+            }
+        }
+        self.report = BalancerReport { skipped, ..BalancerReport::default() };
+        self.state = match (self.state, self.tickets) {
+            (State::Crashed, _) => return,
+            (_, 0) => State::WaitingForTicket,
+            _ => State::Running(purpose),
+        };
+        for next in &moves {
+            disks.files.entry(next.file).and_modify(|file| file.queued = true);
+        }
+        (self.queue, self.since, self.restarted_a_copy) = (moves.into(), now, false);
+    }
+
+    /// Carries out the moves that are done by `limit`. Returns the time of the last.
+    pub fn run_until(&mut self, limit: Duration, disks: &mut Disks, map: &Map) -> Duration {
+        while let State::Running(purpose) = self.state {
+            let Some(next) = self.queue.front() else {
+                // Every way out must hand the ticket back.
+                self.tickets -= u32::from(self.restarted_a_copy && self.bugs.has(Bug::LeakedTicket));
+                (self.state, self.report.completed) = (State::Idle, true);
+                break;
+            };
+            let size = disks.files.get(&next.file).map_or(Bytes::ZERO, |file| file.size);
+            let done = self.since + MOVE_TIME + Duration::from_micros(size.0 / BYTES_PER_MICROSECOND);
+            let Some(next) = self.queue.pop_front_if(|_| done <= limit) else { break };
+            self.since = done;
+            self.carry_out(next, purpose, disks, map);
+        }
+        self.since
+    }
+
+    fn carry_out(&mut self, Move { file: id, mut copies }: Move, purpose: Purpose, disks: &mut Disks, map: &Map) {
+        let Some(file) = disks.files.get_mut(&id) else { return };
+        file.queued = false;
+        if purpose == Purpose::Rebalance {
+            if file.pinned {
+                self.report.skipped += 1;
+                return;
+            }
+            if file.linked && self.cache.contains(&id) {
+                copies.clear();
+            }
+            self.cache.extend(file.dirty.then_some(id));
+            self.moved.push(id);
+            self.moved_at = self.since;
+        }
+        file.dirty = false;
+        disks.relocate(id, copies, |volume| map.is_leaving(volume));
+        self.report.moved += 1;
+    }
+
+    /// A copy that runs into the file's new end starts again.
+    pub fn file_cut(&mut self, id: InodeId) {
+        self.restarted_a_copy |= self.queue.front().is_some_and(|next| next.file == id);
+    }
+
+    pub fn take_report(&mut self) -> BalancerReport {
+        let BalancerReport { completed, moved, skipped, .. } = self.report;
+        let status = format!("{}: {moved} moved, {skipped} skipped", if completed { "completed" } else { "failed" });
+        BalancerReport { status, ..std::mem::take(&mut self.report) }
+    }
+}

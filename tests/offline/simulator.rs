@@ -1,0 +1,83 @@
+//! The simulator's placements and planted bugs.
+
+use crate::harness::{Desk, in_repo};
+
+/// Each bug, its finding, and the length of its log in `tests/logs/planted`.
+const PLANTED: [(&str, &str, usize); 10] = [
+    ("move-cache", "data-loss-missing", 6),
+    ("spill", "storage-stranded-rewritten", 2),
+    ("null-id", "crash-mover", 6),
+    ("heal-backlog", "cpu-management", 6),
+    ("lost-resize", "storage-skewed", 3),
+    ("tombstone", "storage-orphaned", 6),
+    ("double-slot", "network-management", 6),
+    ("leaked-ticket", "hang-migration", 6),
+    ("inode-conflict", "storage-stranded-renamed", 4),
+    ("stale-checkpoint", "network-storage", 6),
+];
+
+fn log_of(bug: &str) -> String {
+    std::fs::read_to_string(in_repo(&format!("tests/logs/planted/{bug}.log"))).unwrap()
+}
+
+#[test]
+fn each_planted_bug_has_a_finding_of_its_own_and_needs_no_other_bug() {
+    let listed = Desk::new().run("targets").exits(0).stdout;
+    for (bug, id, _) in PLANTED {
+        assert!(listed.contains(&format!("\n  {bug} ")), "{bug}");
+        let desk = Desk::new();
+        assert_eq!(desk.write("a.log", log_of(bug)).run("replay a.log --json").finding()["id"], id);
+        desk.run("replay a.log --plant none").exits(0);
+    }
+}
+
+#[test]
+fn a_planted_bug_needs_every_step_of_its_log() {
+    for (bug, _, depth) in PLANTED {
+        let log = log_of(bug);
+        let (head, steps) = log.split_once(&format!("plant {bug}\n")).unwrap();
+        let steps: Vec<&str> = steps.lines().collect();
+        assert_eq!(steps.len(), depth, "{bug}");
+        for step in 0..depth {
+            let shorter = [&steps[..step], &steps[step + 1..]].concat().join("\n");
+            let ended = Desk::new().write("a.log", format!("{head}plant {bug}\n{shorter}\n")).run("replay a.log");
+            // A later step may act on what this one made, and the log is then refused.
+            assert!(matches!(ended.code, Some(0 | 2)), "{bug} without `{}`:\n{}", steps[step], ended.stderr);
+        }
+    }
+}
+
+#[test]
+fn a_bug_that_cannot_be_planted_is_refused() {
+    Desk::new().run("fuzz --plant spill --plant tombstoen").fails(2, "did you mean `tombstone`?");
+    Desk::new().run("fuzz --plant all --target glusterfs").fails(2, "--plant all: no bug can be planted in glusterfs");
+    Desk::new().run("fuzz --set cluster.options.metadata=d3").fails(2, "static-subtree, dynamic-subtree, d2-tree");
+}
+
+#[test]
+fn every_placement_conforms_and_is_healthy() {
+    for (placement, metadata, domain) in [
+        ("hash-ranges", "static-subtree", "node"),
+        ("threshold", "dynamic-subtree", "volume"),
+        ("threshold", "d2-tree", "node"),
+    ] {
+        let settings = format!(
+            "--set cluster.options.placement={placement} --set cluster.options.metadata={metadata} \
+             --set cluster.redundancy=replica-2 --set cluster.failure_domain={domain} \
+             --set detector.probe_directories=50"
+        );
+        Desk::new().run(&format!("doctor --target sim {settings}")).exits(0);
+        let summary = Desk::new().run(&format!("fuzz --seed 1 --iterations 60 --json {settings}")).exits(0).json();
+        assert!(summary["double_checks"].as_u64() > Some(0));
+    }
+}
+
+#[test]
+fn a_threshold_balancer_that_skips_files_is_found() {
+    let log = "themis-log 1\nset cluster.options.placement threshold\nset cluster.redundancy replica-2\n\
+               set cluster.failure_domain node\ncreate /f 100KiB count=300\nlink /f /l count=300\nadd_storage s4\n";
+    let desk = Desk::new();
+    desk.write("a.log", log).run("replay a.log").exits(0);
+    let finding = desk.run("replay a.log --json --set cluster.options.move-linked=off").finding();
+    assert_eq!(finding["id"], "storage-unlevelled");
+}

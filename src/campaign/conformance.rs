@@ -80,7 +80,7 @@ pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
         if let Err(stop) = check(&mut suite) {
             let cause = match suite.round.end(Err(stop)).map_err(|error| error.context(format!("not so: {name}")))? {
                 Ending::Failed(case) => format!("{}: {}", case.alarm.title, case.alarm.reasons.join(" ")),
-                Ending::Spoiled(why) => why,
+                Ending::Spoiled(why, _) => why,
                 Ending::Healthy => String::new(),
             };
             bail!("not so: {name}: {cause}");

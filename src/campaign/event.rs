@@ -2,7 +2,7 @@
 
 use crate::detect::Dismissal;
 use crate::ops::{Op, Outcome};
-use crate::store::{Finding, Listing, Shelf};
+use crate::store::{Case, Finding, Listing, Shelf};
 
 #[derive(Debug)]
 pub enum Event<'a> {
@@ -19,6 +19,8 @@ pub enum Event<'a> {
         variance: f64,
         seeds: usize,
     },
+    /// A round of the search has ended in a failure that stands, new or not.
+    Failed(&'a Case),
     /// A failure of a new kind is on record.
     Filed(Shelf, &'a Listing),
     /// What a finding's folder holds has changed.

@@ -13,7 +13,7 @@ use crate::bad_input;
 use crate::detect::Stage;
 use crate::error::{BadInput, Interrupted};
 use crate::ops::{Op, Operator, Outcome, mix};
-use crate::search::{SearchConfig, Searcher};
+use crate::search::{Failure, Gene, SearchConfig, Searcher};
 use crate::store::{Log, Setup};
 
 /// After this many lost rounds in a row, the environment is taken to be broken for good.
@@ -30,6 +30,7 @@ const PLAIN_ROUNDS: u64 = 7;
 pub struct Bounds {
     pub duration: Option<Duration>,
     pub iterations: Option<u64>,
+    pub operations: Option<u64>,
     pub fail_fast: bool,
 }
 
@@ -45,16 +46,15 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()
     let supported = |operator: &Operator| bench.target.supports(*operator, &campaign.setup.cluster);
     let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
     let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
-    if operators.is_empty() {
-        return Err(bad_input!("the target supports none of search.operators"));
-    }
+    let searcher = Searcher::new(campaign.seed, &campaign.search, &campaign.setup.cluster, operators);
     let mut fuzzer = Fuzzer {
         bench,
         campaign,
-        searcher: Searcher::new(campaign.seed, &campaign.search, &campaign.setup.cluster, operators),
+        searcher: searcher.map_err(|cause| bad_input!("{cause}"))?,
         started: Instant::now(),
         rounds: 0,
         iterations: 0,
+        operations: 0,
         looks: 0,
         false_positives: 0,
         workarounds: BTreeMap::new(),
@@ -62,7 +62,7 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()
     };
     let mut lost = 0;
     while fuzzer.rounds == 0
-        || fuzzer.has_budget() && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty())
+        || fuzzer.has_budget(0) && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty())
     {
         match fuzzer.round(ledger) {
             Ok(()) => lost = 0,
@@ -94,6 +94,8 @@ struct Fuzzer<'a> {
     /// With those whose cluster did not start.
     rounds: u64,
     iterations: u64,
+    /// Of the rounds that have ended.
+    operations: u64,
     looks: u64,
     /// Suspects that passed the double check, and were dismissed all the same.
     false_positives: u32,
@@ -108,8 +110,12 @@ impl Fuzzer<'_> {
         self.campaign.bounds.duration.is_none_or(|duration| self.started.elapsed() < duration)
     }
 
-    fn has_budget(&self) -> bool {
-        self.has_time() && self.campaign.bounds.iterations.is_none_or(|most| self.iterations < most)
+    /// `running` is the number of operations in the present round.
+    fn has_budget(&self, running: usize) -> bool {
+        let Bounds { iterations, operations, .. } = self.campaign.bounds;
+        self.has_time()
+            && iterations.is_none_or(|most| self.iterations < most)
+            && operations.is_none_or(|most| self.operations + (running as u64) < most)
     }
 
     /// The settings of the next round. Its log records the threshold that was in force.
@@ -138,15 +144,15 @@ impl Fuzzer<'_> {
 
         let first = self.iterations;
         let result = self.play(&mut round, &mut examiner);
+        self.operations += round.log.steps.len() as u64;
         self.looks = examiner.judge.looks;
         self.false_positives +=
             examiner.notes.dismissals.iter().filter(|dismissal| dismissal.stage == Stage::Promise).count() as u32;
         ledger.count_round(self.iterations - first, &round.log.steps, examiner.notes)?;
 
-        let log = round.log.clone();
         match round.end(result)? {
             Ending::Healthy => {}
-            Ending::Spoiled(why) => {
+            Ending::Spoiled(why, log) => {
                 let path = ledger.keep_undecided(&log, &why)?;
                 self.bench.observer.notice(Event::Note(&format!("no verdict on {}: {why}", path.display())));
             }
@@ -154,10 +160,8 @@ impl Fuzzer<'_> {
                 Filed::Dismissed => self.false_positives += 1,
                 Filed::Kept { is_new, leads, workaround } => {
                     self.workarounds.extend(workaround);
-                    if is_new {
-                        self.searcher.keep(std::mem::take(&mut self.sequence));
-                    }
-                    self.searcher.restrain(leads);
+                    self.bench.observer.notice(Event::Failed(&case));
+                    self.searcher.failed(Failure { sequence: &self.sequence, is_new, leads: &leads });
                 }
             },
         }
@@ -166,24 +170,24 @@ impl Fuzzer<'_> {
 
     fn play(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
         let mut first_files = self.searcher.begin_round(&round.model);
-        for _ in 0..self.campaign.search.round_iterations {
+        while let Some(genes) = self.searcher.propose(&round.model) {
             self.iterations += 1;
             self.sequence.clear();
             if let Some(op) = first_files.take() {
                 run(round, &mut self.searcher, &op)?;
             }
-            self.iterate(round, examiner)?;
-            if !self.has_budget() {
+            self.iterate(genes, round, examiner)?;
+            if !self.has_budget(round.log.steps.len()) {
                 break;
             }
         }
         round.check_data()
     }
 
-    fn iterate(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
+    fn iterate(&mut self, genes: Vec<Gene>, round: &mut Round, examiner: &mut Examiner) -> Flow {
         let start = round.sample()?;
         let mut all_done = true;
-        for gene in self.searcher.propose() {
+        for gene in genes {
             if let Some(op) = self.searcher.express(&gene, &round.model).filter(|_| self.has_time()) {
                 self.sequence.push(op.clone());
                 all_done &= run(round, &mut self.searcher, &op)?;
@@ -216,8 +220,6 @@ impl Fuzzer<'_> {
 /// Says whether the operation succeeded.
 fn run(round: &mut Round, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
     let done = round.run(op)? == Outcome::Done;
-    if done {
-        searcher.succeeded(op.operator());
-    }
+    searcher.ran(op, done, &round.model);
     Ok(done)
 }

@@ -17,7 +17,7 @@ pub use fuzz::{Bounds, Campaign, fuzz};
 pub use known::{KnownCase, KnownConfig};
 pub use ledger::Ledger;
 pub use minimize::{MinimizeConfig, minimize_findings};
-pub use trial::replay;
+pub use trial::{replay, try_out};
 
 use crate::adapter::{Lab, Target};
 

@@ -47,7 +47,8 @@ pub type Flow<T = ()> = Result<T, Stop>;
 pub enum Ending {
     Healthy,
     Failed(Box<Case>),
-    Spoiled(String),
+    /// Why there is no verdict, and on what.
+    Spoiled(String, Box<Log>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -228,11 +229,11 @@ impl<'a> Round<'a> {
         }
         let mut alarm = match self.check_daemons().err().unwrap_or(stop) {
             Stop::Alarm(alarm) => *alarm,
-            Stop::Spoiled(why) => return Ok(Ending::Spoiled(why)),
+            Stop::Spoiled(why) => return Ok(Ending::Spoiled(why, Box::new(self.log))),
             Stop::Error(error)
                 if error.is::<Stalled>() && self.migration.is_some() && self.is_crowded().unwrap_or(false) =>
             {
-                return Ok(Ending::Spoiled(format!("{error}, with some volume nearly full")));
+                return Ok(Ending::Spoiled(format!("{error}, with some volume nearly full"), Box::new(self.log)));
             }
             Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
         };

@@ -5,6 +5,7 @@ use anyhow::{Result, anyhow, bail};
 use super::examiner::{Examiner, Notes};
 use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, Ledger};
+use crate::detect::Alarm;
 use crate::error::Interrupted;
 use crate::ops::{Outcome, counted, mix};
 use crate::parallel;
@@ -26,9 +27,17 @@ pub fn replay(bench: Bench, log: &Log, ledger: &mut Ledger) -> Result<()> {
     match trial.ending? {
         // For the other kinds, this run is itself the reproduction.
         Ending::Failed(case) => ledger.file(bench, &case, case.alarm.signature.kind.is_imbalance()).map(drop),
-        Ending::Spoiled(why) => bail!("no verdict: {why}"),
+        Ending::Spoiled(why, _) => bail!("no verdict: {why}"),
         Ending::Healthy => Ok(()),
     }
+}
+
+/// The failure that `log` ends in, if any. Nothing is filed, and there is no step 4.
+pub fn try_out(bench: Bench, log: &Log) -> Result<Option<Alarm>> {
+    Ok(match run(Bench { observer: &(), ..bench }, log, 0, |_| Ok(None))?.ending? {
+        Ending::Failed(case) => Some(case.alarm),
+        Ending::Healthy | Ending::Spoiled(..) => None,
+    })
 }
 
 /// Step 4. Luck in hashing does not survive other names; a bug does. Any failure of the same kind
@@ -57,7 +66,7 @@ pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Repro
                 reproduced.n += 1;
                 ledger.file_stray(bench, &other)?;
             }
-            Ok(Ending::Spoiled(why)) => fault = Some(anyhow!("no replay reached a verdict: {why}")),
+            Ok(Ending::Spoiled(why, _)) => fault = Some(anyhow!("no replay reached a verdict: {why}")),
             Err(error) if error.is::<Interrupted>() => return Err(error),
             Err(error) => fault = Some(error),
         }

@@ -10,6 +10,7 @@ use crate::adapter::Plant;
 use crate::bad_input;
 use crate::campaign::MinimizeConfig;
 use crate::detect::Rule;
+use crate::search::Strategy;
 use crate::store::setting::Setting;
 
 const EXAMPLES: &str = "\
@@ -101,6 +102,12 @@ pub struct FuzzArgs {
     /// How many sequences to run [default: 1000 for sim]
     #[arg(long, value_name = "N")]
     pub iterations: Option<u64>,
+    /// How many operations to run; a sequence that has begun is finished
+    #[arg(long, value_name = "N")]
+    pub operations: Option<u64>,
+    /// How sequences are chosen
+    #[arg(long, value_name = "NAME")]
+    pub strategy: Option<Strategy>,
     /// End the search at the first finding
     #[arg(long)]
     pub fail_fast: bool,

@@ -21,6 +21,7 @@ pub struct Config {
     #[serde(with = "humantime_serde")]
     pub duration: Option<Duration>,
     pub iterations: Option<u64>,
+    pub operations: Option<u64>,
     pub fail_fast: bool,
     pub out: Option<PathBuf>,
     #[serde(flatten)]
@@ -60,8 +61,10 @@ impl Config {
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
         self.duration.map_or(Ok(()), |duration| span("duration", duration))?;
-        if self.iterations == Some(0) {
-            return Err("iterations must be at least 1".to_owned());
+        for (key, bound) in [("iterations", self.iterations), ("operations", self.operations)] {
+            if bound == Some(0) {
+                return Err(format!("{key} must be at least 1"));
+            }
         }
         for operator in &self.search.operators {
             if let Support::Unsupported(why) = target.support(*operator, &self.setup.cluster) {

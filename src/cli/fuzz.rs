@@ -11,6 +11,8 @@ use super::run::Run;
 use super::{Config, Exit};
 use crate::bad_input;
 use crate::campaign::{self, Bounds, Campaign};
+use crate::ops::counted;
+use crate::search::Strategy;
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(600);
 /// For a target without containers. Unlike a time, a count gives the same run on every machine.
@@ -21,23 +23,30 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
     config.setup.detector.rule = args.run.detector.unwrap_or(config.setup.detector.rule);
     config.duration = args.duration.or(config.duration);
     config.iterations = args.iterations.or(config.iterations);
+    config.operations = args.operations.or(config.operations);
+    config.search.strategy = args.strategy.unwrap_or(config.search.strategy);
     config.check(target).map_err(|cause| bad_input!("--{cause}"))?;
 
     let mut bounds = Bounds {
         duration: config.duration,
         iterations: config.iterations,
+        operations: config.operations,
         fail_fast: args.fail_fast || config.fail_fast,
     };
-    match (bounds.duration, bounds.iterations, target.profile().recipe) {
+    match (bounds.duration, bounds.iterations.or(bounds.operations), target.profile().recipe) {
         (None, None, Some(_)) => bounds.duration = Some(DEFAULT_DURATION),
         (None, None, None) => bounds.iterations = Some(DEFAULT_ITERATIONS),
         _ => {}
     }
     let limits = [
         bounds.duration.map(|time| format_duration(time).to_string()),
-        bounds.iterations.map(|count| format!("{count} iterations")),
+        bounds.iterations.map(|count| counted(count, "iteration")),
+        bounds.operations.map(|count| counted(count, "operation")),
     ];
     let mut intent = format!("searching for {}", limits.into_iter().flatten().collect::<Vec<_>>().join(" or "));
+    if config.search.strategy != Strategy::Default {
+        intent += &format!(" with the strategy {}", config.search.strategy);
+    }
     if config.minimize.enabled {
         intent += &format!(", then minimising each finding for up to {}", format_duration(config.minimize.budget));
     }

@@ -113,6 +113,7 @@ impl Observer for Terminal {
                 status.iterations += 1;
                 (status.variance, status.seeds) = (variance, seeds);
             }
+            Event::Failed(_) => {}
             Event::Filed(Shelf::Known, listing) => {
                 status.known += 1;
                 self.line(&format!("known: {}: {}", listing.id, listing.title));

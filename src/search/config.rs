@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Strategy;
 use crate::adapter::Demand;
 use crate::load::Weights;
 use crate::ops::limits::{self, within};
@@ -10,10 +11,11 @@ use crate::ops::{Bytes, ClusterConfig, Operator};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SearchConfig {
+    pub strategy: Strategy,
     /// The longest sequence.
     pub max_length: u32,
-    /// Iterations on one cluster before it is reset.
-    pub round_iterations: u32,
+    /// Iterations on one cluster before it is reset. By default the strategy decides.
+    pub round_iterations: Option<u32>,
     /// The most that all files together may hold.
     #[serde(serialize_with = "Bytes::as_text")]
     pub byte_budget: Bytes,
@@ -31,8 +33,9 @@ pub struct SearchConfig {
 impl Default for SearchConfig {
     fn default() -> Self {
         Self {
+            strategy: Strategy::Default,
             max_length: 8,
-            round_iterations: 4,
+            round_iterations: None,
             byte_budget: Bytes::mib(128),
             max_files: 1500,
             extra_storage_nodes: 3,
@@ -47,7 +50,7 @@ impl Default for SearchConfig {
 impl SearchConfig {
     pub fn check(&self) -> Result<(), String> {
         within("search.max_length", self.max_length, 1..=1000)?;
-        within("search.round_iterations", self.round_iterations, 1..=1_000_000)?;
+        within("search.round_iterations", self.round_iterations.unwrap_or(1), 1..=1_000_000)?;
         within("search.byte_budget", self.byte_budget, Bytes::mib(1)..=*limits::VOLUME_SIZE.end())?;
         within("search.max_files", self.max_files, 10..=limits::BATCH)?;
         within("search.extra_storage_nodes", self.extra_storage_nodes, 0..=limits::NODES)?;

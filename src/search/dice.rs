@@ -41,6 +41,14 @@ impl Dice {
             items.swap(last, self.index(last + 1));
         }
     }
+
+    /// Merges lists in a random order that keeps the order within each.
+    pub fn interleave<T>(&mut self, lists: Vec<Vec<T>>) -> Vec<T> {
+        let mut turns: Vec<usize> = lists.iter().enumerate().flat_map(|(nth, list)| vec![nth; list.len()]).collect();
+        self.shuffle(&mut turns);
+        let mut lists: Vec<_> = lists.into_iter().map(Vec::into_iter).collect();
+        turns.into_iter().filter_map(|nth| lists[nth].next()).collect()
+    }
 }
 
 #[cfg(test)]

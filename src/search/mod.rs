@@ -9,8 +9,10 @@ mod names;
 mod pool;
 mod searcher;
 mod sizes;
+mod strategy;
 mod swarm;
 
 pub use config::SearchConfig;
 pub use mutation::Gene;
 pub use searcher::Searcher;
+pub use strategy::{Failure, Strategy};

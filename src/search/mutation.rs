@@ -14,11 +14,11 @@ pub enum Gene {
 /// Never empty, and never longer than `max_length`.
 pub fn mutate(
     dice: &mut Dice,
-    seed: &[Op],
+    seed: &[Gene],
     max_length: usize,
     mut draw: impl FnMut(&mut Dice) -> Operator,
 ) -> Vec<Gene> {
-    let mut genes: Vec<Gene> = seed.iter().cloned().map(Gene::Inherited).collect();
+    let mut genes = seed.to_vec();
     let mut positions: Vec<usize> = (0..seed.len()).collect();
     dice.shuffle(&mut positions);
     positions.truncate(dice.between(1, seed.len() as u64) as usize);
@@ -42,10 +42,10 @@ mod tests {
 
     #[test]
     fn lengths_move_both_ways_and_stay_in_bounds() {
-        let seed = vec![Op::Wait; 3];
+        let seed = vec![Gene::Inherited(Op::Wait); 3];
         let mut dice = Dice::new(5);
         let mutants: Vec<_> = (0..500).map(|_| mutate(&mut dice, &seed, 5, |_| Operator::Create)).collect();
         assert_eq!(mutants.iter().map(Vec::len).collect::<BTreeSet<_>>(), (1..=5).collect());
-        assert!(mutants.iter().all(|genes| *genes != vec![Gene::Inherited(Op::Wait); 3]));
+        assert!(mutants.iter().all(|genes| *genes != seed));
     }
 }

@@ -61,19 +61,6 @@ impl Swarm {
         self.hand.contains(&operator)
     }
 
-    /// The operator that makes something for `operator` to act on, if the search may use it.
-    pub fn enabler(&self, operator: Operator) -> Option<Operator> {
-        let enabler = match operator {
-            Operator::Rmdir => Operator::Mkdir,
-            Operator::RemoveManagement => Operator::AddManagement,
-            Operator::RemoveStorage => Operator::AddStorage,
-            Operator::RemoveVolume => Operator::AddVolume,
-            _ if operator.acts_on_files() => Operator::Create,
-            _ => return None,
-        };
-        self.operators.contains(&enabler).then_some(enabler)
-    }
-
     /// An operator that makes the cluster larger, if the search may use one.
     pub fn grower(&self, dice: &mut Dice) -> Option<Operator> {
         dice.pick([Operator::AddStorage, Operator::AddVolume].into_iter().filter(|op| self.operators.contains(op)))

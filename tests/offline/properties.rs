@@ -1,9 +1,10 @@
 //! Properties of the log format and of the search, on seeded random input.
 
-use proptest::prelude::*;
+use clap::ValueEnum;
+use proptest::prelude::{ProptestConfig, TestCaseError, prop_assert, prop_assert_eq, proptest};
 use proptest::test_runner::RngSeed;
 use themis::ops::{ClusterConfig, FsPath, Model, Op, Operator, Outcome, Role, Stamp};
-use themis::search::{SearchConfig, Searcher};
+use themis::search::{SearchConfig, Searcher, Strategy};
 use themis::store::{Log, LogFile, Setup};
 
 fn search_config() -> SearchConfig {
@@ -11,27 +12,30 @@ fn search_config() -> SearchConfig {
 }
 
 /// Twenty sequences on one model, which `check` sees after each operation.
-fn search(seed: u64, operators: &[Operator], check: impl Fn(&Model)) -> Vec<Op> {
+fn search(seed: u64, strategy: Strategy, operators: &[Operator], check: impl Fn(&Model)) -> Result<Vec<Op>, String> {
     let mut model = Model::new(&ClusterConfig::default());
-    let mut searcher = Searcher::new(seed, &search_config(), &ClusterConfig::default(), operators.to_vec());
+    let config = SearchConfig { strategy, round_iterations: Some(4), ..search_config() };
+    let mut searcher = Searcher::new(seed, &config, &ClusterConfig::default(), operators.to_vec())?;
+    let streams = if matches!(strategy, Strategy::FixRequests | Strategy::Concurrent) { 2 } else { 1 };
     let mut ops = Vec::new();
     for nth in 0..20 {
         if nth % 4 == 0 {
+            assert_eq!(searcher.propose(&model), None);
             searcher.begin_round(&model);
         }
-        let (genes, first) = (searcher.propose(), ops.len());
-        assert!((1..=8).contains(&genes.len()));
+        let (genes, first) = (searcher.propose(&model).unwrap(), ops.len());
+        assert!((1..=8 * streams).contains(&genes.len()));
         for gene in genes {
             let Some(op) = searcher.express(&gene, &model) else { continue };
             assert_eq!(model.check(&op), Ok(()), "{op}");
             model.apply(&op, Stamp(0), &Outcome::Done);
-            searcher.succeeded(op.operator());
+            searcher.ran(&op, true, &model);
             check(&model);
             ops.push(op);
         }
         searcher.learn(&ops[first..], f64::from(nth));
     }
-    ops
+    Ok(ops)
 }
 
 proptest! {
@@ -42,19 +46,22 @@ proptest! {
     #[test]
     fn the_search_stays_legal_and_inside_its_budgets(
         seed: u64,
+        strategy in proptest::sample::select(Strategy::value_variants()),
         operators in proptest::sample::subsequence(Operator::ALL, 1..=Operator::ALL.len()),
     ) {
-        let ops = search(seed, &operators, |model| {
+        let ops = search(seed, strategy, &operators, |model| {
             assert!(model.tree.bytes() <= search_config().byte_budget && model.tree.entries().len() <= 60);
             assert!((1..=6).contains(&model.topology.nodes(Role::Storage).count()));
             assert!((1..=3).contains(&model.topology.nodes(Role::Management).count()));
         });
-        prop_assert!(ops.iter().all(|op| operators.contains(&op.operator())));
+        let is_one_sided = operators.iter().all(|operator| operator.acts_on_files() == operators[0].acts_on_files());
+        prop_assert!(ops.is_ok() || is_one_sided);
+        prop_assert!(ops.unwrap_or_default().iter().all(|op| operators.contains(&op.operator())));
     }
 
     #[test]
     fn a_log_reads_back_as_it_was_written(seed: u64) {
-        let steps = search(seed, Operator::ALL, |_| ()).into_iter().map(Into::into).collect();
+        let steps = search(seed, Strategy::Default, Operator::ALL, |_| ()).unwrap().into_iter().map(Into::into).collect();
         let log = Log { target: "sim".into(), seed, setup: Setup::default(), identity: None, steps };
         let file = LogFile::parse(&log.to_string(), "a.log").unwrap();
         prop_assert_eq!(file.resolve(themis::adapter::find("sim").unwrap(), &[]).unwrap(), log);

@@ -1,0 +1,50 @@
+//! The paper's Fix_req, after CrashFuzz: the same file operations in every iteration, and among them
+//! changes to the cluster that coverage guides.
+
+use super::coverage::Coverage;
+use super::queue::Queue;
+use super::{Plan, Source};
+use crate::ops::{Model, Op};
+use crate::search::Gene;
+use crate::search::dice::Dice;
+
+pub struct FixRequests {
+    requests: Vec<Gene>,
+    changes: Queue,
+    coverage: Coverage,
+}
+
+impl FixRequests {
+    pub fn new(dice: &mut Dice, requests: &Source, changes: Source) -> Self {
+        Self {
+            requests: (0..requests.max_length).map(|_| Gene::New(requests.draw(dice))).collect(),
+            changes: Queue::new(dice, changes),
+            coverage: Coverage::default(),
+        }
+    }
+}
+
+impl Plan for FixRequests {
+    fn propose(&mut self, dice: &mut Dice, _: &Model, _: u32) -> Vec<Gene> {
+        let changes = self.changes.next(dice);
+        dice.interleave(vec![self.requests.clone(), changes])
+    }
+
+    fn ran(&mut self, op: &Op, succeeded: bool, model: &Model) {
+        self.coverage.ran(op, succeeded, model);
+        // A request keeps the operands of its first run, for as long as they are legal.
+        if let Some(gene) = self.requests.iter_mut().find(|gene| **gene == Gene::New(op.operator())) {
+            *gene = Gene::Inherited(op.clone());
+        }
+    }
+
+    fn learn(&mut self, sequence: &[Op], _: f64) {
+        if self.coverage.has_grown() {
+            self.changes.keep(sequence.iter().filter(|op| !op.operator().acts_on_files()));
+        }
+    }
+
+    fn seeds(&self) -> usize {
+        self.changes.size()
+    }
+}

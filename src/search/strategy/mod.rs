@@ -1,0 +1,129 @@
+//! The ways to choose sequences. They share the operands' generator, so an operation means the same
+//! in each.
+
+mod alternate;
+mod blind;
+mod coverage;
+mod default;
+mod fix_requests;
+mod paper;
+mod queue;
+
+use serde::{Deserialize, Serialize};
+
+use self::alternate::Alternate;
+use self::blind::Blind;
+use self::default::Ours;
+use self::fix_requests::FixRequests;
+use self::paper::Paper;
+use super::dice::Dice;
+use super::{Gene, SearchConfig};
+use crate::ops::{Model, Op, Operator};
+
+/// The paper resets a cluster only after a failure. This bound keeps a log short enough to replay.
+const LONG_ROUND: u32 = 250;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, strum::Display)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Strategy {
+    /// Ours: the one that finds the most
+    Default,
+    /// The paper's: mutate the sequences that raised the load variance
+    Paper,
+    /// New sequences, with no feedback
+    Random,
+    /// One set of file operations, among changes to the cluster that coverage guides
+    FixRequests,
+    /// File operations alone
+    FixConfig,
+    /// A random change to the cluster, then file operations until coverage stops growing
+    Alternate,
+    /// File operations and changes to the cluster from two random streams
+    Concurrent,
+}
+
+/// What a round is to be like.
+#[derive(Clone, Copy, Debug)]
+pub struct Style {
+    pub iterations: u32,
+    /// One file may take all the space that is left, as in the paper. Chance then explains much.
+    pub large_files: bool,
+}
+
+/// A round that ended in a failure which stood.
+pub struct Failure<'a> {
+    /// The sequence that was running.
+    pub sequence: &'a [Op],
+    pub is_new: bool,
+    /// The operators that are thought to lead to it.
+    pub leads: &'a [Operator],
+}
+
+/// A strategy with its state. It is told nothing that a real system would not tell.
+pub trait Plan {
+    fn begin_round(&mut self, _: &mut Dice) -> Style {
+        Style { iterations: LONG_ROUND, large_files: true }
+    }
+
+    /// `left` is the number of iterations that the round has after this one.
+    fn propose(&mut self, dice: &mut Dice, model: &Model, left: u32) -> Vec<Gene>;
+
+    /// `model` is the state after `op`.
+    fn ran(&mut self, _op: &Op, _succeeded: bool, _model: &Model) {}
+
+    /// `gain` is by how much the load variance grew while `sequence` ran.
+    fn learn(&mut self, _sequence: &[Op], _gain: f64) {}
+
+    fn failed(&mut self, _: Failure) {}
+
+    fn seeds(&self) -> usize {
+        0
+    }
+}
+
+impl Strategy {
+    /// Refuses `operators` that leave the strategy nothing to choose from.
+    pub(super) fn plan(
+        self,
+        dice: &mut Dice,
+        config: &SearchConfig,
+        operators: &[Operator],
+    ) -> Result<Box<dyn Plan>, String> {
+        let source = |what: &str, wanted: fn(Operator) -> bool| {
+            let operators: Vec<Operator> = operators.iter().copied().filter(|operator| wanted(*operator)).collect();
+            if operators.is_empty() {
+                return Err(format!("the strategy {self} needs {what} in search.operators that the target supports"));
+            }
+            Ok(Source { operators, max_length: config.max_length })
+        };
+        let all = source("an operator", |_| true)?;
+        let requests = || source("a file operator", Operator::acts_on_files);
+        let changes = || source("a node or volume operator", |operator| !operator.acts_on_files());
+        Ok(match self {
+            Self::Default => Box::new(Ours::new(config, all.operators)),
+            Self::Paper => Box::new(Paper::new(dice, all)),
+            Self::Random => Box::new(Blind(vec![all])),
+            Self::FixRequests => Box::new(FixRequests::new(dice, &requests()?, changes()?)),
+            Self::FixConfig => Box::new(Blind(vec![requests()?])),
+            Self::Alternate => Box::new(Alternate::new(dice, requests()?, changes()?)),
+            Self::Concurrent => Box::new(Blind(vec![requests()?, changes()?])),
+        })
+    }
+}
+
+/// Operators that are all equally likely. Never empty.
+struct Source {
+    operators: Vec<Operator>,
+    max_length: u32,
+}
+
+impl Source {
+    fn draw(&self, dice: &mut Dice) -> Operator {
+        self.operators[dice.index(self.operators.len())]
+    }
+
+    fn sequence(&self, dice: &mut Dice) -> Vec<Gene> {
+        (0..dice.between(1, self.max_length.into())).map(|_| Gene::New(self.draw(dice))).collect()
+    }
+}

@@ -1,0 +1,37 @@
+//! The paper's search: a sequence becomes a seed if the load variance grew, or a new failure came of it.
+
+use super::queue::Queue;
+use super::{Failure, Plan, Source};
+use crate::ops::{Model, Op};
+use crate::search::Gene;
+use crate::search::dice::Dice;
+
+pub struct Paper(Queue);
+
+impl Paper {
+    pub fn new(dice: &mut Dice, source: Source) -> Self {
+        Self(Queue::new(dice, source))
+    }
+}
+
+impl Plan for Paper {
+    fn propose(&mut self, dice: &mut Dice, _: &Model, _: u32) -> Vec<Gene> {
+        self.0.next(dice)
+    }
+
+    fn learn(&mut self, sequence: &[Op], gain: f64) {
+        if gain > 0.0 {
+            self.0.keep(sequence);
+        }
+    }
+
+    fn failed(&mut self, failure: Failure) {
+        if failure.is_new {
+            self.0.keep(failure.sequence);
+        }
+    }
+
+    fn seeds(&self) -> usize {
+        self.0.size()
+    }
+}

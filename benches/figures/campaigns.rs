@@ -1,6 +1,7 @@
 //! Runs campaigns on the simulator, and tells which planted bug each failure comes from.
 
 use std::path::Path;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex};
 
@@ -102,16 +103,16 @@ impl Observer for Scorer {
 }
 
 /// One campaign, as `themis fuzz` runs it, without minimising.
-pub fn run(settings: &[String], seed: u64, operations: u64) -> Result<Score> {
+fn run(settings: &[String], seed: u64, operations: u64) -> Result<Score> {
     let settings: Vec<Setting> = settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<_>>()?;
-    let Config { setup, search, .. } = Config::load(None, &settings, None)?.0;
+    let Config { setup, search, fail_fast, .. } = Config::load(None, &settings, None)?.0;
     let scorer = Scorer {
         score: Mutex::new(Score { found: vec![None; SIM.bugs.len()], ..Score::default() }),
         has_bugs: setup.cluster.options.contains_key(Plant::OPTION),
     };
     let (bench, dir) = (Bench { target: SIM.target, lab: SIM.lab, observer: &scorer }, tempfile::tempdir()?);
     let mut ledger = Ledger::open(RunFolder::create(Some(dir.path()), "sim")?, bench, seed, Vec::new())?;
-    let bounds = Bounds { operations: Some(operations), ..Bounds::default() };
+    let bounds = Bounds { operations: Some(operations), fail_fast, ..Bounds::default() };
     campaign::fuzz(bench, &Campaign { seed, bounds, setup, search }, &mut ledger)?;
 
     let summary = ledger.summary().clone();
@@ -130,10 +131,28 @@ impl Args {
         (self.from..self.from + self.seeds.unwrap_or(usual).max(1)).collect()
     }
 
+    pub fn wants(&self, row: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|name| name == row.trim_matches('`'))
+    }
+
+    /// One campaign, with the flags over the benchmark's own settings and budget.
+    pub fn campaign(&self, settings: &[&str], seed: u64, operations: u64) -> Result<Score> {
+        let settings: Vec<String> = settings.iter().map(|text| text.to_string()).chain(self.settings.clone()).collect();
+        run(&settings, seed, self.operations.unwrap_or(operations))
+    }
+
     /// The same campaign for each of 20 seeds.
     pub fn campaigns(&self, settings: &[&str], operations: u64) -> Result<Vec<Score>> {
-        let settings: Vec<String> = settings.iter().map(|text| text.to_string()).chain(self.settings.clone()).collect();
-        on_all_cores(&self.seeds(20), |seed| run(&settings, *seed, operations))
+        on_all_cores(&self.seeds(20), |seed| self.campaign(settings, *seed, operations))
+    }
+
+    /// The binary itself, ready to search without minimising.
+    pub fn fuzz_command(&self, seed: u64, out: &Path) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_themis"));
+        command.args(["fuzz", "--set", "minimize.enabled=false", "--seed", &seed.to_string(), "--out"]).arg(out);
+        command.args(self.settings.iter().flat_map(|setting| ["--set", setting]));
+        command.stdout(Stdio::null()).stderr(Stdio::null());
+        command
     }
 }
 

@@ -1,7 +1,11 @@
 //! The figures of `docs/benchmarks.md`, as Markdown tables: `cargo bench -- NAME`.
 
 mod campaigns;
+mod detection;
+mod hard_links;
+mod metadata;
 mod numbers;
+mod scaling;
 mod search;
 
 use anyhow::Result;
@@ -11,7 +15,20 @@ use clap::{Parser, ValueEnum};
 enum Name {
     /// The planted bugs that each strategy finds, and how soon
     Strategies,
-    Tune,
+    /// What each idea of the default strategy is worth
+    Ideas,
+    /// The weight of storage in the load variance
+    Weights,
+    /// False and true findings by threshold, under both detectors
+    Thresholds,
+    /// A thousand campaigns on healthy clusters
+    Healthy,
+    /// The four ways to divide a namespace
+    Metadata,
+    /// Time and memory by the size of a cluster and the length of a campaign
+    Scaling,
+    /// How soon real GlusterFS shows its hard-link imbalance; needs Docker
+    HardLinks,
 }
 
 #[derive(Parser)]
@@ -27,6 +44,9 @@ pub struct Args {
     /// The budget of each campaign, in place of the benchmark's own
     #[arg(long)]
     operations: Option<u64>,
+    /// Of `strategies` and `ideas`, only the rows with these names
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<String>,
     /// Set one config key in every campaign
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
@@ -39,6 +59,12 @@ fn main() -> Result<()> {
     let args = Args::parse();
     match args.name {
         Name::Strategies => search::strategies(&args),
-        Name::Tune => search::tune(&args),
+        Name::Ideas => search::ideas(&args),
+        Name::Weights => search::weights(&args),
+        Name::Thresholds => detection::thresholds(&args),
+        Name::Healthy => detection::healthy(&args),
+        Name::Metadata => metadata::compare(&args),
+        Name::Scaling => scaling::measure(&args),
+        Name::HardLinks => hard_links::race(&args),
     }
 }

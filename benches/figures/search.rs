@@ -2,14 +2,19 @@
 
 use anyhow::Result;
 use clap::ValueEnum;
-use themis::search::Strategy;
+use strum::VariantArray;
+use themis::detect::Kind;
+use themis::search::{Idea, Strategy};
 
 use crate::Args;
-use crate::campaigns::{Effort, SIM, Score};
-use crate::numbers::{geometric_mean, heading, quantile, row, spread};
+use crate::campaigns::{Effort, SIM, Score, on_all_cores};
+use crate::numbers::{geometric_mean, heading, quantile, ratio, row, spread};
 
 pub const ALL_BUGS: &str = "cluster.options.plant=all";
-const BUDGET: u64 = 10_000;
+/// The paper made about 60,000 operations on four systems.
+const BUDGET: u64 = 15_000;
+/// For the benchmarks that have many rows.
+pub const SHORT_BUDGET: u64 = 4000;
 
 impl Score {
     pub fn bugs(&self) -> f64 {
@@ -52,15 +57,16 @@ fn overview(name: &str, scores: &[Score]) {
 }
 
 pub fn strategies(args: &Args) -> Result<()> {
+    let strategies = || Strategy::value_variants().iter().filter(|strategy| args.wants(&strategy.to_string()));
     let mut all = Vec::new();
     heading([["Strategy"].as_slice(), &COLUMNS].concat());
-    for strategy in Strategy::value_variants() {
+    for strategy in strategies() {
         let setting = format!("search.strategy={strategy}");
-        let scores = args.campaigns(&[ALL_BUGS, &setting], args.operations.unwrap_or(BUDGET))?;
+        let scores = args.campaigns(&[ALL_BUGS, &setting], BUDGET)?;
         overview(&format!("`{strategy}`"), &scores);
         all.push(scores);
     }
-    heading(["Bug".to_owned()].into_iter().chain(Strategy::value_variants().iter().map(|name| format!("`{name}`"))));
+    heading(["Bug".to_owned()].into_iter().chain(strategies().map(|name| format!("`{name}`"))));
     for (nth, (bug, _)) in SIM.bugs.iter().enumerate() {
         row([format!("`{bug}`")].into_iter().chain(all.iter().map(|scores| one_bug(nth, scores))));
     }
@@ -74,9 +80,56 @@ fn one_bug(nth: usize, scores: &[Score]) -> String {
     if seeds * 2 > scores.len() { format!("{median:.0} [{seeds}]") } else { format!("– [{seeds}]") }
 }
 
-pub fn tune(args: &Args) -> Result<()> {
-    let scores = args.campaigns(&[ALL_BUGS], args.operations.unwrap_or(BUDGET))?;
-    overview("", &scores);
-    row(SIM.bugs.iter().enumerate().map(|(nth, (bug, _))| format!("{} {}", &bug[..5], one_bug(nth, &scores))));
+/// The faults that an option turns on. Each is the only one in its campaigns.
+const OPTION_FAULTS: [&str; 3] = ["move-linked", "weighted", "spread-requests"];
+
+pub fn ideas(args: &Args) -> Result<()> {
+    let without = Idea::VARIANTS.iter().map(|idea| (format!("`{idea}`"), format!("search.without=['{idea}']")));
+    let short = ("short rounds".to_owned(), "search.round_iterations=250".to_owned());
+    let variants = [("nothing".to_owned(), "search.without=[]".to_owned())]
+        .into_iter()
+        .chain(without.chain([short]).filter(|(name, _)| args.wants(name)));
+    heading(["Without", "Bugs found", "Operations per bug", "Times as many", "Per option fault"]);
+    let mut whole = None;
+    for (name, setting) in variants {
+        let scores = on_all_cores(&args.seeds(40), |seed| args.campaign(&[ALL_BUGS, &setting], *seed, SHORT_BUDGET))?;
+        let per_seed: Vec<f64> = scores.iter().map(|score| geometric_mean(score.operations())).collect();
+        let mut to_fault = Vec::new();
+        for option in OPTION_FAULTS {
+            let settings = [&format!("cluster.options.{option}=off"), "fail_fast=true", &setting];
+            to_fault.extend(args.campaigns(&settings, SHORT_BUDGET)?.iter().map(|score| score.spent.operations as f64));
+        }
+        row([
+            name,
+            spread(scores.iter().map(Score::bugs)),
+            format!("{:.0}", geometric_mean(per_seed.iter().copied())),
+            whole.as_deref().map_or_else(String::new, |whole| ratio(&per_seed, whole)),
+            format!("{:.0}", geometric_mean(to_fault)),
+        ]);
+        whole.get_or_insert(per_seed);
+    }
+    Ok(())
+}
+
+/// Table 8 of the paper. CPU time and network share the rest of the weight.
+pub fn weights(args: &Args) -> Result<()> {
+    let on_storage = |nth: &usize| SIM.bugs[*nth].1.kind == Kind::Storage;
+    heading(["Weight of storage", "Storage bugs found", "Operations per storage bug", "Geometric mean"]);
+    for (name, storage) in [("1/6", 2), ("1/3", 4), ("1/2", 6), ("2/3", 8), ("1", 12)] {
+        let other = (12 - storage) / 2;
+        let weights = [("storage", storage), ("cpu", other), ("network", other)];
+        let [a, b, c] = weights.map(|(key, weight)| format!("search.weights.{key}={weight}"));
+        let scores = args.campaigns(&[ALL_BUGS, "search.strategy=paper", &a, &b, &c], SHORT_BUDGET)?;
+        let found = |score: &Score| (0..SIM.bugs.len()).filter(on_storage).filter_map(|nth| score.found[nth]).count();
+        let per_seed = scores.iter().map(|score| {
+            geometric_mean(score.operations().enumerate().filter(|(nth, _)| on_storage(nth)).map(|(_, count)| count))
+        });
+        row([
+            name.to_owned(),
+            spread(scores.iter().map(|score| found(score) as f64)),
+            spread(per_seed.clone()),
+            format!("{:.0}", geometric_mean(per_seed)),
+        ]);
+    }
     Ok(())
 }

@@ -33,13 +33,15 @@ pub struct Examiner {
     /// A search drops at once what is within the promise. A replay gives it the whole ladder.
     searching: bool,
     next_probe: Duration,
+    /// The cluster goes after this look, so a probe cannot be put off.
+    pub is_last_look: bool,
 }
 
 impl Examiner {
     /// `looks` is the number of states that have been tested against chance before this round.
     pub fn new(round: &Round, looks: u64, searching: bool) -> Self {
         let judge = Judge { looks, ..Judge::new(&round.log.setup.detector, round.promise) };
-        Self { judge, notes: Notes::default(), searching, next_probe: Duration::ZERO }
+        Self { judge, notes: Notes::default(), searching, next_probe: Duration::ZERO, is_last_look: !searching }
     }
 
     /// For a cluster with no migration running. `window` holds the work of the last sequence.
@@ -53,6 +55,18 @@ impl Examiner {
         } else {
             self.papers_work(round, window, rerun)
         }
+    }
+
+    /// Whether a rebalance has left the load on storage more uneven than chance would, however little.
+    /// That is no verdict, but it tells a search that a fault may be building up.
+    pub fn is_drifting(&self, round: &mut Round) -> Flow<bool> {
+        if !round.is_just_rebalanced() {
+            return Ok(false);
+        }
+        let (judge, spread) = (self.judge.keen(), Spread::storage(&round.sample()?));
+        let suspects = judge.suspects(&spread);
+        Ok(!suspects.is_empty()
+            && judge.beyond_promise(&spread, &suspects, &round.census(false)?, &round.model.tree).is_ok())
     }
 
     fn dismiss(&mut self, round: &Round, kind: Kind, stage: Stage, suspect: &impl ToString, reason: &str) -> Flow {
@@ -181,7 +195,7 @@ impl Examiner {
     fn probed_work(&mut self, round: &mut Round, window: &Sample, rerun: Rerun) -> Flow {
         let shared = self.judge.work(window).iter().any(|spread| spread.readings.len() > 1);
         let (began, recent) = (round.now(), round.now() < self.next_probe);
-        if !shared || (self.searching && (recent || self.work_suspect(window).is_none())) {
+        if !shared || (!self.is_last_look && (recent || self.work_suspect(window).is_none())) {
             return Ok(());
         }
         let (start, end) = probe::window(round)?;

@@ -158,10 +158,10 @@ impl Fuzzer<'_> {
             }
             Ending::Failed(case) => match ledger.file(self.bench, &case, true)? {
                 Filed::Dismissed => self.false_positives += 1,
-                Filed::Kept { is_new, leads, workaround } => {
+                Filed::Kept { is_new, restrain, workaround } => {
                     self.workarounds.extend(workaround);
                     self.bench.observer.notice(Event::Failed(&case));
-                    self.searcher.failed(Failure { sequence: &self.sequence, is_new, leads: &leads });
+                    self.searcher.failed(Failure { sequence: &self.sequence, is_new, restrain: &restrain });
                 }
             },
         }
@@ -176,6 +176,7 @@ impl Fuzzer<'_> {
             if let Some(op) = first_files.take() {
                 run(round, &mut self.searcher, &op)?;
             }
+            examiner.is_last_look = self.searcher.is_round_over();
             self.iterate(genes, round, examiner)?;
             if !self.has_budget(round.log.steps.len()) {
                 break;
@@ -213,7 +214,11 @@ impl Fuzzer<'_> {
                 }
             }
             round.quiesce().map(|()| changed)
-        })
+        })?;
+        if self.searcher.follows_drift() && examiner.is_drifting(round)? {
+            self.searcher.drifted(&self.sequence);
+        }
+        Ok(())
     }
 }
 

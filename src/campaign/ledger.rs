@@ -10,7 +10,7 @@ use super::examiner::Notes;
 use super::{Bench, Event, KnownCase, trial};
 use crate::adapter::Focus;
 use crate::detect::{Dismissal, Kind, Signature, Stage};
-use crate::ops::{Mark, Operator, Outcome};
+use crate::ops::{Operator, Outcome};
 use crate::store::{
     Case, Finding, Journal, Listing, Log, Reproduced, RunFolder, Shelf, Step, StoredCase, Summary, Verdict,
     write_atomic,
@@ -19,8 +19,8 @@ use crate::store::{
 pub enum Filed {
     /// It did not come back under other names.
     Dismissed,
-    /// `leads` are the operators that lead to this failure, and `workaround` options that avoid it.
-    Kept { is_new: bool, leads: Vec<Operator>, workaround: BTreeMap<String, String> },
+    /// `restrain` and `workaround` are those of a known case.
+    Kept { is_new: bool, restrain: Vec<Operator>, workaround: BTreeMap<String, String> },
 }
 
 struct Entry {
@@ -28,8 +28,19 @@ struct Entry {
     listing: Listing,
     signature: Signature,
     log: Log,
-    /// The shortest case that still waits for its replays.
+    /// The best case that still waits for its replays.
     deferred: Option<Case>,
+}
+
+impl Entry {
+    fn best(&self) -> (&Signature, &Log) {
+        self.deferred.as_ref().map_or((&self.signature, &self.log), |case| (&case.alarm.signature, &case.log))
+    }
+}
+
+/// Less is better. A tag that is there by coincidence would let a finding swallow another one.
+fn rank((signature, log): (&Signature, &Log)) -> (usize, usize) {
+    (signature.tags.len(), log.steps.len())
 }
 
 pub struct Ledger {
@@ -96,13 +107,13 @@ impl Ledger {
     }
 
     /// Puts a case on record. `replay` asks for step 4, which only a new imbalance has to wait for.
-    /// A known case needs none, and neither does a duplicate, unless it is shorter.
+    /// A known case needs none, and neither does a duplicate, unless it is a better case.
     pub(super) fn file(&mut self, bench: Bench, case: &Case, replay: bool) -> Result<Filed> {
         let signature = &case.alarm.signature;
         let known = self.known.iter().find(|known| known.covers(signature)).cloned();
         let twin = self.entries.iter().position(|entry| match &known {
             Some(known) => entry.shelf == Shelf::Known && entry.listing.id == known.id,
-            None => entry.shelf == Shelf::Findings && entry.signature.matches(signature),
+            None => entry.shelf == Shelf::Findings && entry.best().0.matches(signature),
         });
         let replay = replay && known.is_none() && case.log.setup.detector.makes_replays();
 
@@ -110,8 +121,7 @@ impl Ledger {
             Some(twin) => {
                 let entry = &mut self.entries[twin];
                 entry.listing.occurrences += 1;
-                let shortest = entry.deferred.as_ref().map_or(&entry.log, |deferred| &deferred.log);
-                if case.log.steps.len() < shortest.steps.len() {
+                if rank((signature, &case.log)) < rank(entry.best()) {
                     let is_proven = entry.listing.reproduced.is_some();
                     entry.deferred = replay.then(|| case.clone());
                     if !is_proven {
@@ -137,17 +147,12 @@ impl Ledger {
         }
         self.save()?;
         Ok(match known {
-            Some(known) => Filed::Kept { is_new: false, leads: known.restrain, workaround: known.workaround },
-            None => {
-                let last_change = case.log.steps.iter().map(|step| step.op.operator()).rfind(|op| op.changes_storage());
-                let mut leads = leads(signature);
-                leads.extend(last_change.filter(|_| leads.is_empty()));
-                Filed::Kept { is_new: twin.is_none(), leads, workaround: BTreeMap::new() }
-            }
+            Some(known) => Filed::Kept { is_new: false, restrain: known.restrain, workaround: known.workaround },
+            None => Filed::Kept { is_new: twin.is_none(), restrain: Vec::new(), workaround: BTreeMap::new() },
         })
     }
 
-    /// The replays that could wait for the search to end. A shorter log takes the place of a proven
+    /// The replays that could wait for the search to end. A better case takes the place of a proven
     /// one only if it reproduces as well.
     pub(super) fn replay_deferred(&mut self, bench: Bench) -> Result<()> {
         for nth in 0..self.entries.len() {
@@ -247,7 +252,7 @@ impl Ledger {
         Ok(nth)
     }
 
-    /// A finding keeps its id when a shorter log changes its tags, so a slug may be taken.
+    /// A finding keeps its id when a better case changes its tags, so a slug may be taken.
     fn free_id(&self, signature: &Signature) -> String {
         let slug = signature.slug();
         let mut ids = std::iter::once(slug.clone()).chain((2..).map(|nth: u32| format!("{slug}-{nth}")));
@@ -295,11 +300,6 @@ impl Ledger {
         self.summary.elapsed_secs = self.started.elapsed().as_millis() as f64 / 1000.0;
         self.folder.save_summary(&self.summary)
     }
-}
-
-/// The operators that make the kinds of file in a signature.
-pub(super) fn leads(signature: &Signature) -> Vec<Operator> {
-    signature.tags.iter().filter_map(|tag| tag.parse().ok()).flat_map(Mark::makers).copied().collect()
 }
 
 fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {

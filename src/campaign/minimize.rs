@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::ledger::leads;
 use super::reduction::{Draft, Reduction};
 use super::round::Ending;
 use super::{Bench, Event, Ledger, trial};
@@ -14,6 +13,7 @@ use crate::detect::Signature;
 use crate::error::Interrupted;
 use crate::ops::counted;
 use crate::ops::limits::{span, within};
+use crate::ops::{Mark, Operator};
 use crate::store::{Case, Log, Step};
 
 /// Trials are judged as if this many states had been tested before. That leaves the result a
@@ -169,4 +169,9 @@ impl<'a> Shrinker<'a> {
 fn can_run(bench: Bench, log: &Log, management_nodes: u32) -> bool {
     let supported = |step: &Step| bench.target.supports(step.op.operator(), &log.setup.cluster);
     log.steps.iter().all(supported) && log.walk().1.management_nodes <= management_nodes
+}
+
+/// The operators that make the kinds of file in a signature.
+fn leads(signature: &Signature) -> Vec<Operator> {
+    signature.tags.iter().filter_map(|tag| tag.parse().ok()).flat_map(Mark::makers).copied().collect()
 }

@@ -50,6 +50,12 @@ impl Judge {
         Self { config: config.clone(), promise, looks: 0 }
     }
 
+    /// A judge who asks for far less. What it says may steer a search, and is never a verdict.
+    pub fn keen(&self) -> Self {
+        let config = DetectorConfig { threshold: 0.05, starved: 0.95, false_alarm_rate: 0.1, ..self.config.clone() };
+        Self { config, promise: self.promise, looks: 0 }
+    }
+
     pub fn is_calibrated(&self) -> bool {
         self.config.rule == Rule::Calibrated
     }

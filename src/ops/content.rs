@@ -86,12 +86,14 @@ impl Content {
     }
 
     fn erase(&mut self, start: u64, end: u64) {
-        self.extents = self
-            .extents
-            .iter()
-            .flat_map(|old| [Extent { end: old.end.min(start), ..*old }, Extent { start: old.start.max(end), ..*old }])
-            .filter(|piece| piece.start < piece.end)
-            .collect();
+        // Only one extent can reach past the end of the range from before it.
+        let tail =
+            self.extents.iter().find(|old| old.start < end && end < old.end).map(|old| Extent { start: end, ..*old });
+        self.extents.retain_mut(|old| {
+            old.end = if old.start < end { old.end.min(start) } else { old.end };
+            old.start < old.end
+        });
+        self.extents.extend(tail);
     }
 }
 

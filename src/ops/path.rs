@@ -1,6 +1,6 @@
 //! A path inside the mount. No value of this type can name anything outside it.
 
-use std::fmt;
+use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -53,15 +53,17 @@ impl FsPath {
 
     /// The member of a batch: `/d/f` and 7 give `/d/f7`.
     pub fn indexed(&self, index: u32) -> Self {
-        Self(format!("{}{index}", self.0))
+        let mut path = String::with_capacity(self.0.len() + 6);
+        path.push_str(&self.0);
+        let _ = write!(path, "{index}");
+        Self(path)
     }
 
     /// The inverse of [`Self::indexed`].
-    pub fn split_index(&self) -> Option<(Self, u32)> {
-        let stem = self.0.trim_end_matches(|c: char| c.is_ascii_digit());
-        let index: u32 = self.0[stem.len()..].parse().ok()?;
-        let stem = Self(stem.to_owned());
-        (!stem.name().is_empty() && stem.indexed(index) == *self).then_some((stem, index))
+    pub fn split_index(&self) -> Option<(&str, u32)> {
+        let (stem, digits) = self.0.split_at(self.0.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+        let is_plain = digits == "0" || !digits.starts_with('0');
+        Some((stem, digits.parse().ok()?)).filter(|_| is_plain && !stem.ends_with('/'))
     }
 
     pub fn is_inside(&self, dir: &Self) -> bool {
@@ -153,7 +155,7 @@ mod tests {
 
     #[test]
     fn only_a_plain_index_splits_off() {
-        assert_eq!(path("/d/f12").split_index(), Some((path("/d/f"), 12)));
+        assert_eq!(path("/d/f12").split_index(), Some(("/d/f", 12)));
         assert_eq!(path("/d/f012").split_index(), None);
         assert_eq!(path("/d/12").split_index(), None);
         assert_eq!(path("/d/f").split_index(), None);

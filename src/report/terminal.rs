@@ -43,6 +43,7 @@ impl Status {
         let Self { iterations, operations, double_checks, findings, known, variance, seeds, doing, .. } = self;
         let search = match iterations {
             0 => String::new(),
+            _ if *seeds == 0 => format!("iter {iterations}  variance {variance:.2}  "),
             _ => format!("iter {iterations}  variance {variance:.2}  seeds {seeds}  "),
         };
         match operations {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Strategy;
+use super::{Idea, Strategy};
 use crate::adapter::Demand;
 use crate::load::Weights;
 use crate::ops::limits::{self, within};
@@ -12,6 +12,8 @@ use crate::ops::{Bytes, ClusterConfig, Operator};
 #[serde(deny_unknown_fields)]
 pub struct SearchConfig {
     pub strategy: Strategy,
+    /// Ideas that the default strategy is to leave out.
+    pub without: Vec<Idea>,
     /// The longest sequence.
     pub max_length: u32,
     /// Iterations on one cluster before it is reset. By default the strategy decides.
@@ -34,6 +36,7 @@ impl Default for SearchConfig {
     fn default() -> Self {
         Self {
             strategy: Strategy::Default,
+            without: Vec::new(),
             max_length: 8,
             round_iterations: None,
             byte_budget: Bytes::mib(128),

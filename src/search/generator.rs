@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::dice::Dice;
+use super::mutation::Aim;
 use super::names::{self, Selection};
 use super::{SearchConfig, sizes};
 use crate::ops::{
@@ -19,6 +20,7 @@ pub struct Generator<'a> {
     /// One file may take all the space that is left. Chance then explains much, so most rounds
     /// keep their files small.
     pub large_files: bool,
+    pub aim: Option<&'a Aim>,
 }
 
 impl Generator<'_> {
@@ -113,6 +115,13 @@ impl Generator<'_> {
     fn select(&mut self, operator: Operator) -> Option<Selection> {
         let (tree, free) = (&self.model.tree, self.free_names());
         let dice = &mut *self.dice;
+        let most = if matches!(operator, Operator::Link | Operator::Symlink) { free } else { u32::MAX };
+        if let Some(Aim::Batch(part)) = self.aim
+            && !matches!(operator, Operator::Create | Operator::Mkdir | Operator::Rmdir)
+            && let Some(bulk) = names::bulk(tree, part, most)
+        {
+            return Some(bulk);
+        }
         match operator {
             Operator::Create | Operator::Mkdir => {
                 let most = if operator == Operator::Mkdir { 4 } else { self.search.max_files / 8 };
@@ -126,10 +135,7 @@ impl Generator<'_> {
             Operator::Delete | Operator::Rename => {
                 names::existing(dice, tree, u32::MAX, |_, entry| matches!(entry, Entry::File(_) | Entry::Symlink(_)))
             }
-            _ => {
-                let most = if matches!(operator, Operator::Link | Operator::Symlink) { free } else { u32::MAX };
-                names::existing(dice, tree, most, |_, entry| matches!(entry, Entry::File(_)))
-            }
+            _ => names::existing(dice, tree, most, |_, entry| matches!(entry, Entry::File(_))),
         }
     }
 
@@ -170,16 +176,19 @@ impl Generator<'_> {
         let (topology, dice, usual) = (&self.model.topology, &mut *self.dice, self.cluster.volume_size.0);
         let new_size = dice.percent(25).then(|| Bytes(if dice.percent(50) { usual / 2 } else { usual * 2 }));
         let (volume, size) = dice.pick(topology.volumes()).map(|(volume, size)| (*volume, size.0))?;
+        let newest = self.aim == Some(&Aim::Newest);
         let in_mib = |bytes: u64| Bytes::mib((bytes >> 20).max(1));
         Some(match operator {
             Operator::AddManagement => TopologyOp::AddManagement(topology.fresh_node(Role::Management)),
             Operator::RemoveManagement => TopologyOp::RemoveManagement(dice.pick(topology.nodes(Role::Management))?),
             Operator::AddStorage => TopologyOp::AddStorage(topology.fresh_node(Role::Storage), new_size),
+            Operator::RemoveStorage if newest => TopologyOp::RemoveStorage(topology.nodes(Role::Storage).last()?),
             Operator::RemoveStorage => TopologyOp::RemoveStorage(dice.pick(topology.nodes(Role::Storage))?),
             Operator::AddVolume => TopologyOp::AddVolume(topology.fresh_volume(volume.node).into(), new_size),
             Operator::RemoveVolume => {
                 let spare = topology.volumes().keys().filter(|id| topology.volumes_of(id.node).nth(1).is_some());
-                TopologyOp::RemoveVolume((*dice.pick(spare)?).into())
+                let chosen = if newest { spare.max_by_key(|id| id.number) } else { dice.pick(spare) };
+                TopologyOp::RemoveVolume((*chosen?).into())
             }
             Operator::ExpandVolume => {
                 TopologyOp::ExpandVolume(volume.into(), in_mib(dice.pick([0, size / 2, size, size * 2, size * 3])?))

@@ -6,13 +6,11 @@ mod dice;
 mod generator;
 mod mutation;
 mod names;
-mod pool;
 mod searcher;
 mod sizes;
 mod strategy;
-mod swarm;
 
 pub use config::SearchConfig;
 pub use mutation::Gene;
 pub use searcher::Searcher;
-pub use strategy::{Failure, Strategy};
+pub use strategy::{Failure, Idea, Strategy};

@@ -1,5 +1,7 @@
 //! The paper's three mutations: replace, delete and insert.
 
+use std::ops::Range;
+
 use super::dice::Dice;
 use crate::ops::{Op, Operator};
 
@@ -8,7 +10,17 @@ use crate::ops::{Op, Operator};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Gene {
     New(Operator),
+    Aimed(Operator, Aim),
     Inherited(Op),
+}
+
+/// What an operator is to act on, in place of a random choice. One that does not apply is ignored.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Aim {
+    /// This part of the largest batch of files, in percent.
+    Batch(Range<u32>),
+    /// The storage node or volume that came last.
+    Newest,
 }
 
 /// Never empty, and never longer than `max_length`.

@@ -1,5 +1,7 @@
 //! Picks names from the file tree, and makes up new ones.
 
+use std::ops::Range;
+
 use super::dice::Dice;
 use crate::ops::{Batch, Entry, FsPath, Tree};
 
@@ -20,7 +22,11 @@ pub fn fresh(dice: &mut Dice, tree: &Tree) -> FsPath {
 /// That lets one kind of file come to hold most of the bytes, where a fault in handling it shows.
 pub fn existing(dice: &mut Dice, tree: &Tree, most: u32, fits: impl Fn(&FsPath, &Entry) -> bool) -> Option<Selection> {
     let path = dice.pick(tree.entries().iter().filter(|(path, entry)| fits(path, entry)))?.0;
-    let Some((stem, index)) = path.split_index().filter(|_| dice.percent(85)) else {
+    let Some((stem, index)) = path
+        .split_index()
+        .and_then(|(stem, index)| Some((stem.parse::<FsPath>().ok()?, index)))
+        .filter(|_| dice.percent(85))
+    else {
         return Some((path.clone(), None));
     };
     let member = |index: &u32| {
@@ -31,4 +37,14 @@ pub fn existing(dice: &mut Dice, tree: &Tree, most: u32, fits: impl Fn(&FsPath, 
     let count = if dice.percent(75) { length } else { dice.between(1, length.into()) as u32 }.min(most.max(1));
     let from = if dice.percent(50) { first } else { first + length - count };
     Some((stem, Some(Batch { from, count })))
+}
+
+/// `part` of the longest run of numbered files, in percent, but no more than `most` of them.
+pub fn bulk(tree: &Tree, part: &Range<u32>, most: u32) -> Option<Selection> {
+    let mut numbered: Vec<(&str, u32)> = tree.files().filter_map(|(_, path)| path.split_index()).collect();
+    numbered.sort_unstable();
+    let run = numbered.chunk_by(|a, b| a.0 == b.0 && a.1 + 1 == b.1).max_by_key(|run| run.len())?;
+    let ((stem, first), length) = (run[0], run.len() as u32);
+    let (start, end) = (length * part.start / 100, length * part.end / 100);
+    Some((stem.parse().ok()?, Some(Batch { from: first + start, count: (end - start).min(most).max(1) })))
 }

@@ -53,11 +53,18 @@ impl Searcher {
         Some(self.plan.propose(&mut self.dice, model, self.style.iterations))
     }
 
+    pub fn is_round_over(&self) -> bool {
+        self.style.iterations == 0
+    }
+
     /// An operation for `gene` that is legal now. An operator with nothing to act on gives way to
     /// one that makes such a thing.
     pub fn express(&mut self, gene: &Gene, model: &Model) -> Option<Op> {
         let (op, operator) = match gene {
             Gene::New(operator) => (self.generator(model).generate(*operator), *operator),
+            Gene::Aimed(operator, aim) => {
+                (Generator { aim: Some(aim), ..self.generator(model) }.generate(*operator), *operator)
+            }
             Gene::Inherited(op) => (self.generator(model).repair(op), op.operator()),
         };
         let enabler = enabler(operator).filter(|enabler| self.operators.contains(enabler));
@@ -79,6 +86,15 @@ impl Searcher {
         self.plan.learn(sequence, variance - std::mem::replace(&mut self.variance, variance));
     }
 
+    pub fn follows_drift(&self) -> bool {
+        self.plan.follows_drift()
+    }
+
+    pub fn drifted(&mut self, sequence: &[Op]) {
+        self.style.iterations = self.style.iterations.max(1);
+        self.plan.drifted(sequence);
+    }
+
     pub fn failed(&mut self, failure: Failure) {
         self.plan.failed(failure);
     }
@@ -94,6 +110,7 @@ impl Searcher {
             search: &self.config,
             cluster: &self.cluster,
             large_files: self.style.large_files,
+            aim: None,
         }
     }
 }

@@ -1,83 +1,219 @@
-//! The default search: the paper's loop in short rounds, each with some of the operators.
+//! The default search: short rounds, each on a few operators, that act on most of the bytes and then
+//! make them move. Chances are in percent, and were chosen on the simulator's seeds from 101 on.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::swarm::{PAIRS, Swarm, is_light};
 use super::{Failure, Plan, Style};
 use crate::ops::{Model, Op, Operator};
 use crate::search::dice::Dice;
-use crate::search::mutation::mutate;
-use crate::search::pool::Pool;
-use crate::search::swarm::Swarm;
+use crate::search::mutation::{Aim, mutate};
 use crate::search::{Gene, SearchConfig};
 
-/// How often a sequence is made from nothing although there are seeds, in percent.
-const FRESH: u64 = 30;
-const LARGE_FILE_ROUNDS: u64 = 25;
-const ROUND: u32 = 4;
+const ROUND_ITERATIONS: u32 = 4;
+const LARGE_FILES: u64 = 15;
+/// Of the rounds, those that may use an operator which leads to a known case.
+const RESTRAINED: u64 = 15;
+const FILE_OPERATOR: u64 = 40;
+/// An operator that has never succeeded goes first, so that even a short campaign runs them all.
+const UNPROVEN: u64 = 40;
+/// But one that cannot succeed here must not keep its place.
+const UNPROVEN_TRIES: u32 = 6;
+const LIGHT: u64 = 8;
+const REBALANCE: u64 = 10;
+const REBALANCE_AFTER_GROWTH: u64 = 50;
+const FILES_IN_MIGRATION: u64 = 80;
+const WHOLE_BATCH: u64 = 80;
+const ADD_FIRST: u64 = 80;
+const REMOVE_NEWEST: u64 = 50;
+/// How often one round may be made longer for a drift.
+const DRIFTS: u32 = 4;
+
+/// What the default adds to random sequences. Each can be turned off, to measure what it is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Idea {
+    SmallFiles,
+    Swarm,
+    WholeBatches,
+    Overlap,
+    Churn,
+    Growth,
+    Survey,
+    Drift,
+}
 
 pub struct Ours {
-    max_length: u32,
-    pool: Pool,
+    max_length: usize,
+    without: Vec<Idea>,
+    operators: Vec<Operator>,
     swarm: Swarm,
+    /// With the tries that each has left.
+    unproven: BTreeMap<Operator, u32>,
+    restrained: BTreeSet<Operator>,
+    has_begun: bool,
+    round: Deal,
+}
+
+/// What holds for one round.
+#[derive(Default)]
+struct Deal {
+    allowed: Vec<Operator>,
+    hand: BTreeSet<Operator>,
+    /// How often each operator has been drawn from the hand.
+    played: BTreeMap<Operator, u32>,
+    drifts: u32,
+    /// The sequence after which the load drifted.
+    seed: Option<Vec<Gene>>,
 }
 
 impl Ours {
     pub fn new(config: &SearchConfig, operators: Vec<Operator>) -> Self {
-        Self { max_length: config.max_length, pool: Pool::default(), swarm: Swarm::new(operators) }
+        Self {
+            max_length: config.max_length as usize,
+            without: config.without.clone(),
+            swarm: Swarm::new(&operators),
+            unproven: operators.iter().map(|operator| (*operator, UNPROVEN_TRIES)).collect(),
+            operators,
+            restrained: BTreeSet::new(),
+            has_begun: false,
+            round: Deal::default(),
+        }
     }
 
-    fn sequence(&mut self, dice: &mut Dice) -> Vec<Gene> {
-        let (swarm, max_length) = (&self.swarm, self.max_length);
-        let Some(seed) = self.pool.choose(dice).filter(|_| !dice.percent(FRESH)) else {
-            return (0..dice.between(1, max_length.into())).map(|_| Gene::New(swarm.draw(dice))).collect();
+    fn has(&self, idea: Idea) -> bool {
+        !self.without.contains(&idea)
+    }
+
+    /// A file operator, or any other.
+    fn draw(&mut self, dice: &mut Dice, on_files: bool) -> Operator {
+        let adds_first = self.has(Idea::Churn) && dice.percent(ADD_FIRST);
+        let Deal { allowed, hand, played, .. } = &mut self.round;
+        let mut pick = |chance: u64, wanted: &dyn Fn(Operator) -> bool| {
+            let fits = |operator: &Operator| operator.acts_on_files() == on_files && wanted(*operator);
+            dice.percent(chance).then(|| dice.pick(allowed.iter().copied().filter(fits)))?
         };
-        let seed: Vec<Gene> = seed.iter().cloned().map(Gene::Inherited).collect();
-        let genes = mutate(dice, &seed, max_length as usize, |dice| swarm.draw(dice));
-        let in_swarm = |gene| match gene {
-            Gene::Inherited(op) if !swarm.holds(op.operator()) => Gene::New(swarm.draw(dice)),
-            gene => gene,
+        if let Some(operator) = pick(UNPROVEN, &|operator| self.unproven.get(&operator).is_some_and(|left| *left > 0)) {
+            self.unproven.entry(operator).and_modify(|left| *left -= 1);
+            return operator;
+        }
+        if let Some(operator) =
+            pick(LIGHT, &is_light).or_else(|| pick(REBALANCE, &|other| other == Operator::Rebalance))
+        {
+            return operator;
+        }
+        let is_early = |operator: Operator| {
+            let undone = PAIRS.iter().find(|[_, remove]| *remove == operator && operator != Operator::ReduceVolume);
+            undone.is_some_and(|[add, _]| hand.contains(add) && played.get(add) <= played.get(&operator))
         };
-        genes.into_iter().map(in_swarm).collect()
+        let held = pick(100, &|operator| hand.contains(&operator) && !(adds_first && is_early(operator)));
+        held.inspect(|operator| *played.entry(*operator).or_default() += 1)
+            .unwrap_or_else(|| allowed[dice.index(allowed.len())])
+    }
+
+    fn after(&mut self, dice: &mut Dice, last: Option<Operator>) -> Operator {
+        use Operator::{AddStorage, AddVolume, ExpandVolume, Rebalance, ReduceVolume, RemoveStorage, RemoveVolume};
+        match last.filter(|_| self.has(Idea::Overlap)) {
+            Some(Rebalance | RemoveStorage | RemoveVolume) if dice.percent(FILES_IN_MIGRATION) => self.draw(dice, true),
+            Some(AddStorage | AddVolume | ExpandVolume | ReduceVolume)
+                if self.round.allowed.contains(&Rebalance) && dice.percent(REBALANCE_AFTER_GROWTH) =>
+            {
+                Rebalance
+            }
+            _ => {
+                let on_files = dice.percent(FILE_OPERATOR);
+                self.draw(dice, on_files)
+            }
+        }
+    }
+
+    fn fresh(&mut self, dice: &mut Dice) -> Vec<Gene> {
+        let mut last = None;
+        let genes = (0..self.max_length).map(|_| {
+            let operator = self.after(dice, last);
+            last = Some(operator);
+            match operator.acts_on_files() {
+                true if self.has(Idea::WholeBatches) && dice.percent(WHOLE_BATCH) => {
+                    Gene::Aimed(operator, Aim::Batch(0..100))
+                }
+                false if self.has(Idea::Churn) && dice.percent(REMOVE_NEWEST) => Gene::Aimed(operator, Aim::Newest),
+                _ => Gene::New(operator),
+            }
+        });
+        genes.collect()
+    }
+
+    /// Gives two thirds of the first files each mark that a balancer might trip over, and makes them
+    /// move. The marks overlap only in part, so the files that stay behind tell which one is to blame.
+    fn survey(&self, dice: &mut Dice) -> Vec<Gene> {
+        use Operator::{Fallocate, Link, Overwrite, Rename, Setattr};
+        let mut starts = [0, 11, 22, 33];
+        dice.shuffle(&mut starts);
+        // A rename splits the batch, so it comes last.
+        let marks = [(Overwrite, 0), (Setattr, 1), (Fallocate, 1), (Link, 2), (Rename, 3)];
+        let marks = marks.into_iter().filter(|(operator, _)| self.round.allowed.contains(operator));
+        let genes = marks.map(|(operator, nth)| Gene::Aimed(operator, Aim::Batch(starts[nth]..starts[nth] + 67)));
+        self.then_grow(dice, genes.collect())
+    }
+
+    /// A new volume is a sure suspect, so the double check follows, and with it a rebalance.
+    fn then_grow(&self, dice: &mut Dice, mut genes: Vec<Gene>) -> Vec<Gene> {
+        let growers = [Operator::AddStorage, Operator::AddVolume];
+        if let Some(grower) = dice.pick(growers.into_iter().filter(|operator| self.round.allowed.contains(operator))) {
+            genes.truncate(self.max_length - 1);
+            genes.push(Gene::New(grower));
+        }
+        genes.truncate(self.max_length);
+        genes
     }
 }
 
 impl Plan for Ours {
     fn begin_round(&mut self, dice: &mut Dice) -> Style {
-        self.swarm.deal(dice);
-        Style { iterations: ROUND, large_files: dice.percent(LARGE_FILE_ROUNDS) }
+        let is_free = |operator: &Operator| !self.restrained.contains(operator) || dice.percent(RESTRAINED);
+        let allowed: Vec<Operator> = self.operators.iter().copied().filter(is_free).collect();
+        self.round = Deal {
+            allowed: if allowed.is_empty() { self.operators.clone() } else { allowed },
+            hand: if self.has(Idea::Swarm) { self.swarm.deal(dice) } else { self.swarm.whole() },
+            ..Deal::default()
+        };
+        let large_files = !self.has(Idea::SmallFiles) || (self.has_begun && dice.percent(LARGE_FILES));
+        Style { iterations: ROUND_ITERATIONS, large_files }
     }
 
-    /// A round's last sequence ends by adding capacity. Whatever the round has made of its files
-    /// then has to move, and a fault in moving them leaves the new volume starved.
     fn propose(&mut self, dice: &mut Dice, _: &Model, left: u32) -> Vec<Gene> {
-        let mut genes = self.sequence(dice);
-        if left == 0
-            && let Some(grower) = self.swarm.grower(dice)
-        {
-            genes.truncate(self.max_length as usize - 1);
-            genes.push(Gene::New(grower));
+        if !std::mem::replace(&mut self.has_begun, true) && self.has(Idea::Survey) {
+            let survey = self.survey(dice);
+            if !survey.is_empty() {
+                return survey;
+            }
         }
-        genes
+        let genes = match self.round.seed.take() {
+            Some(seed) => mutate(dice, &seed, self.max_length, |dice| self.after(dice, None)),
+            None => self.fresh(dice),
+        };
+        if left == 0 && self.has(Idea::Growth) { self.then_grow(dice, genes) } else { genes }
     }
 
     fn ran(&mut self, op: &Op, succeeded: bool, _: &Model) {
         if succeeded {
-            self.swarm.succeeded(op.operator());
+            self.unproven.remove(&op.operator());
         }
     }
 
-    fn learn(&mut self, sequence: &[Op], gain: f64) {
-        if gain > 0.0 {
-            self.pool.keep(sequence.to_vec(), gain);
-        }
+    fn follows_drift(&self) -> bool {
+        self.has(Idea::Drift) && self.round.drifts < DRIFTS
+    }
+
+    fn drifted(&mut self, sequence: &[Op]) {
+        self.round.drifts += 1;
+        self.round.seed = (!sequence.is_empty()).then(|| sequence.iter().cloned().map(Gene::Inherited).collect());
     }
 
     fn failed(&mut self, failure: Failure) {
-        if failure.is_new {
-            self.pool.keep(failure.sequence.to_vec(), 1.0);
-        }
-        self.swarm.restrain(failure.leads.iter().copied());
-    }
-
-    fn seeds(&self) -> usize {
-        self.pool.size()
+        self.restrained.extend(failure.restrain);
     }
 }

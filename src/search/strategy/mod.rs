@@ -8,11 +8,13 @@ mod default;
 mod fix_requests;
 mod paper;
 mod queue;
+mod swarm;
 
 use serde::{Deserialize, Serialize};
 
 use self::alternate::Alternate;
 use self::blind::Blind;
+pub use self::default::Idea;
 use self::default::Ours;
 use self::fix_requests::FixRequests;
 use self::paper::Paper;
@@ -56,8 +58,8 @@ pub struct Failure<'a> {
     /// The sequence that was running.
     pub sequence: &'a [Op],
     pub is_new: bool,
-    /// The operators that are thought to lead to it.
-    pub leads: &'a [Operator],
+    /// The operators that the known list says lead to it.
+    pub restrain: &'a [Operator],
 }
 
 /// A strategy with its state. It is told nothing that a real system would not tell.
@@ -74,6 +76,15 @@ pub trait Plan {
 
     /// `gain` is by how much the load variance grew while `sequence` ran.
     fn learn(&mut self, _sequence: &[Op], _gain: f64) {}
+
+    /// Whether it wants to be told of a drift now. That costs a census.
+    fn follows_drift(&self) -> bool {
+        false
+    }
+
+    /// After `sequence`, a rebalance left the load more uneven than chance would. The round will have
+    /// another iteration.
+    fn drifted(&mut self, _sequence: &[Op]) {}
 
     fn failed(&mut self, _: Failure) {}
 

@@ -1,0 +1,83 @@
+//! Swarm testing: each round uses only a few operators.
+//!
+//! A deep fault needs the same few operators several times over. With all in play, each undoes the
+//! others' work, or runs into a shallow fault first.
+
+use std::collections::BTreeSet;
+
+use crate::ops::Operator;
+use crate::search::dice::Dice;
+
+/// Operators that are dealt together, since each makes room for the other. The first one adds.
+pub const PAIRS: [[Operator; 2]; 4] = [
+    [Operator::AddManagement, Operator::RemoveManagement],
+    [Operator::AddStorage, Operator::RemoveStorage],
+    [Operator::AddVolume, Operator::RemoveVolume],
+    [Operator::ExpandVolume, Operator::ReduceVolume],
+];
+
+/// These move no bytes, so a round that was given to them would show little. They are never dealt.
+pub fn is_light(operator: Operator) -> bool {
+    use Operator::{Mkdir, Open, Rmdir, Setattr, Sleep, Symlink, Wait};
+    matches!(operator, Open | Mkdir | Rmdir | Symlink | Setattr | Wait | Sleep)
+}
+
+/// Shuffled, so that each card comes up equally often.
+struct Deck {
+    cards: Vec<Vec<Operator>>,
+    left: Vec<Vec<Operator>>,
+}
+
+impl Deck {
+    fn deal(&mut self, dice: &mut Dice) -> Vec<Operator> {
+        if self.left.is_empty() {
+            self.left = self.cards.clone();
+            dice.shuffle(&mut self.left);
+        }
+        self.left.pop().unwrap_or_default()
+    }
+}
+
+/// One deck of file operators, and one of changes to the cluster.
+pub struct Swarm([Deck; 2]);
+
+impl Swarm {
+    pub fn new(operators: &[Operator]) -> Self {
+        let files = operators.iter().filter(|operator| operator.acts_on_files() && !is_light(**operator));
+        let pairs = PAIRS.map(|pair| Vec::from_iter(pair.into_iter().filter(|operator| operators.contains(operator))));
+        let decks = [
+            files.map(|operator| vec![*operator]).collect(),
+            pairs.into_iter().filter(|pair| !pair.is_empty()).collect(),
+        ];
+        Self(decks.map(|cards| Deck { cards, left: Vec::new() }))
+    }
+
+    /// Two to four cards from each deck.
+    pub fn deal(&mut self, dice: &mut Dice) -> BTreeSet<Operator> {
+        let mut hand = BTreeSet::new();
+        for deck in &mut self.0 {
+            (0..dice.between(2, 4)).for_each(|_| hand.extend(deck.deal(dice)));
+        }
+        hand
+    }
+
+    pub fn whole(&self) -> BTreeSet<Operator> {
+        self.0.iter().flat_map(|deck| deck.cards.concat()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hands_are_small_keep_pairs_together_and_soon_cover_the_decks() {
+        let (mut swarm, mut dice) = (Swarm::new(Operator::ALL), Dice::new(1));
+        let hands: Vec<_> = (0..5).map(|_| swarm.deal(&mut dice)).collect();
+        for hand in &hands {
+            assert!(hand.iter().filter(|operator| operator.acts_on_files()).count() <= 4);
+            assert!(PAIRS.iter().all(|[add, remove]| hand.contains(add) == hand.contains(remove)));
+        }
+        assert_eq!(hands.into_iter().flatten().collect::<BTreeSet<_>>(), swarm.whole());
+    }
+}

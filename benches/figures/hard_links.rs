@@ -11,9 +11,9 @@ use crate::Args;
 use crate::campaigns::in_lanes;
 use crate::numbers::{geometric_mean, heading, quantile, row};
 
-const CAP: Duration = Duration::from_secs(20 * 60);
-/// A cluster waits for half of its time.
-const SIDE_BY_SIDE: usize = 3;
+const CAP: Duration = Duration::from_secs(12 * 60);
+/// A cluster waits for half of its time, but the replays of a finding are three more.
+const SIDE_BY_SIDE: usize = 2;
 const STRATEGIES: [&str; 2] = ["paper", "default"];
 
 /// The run's summary, once it lists the finding. It does so when the replays have borne it out.

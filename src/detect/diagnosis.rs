@@ -8,6 +8,8 @@ use crate::ops::{Bytes, Inode, Mark, Tree};
 
 /// A mark explains misplaced files if it is on this share of their bytes.
 const EXPLAINS: f64 = 0.9;
+/// Luck in where a few large files belong says nothing against the rule, up to this many standard deviations.
+const LUCK: f64 = 3.0;
 
 /// The suspect's distance from its fair share has three parts, and the largest is the cause: used
 /// space that is in no unit, units that are not at home, and homes that are out of proportion.
@@ -26,6 +28,8 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
     let sign = if suspect.is_overloaded() { 1.0 } else { -1.0 };
     let orphaned = sign * (suspect.reading.load - held - share * (spread.total() - total));
     let (stranded, skewed) = (sign * (held - homed), sign * (homed - share * total));
+    let squares: f64 = census.units.iter().map(|unit| (unit.size.0 as f64).powi(2)).sum();
+    let luck = LUCK * (share * (1.0 - share) * squares).sqrt();
 
     let holdings = holdings(census, tree);
     let (cause, tags, title, reason) = if orphaned > stranded.max(skewed) {
@@ -38,7 +42,7 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
         )
     } else if census.units.iter().all(|unit| unit.home.is_none()) {
         return by_clue(Cause::Unlevelled, "The balancer leaves volumes unevenly full", census.clue.as_ref());
-    } else if stranded > skewed {
+    } else if stranded > (skewed - luck).max(0.0) {
         let all = &holdings[0];
         let explains = |holding: &&Holding| holding.misplaced_bytes.0 as f64 >= EXPLAINS * all.misplaced_bytes.0 as f64;
         let marks: Vec<String> = holdings

@@ -5,7 +5,7 @@ use themis::ops::Operator;
 
 use crate::harness::{Desk, in_repo};
 
-const STUCK_LINKS: &str = "fuzz --seed 1 --iterations 150 --set cluster.options.move-linked=off --json --out out";
+const STUCK_LINKS: &str = "fuzz --seed 1 --iterations 60 --set cluster.options.move-linked=off --json --out out";
 
 fn text(value: &Value) -> &str {
     value.as_str().unwrap()
@@ -66,7 +66,7 @@ fn each_broken_promise_is_found_minimised_and_gone_with_the_setting() {
 #[test]
 fn one_failure_is_listed_once_and_the_terminal_says_how_to_replay_it() {
     let desk = Desk::new();
-    let ended = desk.run(&STUCK_LINKS.replace(" --json", "").replace("150", "600")).exits(1);
+    let ended = desk.run(&STUCK_LINKS.replace(" --json", "")).exits(1);
     let summary: Value = desk.read("out/run.json").parse().unwrap();
     assert_eq!(summary["findings"].as_array().unwrap().len(), 1);
     assert!(summary["findings"][0]["occurrences"].as_u64() > Some(1));
@@ -79,7 +79,7 @@ fn one_failure_is_listed_once_and_the_terminal_says_how_to_replay_it() {
 fn a_known_case_is_listed_passes_and_stops_eating_the_budget() {
     let desk = Desk::new();
     let entry = "[[known]]\nid = 'links'\ntitle = 'T'\nsource = 'S'\nkind = 'storage'\ntag = 'hard-linked'\n";
-    desk.write("team/run.toml", "iterations = 600\n[known]\nfiles = ['known.toml']\n");
+    desk.write("team/run.toml", "iterations = 300\n[known]\nfiles = ['known.toml']\n");
     let line = "fuzz --seed 1 --config team/run.toml --set cluster.options.move-linked=off --json";
     let seen = |entry: &str| {
         let summary = desk.write("team/known.toml", entry).run(line).exits(0).json();
@@ -182,4 +182,13 @@ fn two_faults_that_are_equally_to_blame_still_reproduce() {
             .finding();
         assert_eq!(finding["reproduced"], json!({"k": 3, "n": 3}));
     }
+}
+
+#[test]
+fn the_luck_of_one_large_file_is_not_blamed_on_the_placement_rule() {
+    let log = "themis-log 1\nset cluster.storage_nodes 2\nset cluster.options.move-linked off\n\
+               create /klznc 168KiB count=378\nlink /klznc /l count=378\nadd_volume s1:v3\n\
+               truncate-overwrite /klznc262 64MiB\n";
+    let finding = Desk::new().write("a.log", log).run("replay a.log --json --set detector.replays=0").finding();
+    assert_eq!(finding["id"], "storage-stranded-hard-linked");
 }

@@ -9,4 +9,5 @@ mod input;
 mod ladder;
 mod properties;
 mod simulator;
+mod strategies;
 mod targets;

@@ -20,3 +20,4 @@ mod patience;
 pub mod report;
 pub mod search;
 pub mod store;
+mod text;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::docker::{BuildProgress, Recipe};
+use crate::docker::{BuildProgress, ImageSource};
 use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Sample};
 use crate::ops::{Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Op, Operator, Outcome, Stamp};
 
@@ -17,8 +17,7 @@ pub struct Profile {
     pub name: &'static str,
     pub summary: &'static str,
     pub promise: Promise,
-    /// `None` for a target that needs no Docker.
-    pub recipe: Option<Recipe>,
+    pub image: ImageSource,
     /// The text of its `known.toml`.
     pub known: &'static str,
     /// The text of its `defaults.toml`: the config keys that differ for this system.
@@ -66,6 +65,12 @@ pub struct Deadlines {
 pub struct Identity {
     pub version: String,
     pub image: Option<String>,
+    /// Where the system lies in the image, if the user has said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prefix: Option<String>,
+    /// The folder of an adapter that is not built in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adapter: Option<String>,
 }
 
 /// What a native script shows at its end.
@@ -86,6 +91,11 @@ pub trait Target: Sync {
 
     fn plants(&self) -> &'static [Plant] {
         &[]
+    }
+
+    /// The same system, installed under `prefix` in the image.
+    fn installed_at(&self, _prefix: &str) -> Result<&'static dyn Target, String> {
+        Err(format!("{} takes no prefix: its commands must be on the image's PATH", self.profile().name))
     }
 
     fn support(&self, operator: Operator, config: &ClusterConfig) -> Support;

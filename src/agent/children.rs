@@ -24,7 +24,12 @@ static HELPERS: Mutex<BTreeMap<Vec<String>, Child>> = Mutex::new(BTreeMap::new()
 pub fn run(argv: &[String]) -> Result<Ran> {
     let output = command(argv)?.output().with_context(|| format!("cannot run {}", argv[0]))?;
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    Ok(Ran { success: output.status.success(), stdout: text(&output.stdout), stderr: text(&output.stderr) })
+    Ok(Ran {
+        success: output.status.success(),
+        code: output.status.code(),
+        stdout: text(&output.stdout),
+        stderr: text(&output.stderr),
+    })
 }
 
 pub fn start(name: String, argv: &[String], log: &str) -> Result<()> {

@@ -59,6 +59,14 @@ pub fn find(root: &str, needle: &str, lines: usize) -> Vec<(String, String)> {
     matches.collect()
 }
 
+/// A symlink, as to the newest of some rotated logs, does not count.
+pub fn count_lines(dir: &str, stem: &str) -> Result<usize> {
+    let entries = WalkDir::new(dir).max_depth(1).into_iter().flatten();
+    let files =
+        entries.filter(|entry| entry.file_type().is_file() && entry.file_name().to_string_lossy().starts_with(stem));
+    files.map(|entry| Ok(BufReader::new(File::open(entry.path())?).split(b'\n').count())).sum()
+}
+
 pub fn xattrs(wanted: &[(String, String)], progress: Progress) -> Vec<Option<Vec<u8>>> {
     let read = |(path, name): &(String, String)| {
         progress();

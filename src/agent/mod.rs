@@ -9,11 +9,13 @@ mod files;
 mod inspect;
 mod mount_root;
 mod network;
+mod objects;
 mod protocol;
 mod server;
 mod verify;
 mod webhdfs;
 
+pub use objects::Objects;
 pub use protocol::{Call, Counters, End, Listed, Process, Ran, Reply, Request, Root, Space};
 pub use server::{reap_forever, serve};
 pub use webhdfs::WebHdfs;

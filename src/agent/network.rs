@@ -1,10 +1,14 @@
-//! Questions to daemons, over HTTP or a Unix socket. How long one may take is for the host to say.
+//! Questions to daemons, over HTTP, TCP or a Unix socket. How long one may take is for the host to say.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::sync::LazyLock;
 
 use ureq::Agent;
+
+use super::Progress;
+use crate::ops::Stamp;
 
 /// Keeps its connections. It follows no redirect and uses no proxy, so it reaches only the node named.
 pub static HTTP: LazyLock<Agent> =
@@ -21,4 +25,59 @@ pub fn socket(path: &str, send: &str) -> io::Result<Vec<u8>> {
     stream.write_all(send.as_bytes())?;
     let mut answer = Vec::new();
     stream.read_to_end(&mut answer).map(|_| answer)
+}
+
+pub fn lines(address: &str, lines: &[String], progress: Progress) -> io::Result<Vec<Option<String>>> {
+    let (mut kept, mut answers) = (None, Vec::new());
+    for line in lines {
+        let mut stream = kept.take().map_or_else(|| TcpStream::connect(address).map(BufReader::new), Ok)?;
+        stream.get_mut().write_all(format!("{line}\r\n").as_bytes())?;
+        let mut answer = String::new();
+        let is_whole = stream.read_line(&mut answer).is_ok() && answer.ends_with('\n');
+        answers.push(is_whole.then_some(answer));
+        kept = is_whole.then_some(stream);
+        progress();
+    }
+    Ok(answers)
+}
+
+/// A stamp's bytes from `at` to `end`, or zeros.
+pub struct Data<'a> {
+    pub stamp: Option<Stamp>,
+    pub at: u64,
+    pub end: u64,
+    pub progress: Progress<'a>,
+}
+
+impl Read for Data<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let size = (self.end - self.at).min(buffer.len() as u64) as usize;
+        match self.stamp {
+            Some(stamp) => stamp.fill(self.at, &mut buffer[..size]),
+            None => buffer[..size].fill(0),
+        }
+        self.at += size as u64;
+        (self.progress)();
+        Ok(size)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_hangs_up_on_one_line_is_asked_the_next() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap().to_string();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                for line in BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| line != "bad") {
+                    writeln!(&stream, "{line}!").unwrap();
+                }
+            }
+        });
+        let answers = lines(&address, &["a", "bad", "b"].map(str::to_owned), &|| ()).unwrap();
+        assert_eq!(answers, [Some("a!\n".to_owned()), None, Some("b!\n".to_owned())]);
+    }
 }

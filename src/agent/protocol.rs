@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::WebHdfs;
+use super::{Objects, WebHdfs};
 use crate::load::Work;
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Stamp};
 
@@ -27,6 +27,9 @@ pub enum Request {
     Converse { argv: Vec<String>, line: String },
     /// Bytes, or why there are none: all that a Unix socket answers.
     Socket { path: String, send: String },
+    /// For each line, the line with which a TCP server answers, or nothing if it hangs up. Or else why
+    /// it cannot be reached.
+    Lines { address: String, lines: Vec<String> },
     /// A string, or why there is none: the body of an HTTP GET.
     Get { url: String },
     /// Nothing.
@@ -53,6 +56,8 @@ pub enum Request {
     Read { paths: Vec<String>, tail: u64 },
     /// Pairs of a file under `root` and its text from the first line that holds `needle`.
     Find { root: String, needle: String, lines: usize },
+    /// A number: the lines in those files of `dir` whose names begin with `stem`.
+    CountLines { dir: String, stem: String },
     /// Optional bytes for each pair of a path and an attribute name.
     Xattrs { wanted: Vec<(String, String)> },
 }
@@ -62,6 +67,7 @@ pub enum Request {
 pub enum Root {
     Mount(String),
     WebHdfs(WebHdfs),
+    Objects(Objects),
 }
 
 /// How a process ended.
@@ -90,6 +96,8 @@ pub enum Reply {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Ran {
     pub success: bool,
+    /// `None` after a signal.
+    pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }

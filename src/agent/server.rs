@@ -66,6 +66,9 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Ended => to_value(children::ended()?),
         Request::Converse { argv, line } => to_value(children::converse(argv, &line)?),
         Request::Socket { path, send } => to_value(network::socket(&path, &send).map_err(|error| error.to_string())),
+        Request::Lines { address, lines } => {
+            to_value(network::lines(&address, &lines, progress).map_err(|error| error.to_string()))
+        }
         Request::Get { url } => to_value(network::get(&url).map_err(|error| error.to_string())),
         Request::Write { path, text } => to_value(write(&path, &text).context(path)?),
         Request::MakeDir { path } => to_value(std::fs::create_dir_all(&path).context(path)?),
@@ -82,10 +85,12 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Files { root, op, stamp } => to_value(match &root {
             Root::Mount(path) => files::run(&MountRoot::new(path), &op, stamp, progress),
             Root::WebHdfs(hdfs) => hdfs.run(&op, stamp, progress),
+            Root::Objects(objects) => objects.run(&op, stamp, progress),
         }),
         Request::Verify { root, expected } => to_value(match &root {
             Root::Mount(path) => verify::run(&MountRoot::new(path), &expected, progress),
             Root::WebHdfs(hdfs) => verify::run(hdfs, &expected, progress),
+            Root::Objects(objects) => verify::run(objects, &expected, progress),
         }),
         Request::Counters { volumes } => to_value(counters::read(&volumes)?),
         Request::Processes => to_value(counters::processes()?),
@@ -94,6 +99,7 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
             to_value(paths.iter().map(|path| inspect::tail(path, tail)).collect::<Vec<_>>())
         }
         Request::Find { root, needle, lines } => to_value(inspect::find(&root, &needle, lines)),
+        Request::CountLines { dir, stem } => to_value(inspect::count_lines(&dir, &stem)?),
         Request::Xattrs { wanted } => to_value(inspect::xattrs(&wanted, progress)),
     }?)
 }

@@ -20,6 +20,9 @@ pub enum Actual {
 
 /// A way to look at the tree. A name that is not there gives [`ErrorKind::NotFound`].
 pub trait View {
+    /// Whether a listing is meant to work.
+    const LISTS: bool = true;
+
     fn stat(&self, path: &FsPath) -> io::Result<Actual>;
 
     fn read(&self, path: &FsPath) -> io::Result<impl Read>;
@@ -29,7 +32,7 @@ pub trait View {
 
 /// A listing tells a client where the files are, and would hide that it cannot find them by name.
 /// So no directory is listed until every name has been tried.
-pub fn run(view: &impl View, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
+pub fn run<V: View>(view: &V, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
     let mut reader =
         Reader { view, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
     let by_name = expected.iter().map(|(path, expected)| reader.check(path, expected).unwrap_or_else(failure));
@@ -37,7 +40,7 @@ pub fn run(view: &impl View, expected: &[(FsPath, Expected)], progress: Progress
     let damage = expected.iter().zip(by_name).filter_map(|((path, _), finding)| {
         let (harm, detail) = match (finding, reader.is_listed(path)) {
             (None, Ok(false)) => (Harm::Unlisted, "opens, but its directory does not list it".to_owned()),
-            (None, Err(error)) => failure(error)?,
+            (None, Err(error)) if V::LISTS => failure(error)?,
             (Some((Harm::Missing, error)), Ok(true)) => (Harm::Unreachable, format!("is listed, but: {error}")),
             (finding, _) => finding?,
         };

@@ -16,7 +16,7 @@ use ureq::http::Request;
 use ureq::{AsSendBody, Body, SendBody};
 
 use super::Progress;
-use super::network::HTTP;
+use super::network::{Data, HTTP};
 use super::verify::{Actual, View};
 use crate::ops::{Action, Bytes, DIR_MODE, FILE_MODE, FileOp, FsPath, Outcome, Stamp};
 
@@ -179,27 +179,6 @@ struct Status {
 impl Status {
     fn mode(&self) -> io::Result<u32> {
         u32::from_str_radix(&self.permission, 8).map_err(io::Error::other)
-    }
-}
-
-/// A stamp's bytes from `at` to `end`, or zeros.
-struct Data<'a> {
-    stamp: Option<Stamp>,
-    at: u64,
-    end: u64,
-    progress: Progress<'a>,
-}
-
-impl Read for Data<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let size = (self.end - self.at).min(buffer.len() as u64) as usize;
-        match self.stamp {
-            Some(stamp) => stamp.fill(self.at, &mut buffer[..size]),
-            None => buffer[..size].fill(0),
-        }
-        self.at += size as u64;
-        (self.progress)();
-        Ok(size)
     }
 }
 

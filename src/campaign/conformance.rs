@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, probe};
 use crate::adapter::Demand;
-use crate::load::{Harm, Resource, Spread};
+use crate::load::{BalancerReport, Harm, Resource, Spread};
 use crate::ops::{Bytes, Content, Expected, FsPath, Op, Operator, Outcome, Role, Stamp, VolumeId};
 use crate::store::{Log, Setup};
 
@@ -99,10 +99,19 @@ fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Flow {
     if holds { Ok(()) } else { Err(Stop::Spoiled(otherwise())) }
 }
 
+fn listed(items: impl IntoIterator<Item = impl ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
 impl Suite<'_> {
+    /// Without directories, all lies at the top.
+    fn fitted(&self, text: &str) -> String {
+        text.replace("/d/", if self.round.has_directories { "/d/" } else { "/" })
+    }
+
     /// Leaves out what is unsupported, and what then has nothing to act on.
     fn run(&mut self, line: &str) -> Flow {
-        let op: Op = line.parse().map_err(Stop::Spoiled)?;
+        let op: Op = self.fitted(line).parse().map_err(Stop::Spoiled)?;
         if self.supported.contains(&op.operator())
             && self.round.model.check(&op).is_ok()
             && let Outcome::Failed { error, .. } = self.round.run(&op)?
@@ -115,7 +124,9 @@ impl Suite<'_> {
     fn settle(&mut self) -> Flow {
         self.round.quiesce()?;
         let unclean = self.round.unread_report.take().filter(|report| !report.is_clean());
-        require(unclean.is_none(), || format!("the migration did not end well: {unclean:?}"))?;
+        if let Some(BalancerReport { status, errors, .. }) = unclean {
+            return Err(Stop::Spoiled(format!("the migration did not end well: {status} {}", errors.join(" "))));
+        }
         self.round.rest()?;
         self.topology()
     }
@@ -124,13 +135,14 @@ impl Suite<'_> {
         let (sample, topology) = (self.round.sample()?, &self.round.model.topology);
         let nodes: Vec<_> = sample.nodes.iter().map(|load| load.node).collect();
         let due: Vec<_> = topology.nodes(Role::Management).chain(topology.nodes(Role::Storage)).collect();
-        require(nodes == due, || format!("it has the nodes {nodes:?}, not {due:?}"))?;
+        require(nodes == due, || format!("it has the nodes {}, not {}", listed(&nodes), listed(&due)))?;
         let volumes: Vec<_> = sample.volumes().map(|load| (load.volume, load.capacity)).collect();
         let due: Vec<_> = topology.volumes().clone().into_iter().collect();
         let alike =
             |(a, b): (&(VolumeId, Bytes), &(VolumeId, Bytes))| a.0 == b.0 && a.1.0.abs_diff(b.1.0) <= b.1.0 / 100;
         require(volumes.len() == due.len() && volumes.iter().zip(&due).all(alike), || {
-            format!("it has the volumes {volumes:?}, not {due:?}")
+            let sized = |all: &[(VolumeId, Bytes)]| listed(all.iter().map(|(id, size)| format!("{id} ({size})")));
+            format!("it has the volumes {}, not {}", sized(&volumes), sized(&due))
         })
     }
 
@@ -162,7 +174,7 @@ impl Suite<'_> {
 
         let mut content = Content::default();
         content.write(Bytes::ZERO, FILE_SIZE, Stamp(0));
-        let last = FsPath::root().join("d").join(&format!("f{}", FILES - 1));
+        let last = self.fitted(&format!("/d/f{}", FILES - 1)).parse::<FsPath>().map_err(Stop::Spoiled)?;
         let expected =
             vec![(absent.path, Expected::Anything), (last, Expected::File { content, mode: 0o644, links: 1 })];
         let harms: Vec<Harm> = self.round.cluster.verify(expected)?.iter().map(|damage| damage.harm).collect();
@@ -183,8 +195,13 @@ impl Suite<'_> {
         self.settle()?;
         let sample = self.round.sample()?;
         let least = Bytes(Spread::storage(&sample).total() as u64 / 100);
-        let empty = sample.volumes().find(|load| !before.contains_key(&load.volume) && load.used < least);
-        require(empty.is_none(), || format!("it left {empty:?}"))
+        // A system may leave the disks of one node as they are, but not a whole node.
+        let tolerance = self.round.census(false)?.tolerance.shares;
+        let is_free =
+            |id: VolumeId| id.node != node && tolerance.get(&id.to_string()).is_some_and(|share| *share >= 1.0);
+        let mut added = sample.volumes().filter(|load| !before.contains_key(&load.volume) && !is_free(load.volume));
+        let empty = added.find(|load| load.used < least);
+        empty.map_or(Ok(()), |load| Err(Stop::Spoiled(format!("{} has only {}", load.volume, load.used.rounded()))))
     }
 
     fn requests(&mut self) -> Flow {
@@ -198,7 +215,7 @@ impl Suite<'_> {
         for role in self.round.promise.shares_work {
             let requests = Spread::work(&window, *role, Resource::Network);
             let idle = requests.readings.iter().find(|reading| reading.load == 0.0);
-            require(idle.is_none(), || format!("under an even load there were {:?}", requests.readings))?;
+            idle.map_or(Ok(()), |idle| Err(Stop::Spoiled(format!("{} had none under an even load", idle.member))))?;
         }
         Ok(())
     }
@@ -216,8 +233,8 @@ impl Suite<'_> {
 
     fn coverage(&mut self) -> Flow {
         let ran: BTreeSet<Operator> = self.round.log.steps.iter().map(|step| step.op.operator()).collect();
-        let left: Vec<String> = self.supported.difference(&ran).map(ToString::to_string).collect();
-        require(left.is_empty(), || format!("these could not: {}", left.join(", ")))
+        let left = listed(self.supported.difference(&ran));
+        require(left.is_empty(), || format!("these could not: {left}"))
     }
 
     fn daemons(&mut self) -> Flow {

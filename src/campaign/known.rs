@@ -10,8 +10,8 @@ use crate::adapter::Target;
 use crate::bad_input;
 use crate::detect::{Cause, Kind, Signature};
 use crate::ops::{ClusterConfig, Operator};
-use crate::store::setting::{line_of, toml_error};
-use crate::store::{Setup, read_text};
+use crate::store::Setup;
+use crate::text::{line_of, read_text, toml_error};
 
 /// The `[known]` table of a config.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

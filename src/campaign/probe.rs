@@ -24,17 +24,21 @@ pub fn window(round: &mut Round) -> Flow<(Sample, Sample)> {
     let (directories, files) = shape(round);
     let salt = mix(round.log.seed, round.now().as_millis() as u64);
     let dir = FsPath::reserved(&format!("probe-{salt:x}-"));
-    let dirs = |action| FileOp { action, path: dir.clone(), batch: Some(Batch::of(directories)) };
+    let dirs = |round: &mut Round, action| match round.has_directories {
+        true => round.run_aside(&FileOp { action, path: dir.clone(), batch: Some(Batch::of(directories)) }),
+        false => Ok(()),
+    };
     let in_each = |round: &mut Round, action: Action, batch: Option<Batch>| {
         (0..directories).try_for_each(|nth| {
-            let path = dir.indexed(nth).join(&format!("{:x}-", mix(salt, nth.into())));
+            let name = format!("{:x}-", mix(salt, nth.into()));
+            let path = if round.has_directories { dir.indexed(nth).join(&name) } else { FsPath::reserved(&name) };
             round.run_aside(&FileOp { action: action.clone(), path, batch })
         })
     };
     // A system that hands out directories may wait until they hold something.
     let keeps_one = round.promise.work_by_directory;
 
-    round.run_aside(&dirs(Action::Mkdir))?;
+    dirs(round, Action::Mkdir)?;
     if keeps_one {
         in_each(round, Action::Create { size: Bytes::ZERO }, None)?;
         round.rest()?;
@@ -47,6 +51,6 @@ pub fn window(round: &mut Round) -> Flow<(Sample, Sample)> {
     if keeps_one {
         in_each(round, Action::Delete, None)?;
     }
-    round.run_aside(&dirs(Action::Rmdir))?;
+    dirs(round, Action::Rmdir)?;
     Ok((before, after))
 }

@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::{Bench, Event, Observer};
-use crate::adapter::Cluster;
+use crate::adapter::{Cluster, Refused};
 use crate::detect::{self, Alarm};
 use crate::error::{Interrupted, Stalled};
 use crate::interrupt;
 use crate::load::{BalancerReport, Census, Damage, Promise, Sample};
-use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Outcome, Stamp};
+use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Operator, Outcome, Stamp};
 use crate::store::{Case, Journal, Log, Step};
 
 /// How long damage must last to count.
@@ -65,6 +65,8 @@ pub struct Round<'a> {
     pub unread_report: Option<BalancerReport>,
     pub observer: &'a dyn Observer,
     pub promise: Promise,
+    /// An object store has none.
+    pub has_directories: bool,
     /// Whatever changes the cluster must go through [`Self::run`].
     pub(super) cluster: Box<dyn Cluster + 'a>,
     journal: Option<Journal>,
@@ -86,6 +88,7 @@ impl<'a> Round<'a> {
             model: Model::new(&log.setup.cluster),
             journal: journal(&log)?,
             promise: bench.target.promise(&log.setup.cluster),
+            has_directories: bench.target.supports(Operator::Mkdir, &log.setup.cluster),
             log,
             unread_report: None,
             observer: bench.observer,
@@ -235,6 +238,9 @@ impl<'a> Round<'a> {
             {
                 return Ok(Ending::Spoiled(format!("{error}, with some volume nearly full"), Box::new(self.log)));
             }
+            Stop::Error(error) if error.is::<Refused>() => {
+                return Ok(Ending::Spoiled(error.to_string(), Box::new(self.log)));
+            }
             Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
         };
         alarm.evidence.balancer = self.last_report;
@@ -280,6 +286,10 @@ impl<'a> Round<'a> {
         self.migration = None;
         self.last_report = Some(report.clone());
         self.verified = false;
+        // Before the files are read, which may repair them.
+        if let Some(alarm) = report.failed_for_good.as_ref().and_then(|_| detect::failed_migration(&report)) {
+            return Err(alarm.into());
+        }
         self.check_data()?;
         if report.removal_abandoned {
             let alarm = if self.is_crowded()? { None } else { detect::failed_migration(&report) };

@@ -63,12 +63,15 @@ pub enum Command {
 /// What every run takes.
 #[derive(Args)]
 pub struct RunArgs {
-    /// The system to test; see `themis targets`
-    #[arg(long, value_name = "NAME")]
+    /// The system to test (see `themis targets`), or an adapter's folder, such as ./my-dfs
+    #[arg(long, value_name = "NAME|DIR")]
     pub target: Option<String>,
     /// Your own image, in place of the one that Themis builds
     #[arg(long, value_name = "REF")]
     pub image: Option<String>,
+    /// Where LeoFS is installed in the image
+    #[arg(long, value_name = "DIR")]
+    pub prefix: Option<String>,
     /// Set one config key, such as cluster.redundancy=replica-3
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
@@ -134,12 +137,15 @@ pub struct MinimizeArgs {
 
 #[derive(Args)]
 pub struct DoctorArgs {
-    /// Run the conformance suite on one cluster of this target
-    #[arg(long, value_name = "NAME")]
+    /// Run the conformance suite on one cluster of this target, or of the adapter in this folder
+    #[arg(long, value_name = "NAME|DIR")]
     pub target: Option<String>,
     /// Your own image, in place of the one that Themis builds
     #[arg(long, value_name = "REF", requires = "target")]
     pub image: Option<String>,
+    /// Where LeoFS is installed in the image
+    #[arg(long, value_name = "DIR", requires = "target")]
+    pub prefix: Option<String>,
     /// Set one config key, such as cluster.redundancy=replica-3
     #[arg(long = "set", value_name = "KEY=VALUE", requires = "target")]
     pub settings: Vec<String>,

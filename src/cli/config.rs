@@ -7,16 +7,19 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::adapter::{self, Support, Target};
+use crate::bad_input;
 use crate::campaign::{KnownConfig, MinimizeConfig};
 use crate::ops::limits::span;
 use crate::search::SearchConfig;
+use crate::store::Setup;
 use crate::store::setting::Setting;
-use crate::store::{Setup, read_text};
+use crate::text::read_text;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub target: Option<String>,
     pub image: Option<String>,
+    pub prefix: Option<String>,
     pub seed: Option<u64>,
     #[serde(with = "humantime_serde")]
     pub duration: Option<Duration>,
@@ -43,12 +46,18 @@ impl Config {
 
         let named = from_file.iter().chain(overrides).rfind(|setting| setting.key == "target");
         let target = match (target, named.and_then(|setting| Some((setting, setting.text()?)))) {
-            (None, Some((setting, name))) => adapter::find(name).map_err(|error| setting.error(error))?,
-            _ => adapter::find(target.unwrap_or(adapter::DEFAULT_TARGET))?,
+            (None, Some((setting, name))) => {
+                // A config and its adapter travel together.
+                let is_in_file = overrides.iter().all(|setting| setting.key != "target");
+                let base = file.and_then(Path::parent).filter(|_| is_in_file).unwrap_or(Path::new(""));
+                adapter::choose(name, base).map_err(|error| setting.error(error))?
+            }
+            _ => adapter::choose(target.unwrap_or(adapter::DEFAULT_TARGET), Path::new(""))?,
         };
 
         let mut config = Self::default();
         Setting::defaults_of(target)?.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
+        config.check(target).map_err(|cause| bad_input!("the target's defaults.toml: {cause}"))?;
         from_file.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
         // A config and its known lists travel together.
         if let Some(dir) = file.and_then(Path::parent) {
@@ -56,11 +65,13 @@ impl Config {
         }
         overrides.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
         config.setup.check_whole(from_file.iter().chain(overrides))?;
+        let target = installed(target, config.prefix.as_deref())?;
         Ok((config, target))
     }
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
         self.duration.map_or(Ok(()), |duration| span("duration", duration))?;
+        self.prefix.as_ref().map_or(Ok(()), |prefix| target.installed_at(prefix).map(drop))?;
         for (key, bound) in [("iterations", self.iterations), ("operations", self.operations)] {
             if bound == Some(0) {
                 return Err(format!("{key} must be at least 1"));
@@ -73,4 +84,8 @@ impl Config {
         }
         self.setup.check(target).and_then(|()| self.search.check()).and_then(|()| self.minimize.check())
     }
+}
+
+pub fn installed(target: &'static dyn Target, prefix: Option<&str>) -> Result<&'static dyn Target> {
+    prefix.map_or(Ok(target), |prefix| target.installed_at(prefix).map_err(|cause| bad_input!("--prefix: {cause}")))
 }

@@ -5,10 +5,11 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use super::args::DoctorArgs;
+use super::config::installed;
 use super::{Config, Exit, print};
 use crate::adapter::{TARGETS, Target};
 use crate::campaign::{Bench, conformance};
-use crate::docker::Engine;
+use crate::docker::{Engine, ImageSource};
 use crate::error::Interrupted;
 use crate::report::Terminal;
 use crate::store::setting::Setting;
@@ -18,7 +19,7 @@ pub fn run(args: &DoctorArgs) -> Result<Exit> {
         return conform(args).map(|()| Exit::Nothing);
     }
     let mut exit = Exit::Nothing;
-    for target in TARGETS {
+    for target in TARGETS.iter() {
         let name = target.profile().name;
         match examine(*target) {
             Ok(state) => print(&format!("ok    {name}: {state}\n")),
@@ -34,7 +35,11 @@ pub fn run(args: &DoctorArgs) -> Result<Exit> {
 
 /// Everything that a default campaign needs, short of building an image.
 fn examine(target: &dyn Target) -> Result<String> {
-    let Some(recipe) = target.profile().recipe else { return Ok("needs nothing".to_owned()) };
+    let recipe = match target.profile().image {
+        ImageSource::Built(recipe) => recipe,
+        ImageSource::None => return Ok("needs nothing".to_owned()),
+        ImageSource::Supplied(_) => return Ok("needs your own image, so nothing was tried".to_owned()),
+    };
     let engine = Engine::connect()?;
     let machine = format!("{}, {} of memory free", engine.describe()?, engine.free_memory()?.rounded());
     let image = recipe.default_tag();
@@ -52,15 +57,14 @@ fn examine(target: &dyn Target) -> Result<String> {
 
 fn conform(args: &DoctorArgs) -> Result<()> {
     let settings = args.settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<Vec<_>>>()?;
-    let (Config { mut setup, known, .. }, target) = Config::load(None, &settings, args.target.as_deref())?;
+    let (Config { mut setup, known, image, .. }, target) = Config::load(None, &settings, args.target.as_deref())?;
+    let (target, image) = (installed(target, args.prefix.as_deref())?, args.image.as_deref().or(image.as_deref()));
     // The suite is about the adapter, so it keeps clear of the system's known faults.
     for (key, value) in known.load(target)?.into_iter().flat_map(|case| case.workaround) {
         setup.cluster.options.entry(key).or_insert(value);
     }
     let terminal = Terminal::start();
-    let lab = target.open(args.image.as_deref(), &setup.cluster, conformance::demand(&setup), &|output| {
-        terminal.building(output)
-    })?;
+    let lab = target.open(image, &setup.cluster, conformance::demand(&setup), &|output| terminal.building(output))?;
     conformance::run(Bench { target, lab: lab.as_ref(), observer: &terminal }, &setup, &|check| {
         terminal.line(&format!("ok    {check}"))
     })?;

@@ -7,10 +7,12 @@ use anyhow::Result;
 use humantime::format_duration;
 
 use super::args::FuzzArgs;
+use super::config::installed;
 use super::run::Run;
 use super::{Config, Exit};
 use crate::bad_input;
 use crate::campaign::{self, Bounds, Campaign};
+use crate::docker::ImageSource;
 use crate::ops::counted;
 use crate::search::Strategy;
 
@@ -20,6 +22,7 @@ const DEFAULT_ITERATIONS: u64 = 1000;
 
 pub fn run(args: &FuzzArgs) -> Result<Exit> {
     let (mut config, target) = Config::load(args.config.as_deref(), &args.run.settings()?, args.run.target.as_deref())?;
+    let target = installed(target, args.run.prefix.as_deref())?;
     config.setup.detector.rule = args.run.detector.unwrap_or(config.setup.detector.rule);
     config.duration = args.duration.or(config.duration);
     config.iterations = args.iterations.or(config.iterations);
@@ -33,9 +36,9 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         operations: config.operations,
         fail_fast: args.fail_fast || config.fail_fast,
     };
-    match (bounds.duration, bounds.iterations.or(bounds.operations), target.profile().recipe) {
-        (None, None, Some(_)) => bounds.duration = Some(DEFAULT_DURATION),
-        (None, None, None) => bounds.iterations = Some(DEFAULT_ITERATIONS),
+    match (bounds.duration, bounds.iterations.or(bounds.operations), target.profile().image) {
+        (None, None, ImageSource::None) => bounds.iterations = Some(DEFAULT_ITERATIONS),
+        (None, None, _) => bounds.duration = Some(DEFAULT_DURATION),
         _ => {}
     }
     let limits = [

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::Exit;
 use super::args::ReplayArgs;
+use super::config::installed;
 use super::run::Run;
 use crate::campaign::{self, Event, MinimizeConfig};
 use crate::ops::counted;
@@ -12,6 +13,7 @@ use crate::store::LogFile;
 pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit> {
     let file = LogFile::read(&args.log)?;
     let (target, cut_at) = (file.target(args.run.target.as_deref())?, file.cut_at);
+    let target = installed(target, args.run.prefix.as_deref())?;
     let mut log = file.resolve(target, &args.run.settings()?)?;
     log.setup.detector.rule = args.run.detector.unwrap_or(log.setup.detector.rule);
 

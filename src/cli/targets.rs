@@ -1,16 +1,19 @@
 //! `themis targets`.
 
+use std::path::Path;
+
 use anyhow::Result;
 
 use super::{Exit, print};
 use crate::adapter::{self, Support, TARGETS, Target};
 use crate::campaign::KnownConfig;
+use crate::docker::{ImageSource, Recipe};
 use crate::ops::Operator;
 use crate::store::Setup;
 
 pub fn run(name: Option<&str>) -> Result<Exit> {
     let lines = match name {
-        Some(name) => describe(adapter::find(name)?)?,
+        Some(name) => describe(adapter::choose(name, Path::new(""))?)?,
         None => {
             let rows =
                 TARGETS.iter().map(|target| format!("{:<11} {}", target.profile().name, target.profile().summary));
@@ -25,9 +28,13 @@ pub fn run(name: Option<&str>) -> Result<Exit> {
 fn describe(target: &dyn Target) -> Result<Vec<String>> {
     let profile = target.profile();
     let mut lines = vec![format!("{}: {}\n\nPromise: {}", profile.name, profile.summary, profile.promise.statement)];
-    lines.extend(
-        profile.recipe.map(|recipe| format!("Release: {}; by default {}", recipe.releases, recipe.releases.default())),
-    );
+    lines.extend(match profile.image {
+        ImageSource::Built(Recipe { releases, .. }) => {
+            Some(format!("Release: {releases}; by default {}", releases.default()))
+        }
+        ImageSource::Supplied(needs) => Some(format!("Image: {needs}")),
+        ImageSource::None => None,
+    });
     lines.extend(
         KnownConfig::default().load(target)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
     );

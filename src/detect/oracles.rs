@@ -56,6 +56,12 @@ pub fn failed_migration(report: &BalancerReport) -> Option<Alarm> {
     if report.is_clean() {
         return None;
     }
+    let errors = report.errors.iter().take(2 * EXAMPLES).cloned();
+    if let Some(tag) = &report.failed_for_good {
+        let reasons = std::iter::once(format!("When it had ended, {}.", report.status)).chain(errors);
+        let title = format!("A rebalance ends with its work undone, and cannot be run again ({tag})");
+        return Some(alarm(Signature::new(Kind::Migration, [tag]), title, reasons.collect()));
+    }
     let (tag, title) = match report.removal_abandoned {
         true => ("removal", "A volume cannot be emptied for removal"),
         false => ("rebalance", "The balancer reports failures"),
@@ -63,6 +69,6 @@ pub fn failed_migration(report: &BalancerReport) -> Option<Alarm> {
     let end = if report.completed { "completed" } else { "did not complete" };
     let summary =
         format!("Run again with no client at work, the {tag} {end}, with {} failed migrations.", report.failed);
-    let reasons = std::iter::once(summary).chain(report.errors.iter().take(2 * EXAMPLES).cloned());
+    let reasons = std::iter::once(summary).chain(errors);
     Some(alarm(Signature::new(Kind::Migration, [tag]), title.to_owned(), reasons.collect()))
 }

@@ -1,4 +1,4 @@
-//! Builds a target's image from the Dockerfile that is embedded in the binary.
+//! Builds a target's image from the Dockerfile that comes with its adapter.
 
 use std::collections::{HashMap, VecDeque};
 use std::fmt;
@@ -25,13 +25,23 @@ const CA_BUNDLES: [&str; 3] =
 /// The host's bundle in the build context.
 const HOST_CA: &str = "host-ca.pem";
 
+/// Where a target's image comes from.
+#[derive(Clone, Copy, Debug)]
+pub enum ImageSource {
+    /// It needs no Docker.
+    None,
+    Built(Recipe),
+    /// The user must bring one. The text says what it needs.
+    Supplied(&'static str),
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Recipe {
     pub target: &'static str,
     /// Takes its base image from the build argument `BASE`, and may take `RELEASE`.
     pub dockerfile: &'static str,
-    /// The names and texts of the other files that it copies.
-    pub files: &'static [(&'static str, &'static str)],
+    /// The names and contents of the other files that it copies.
+    pub files: &'static [(&'static str, &'static [u8])],
     pub releases: Releases,
 }
 
@@ -170,17 +180,23 @@ impl Recipe {
     }
 
     fn context(&self) -> Result<Vec<u8>> {
-        let texts = [("Dockerfile", self.dockerfile)].into_iter().chain(self.files.iter().copied());
         let bundles = std::env::var("SSL_CERT_FILE").into_iter().chain(CA_BUNDLES.map(str::to_owned));
         let trusted = bundles.filter_map(|path| std::fs::read(path).ok()).next().unwrap_or_default();
         payload::archive(
-            texts.map(|(name, text)| (name.to_owned(), text.into())).chain([(HOST_CA.to_owned(), trusted)]),
+            self.contents()
+                .map(|(name, content)| (name.to_owned(), content.into()))
+                .chain([(HOST_CA.to_owned(), trusted)]),
         )
     }
 
     fn checksum(&self) -> String {
-        let texts: String = [self.dockerfile].into_iter().chain(self.files.iter().map(|(_, text)| *text)).collect();
-        format!("{:08x}", crc32fast::hash(texts.as_bytes()))
+        let mut sum = crc32fast::Hasher::new();
+        self.contents().for_each(|(_, content)| sum.update(content));
+        format!("{:08x}", sum.finalize())
+    }
+
+    fn contents(&self) -> impl Iterator<Item = (&'static str, &'static [u8])> {
+        [("Dockerfile", self.dockerfile.as_bytes())].into_iter().chain(self.files.iter().copied())
     }
 }
 

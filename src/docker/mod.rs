@@ -14,7 +14,7 @@ mod site;
 
 pub use clean::{Swept, clean};
 pub use engine::Engine;
-pub use image::{BuildProgress, Recipe, Releases};
+pub use image::{BuildProgress, ImageSource, Recipe, Releases};
 pub use node::Node;
-pub use sandbox::{Privileges, Sandbox};
+pub use sandbox::{Privileges, Sandbox, dotted};
 pub use site::Site;

@@ -15,6 +15,11 @@ use crate::interrupt;
 
 const FUSE: &str = "/dev/fuse";
 
+/// A host's second name, for a system that takes none without a dot.
+pub fn dotted(host: impl std::fmt::Display) -> String {
+    format!("{host}.themis")
+}
+
 /// What a node may do. It has no capability that is not listed.
 #[derive(Clone, Copy, Debug)]
 pub struct Privileges {
@@ -86,7 +91,7 @@ impl<'a> Sandbox<'a> {
                 cgroup_permissions: Some("rw".to_owned()),
             }]);
         }
-        let endpoint = EndpointSettings { aliases: strings(&[host]), ..Default::default() };
+        let endpoint = EndpointSettings { aliases: strings(&[host, &dotted(host)]), ..Default::default() };
         ContainerCreateBody {
             image: Some(self.site.image.clone()),
             hostname: Some(host.to_owned()),

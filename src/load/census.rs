@@ -61,11 +61,14 @@ pub struct BalancerReport {
     pub status: String,
     /// What the balancer logged about its failures, if anything.
     pub errors: Vec<String>,
+    /// The system cannot run this migration again, so its failure stands at once, under this tag.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failed_for_good: Option<String>,
 }
 
 impl BalancerReport {
     pub fn is_clean(&self) -> bool {
-        self.completed && self.failed == 0 && !self.removal_abandoned
+        self.completed && self.failed == 0 && !self.removal_abandoned && self.failed_for_good.is_none()
     }
 }
 

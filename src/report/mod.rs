@@ -11,15 +11,22 @@ pub use terminal::Terminal;
 use std::path::Path;
 
 use crate::adapter::{self, Identity};
+use crate::docker::ImageSource;
 use crate::ops::Op;
 
-/// The command that replays `log`. A log never chooses its image, so the command must.
+/// The command that replays `log`. A log never chooses an image or a path, so the command must.
 fn replay_command(log: &Path, target: &str, identity: &Identity) -> String {
-    let default =
-        adapter::find(target).ok().and_then(|target| target.profile().recipe).map(|recipe| recipe.default_tag());
-    let image = identity.image.as_ref().filter(|image| Some(*image) != default.as_ref());
-    let image = image.map(|image| format!(" --image {}", Op::quote(image))).unwrap_or_default();
-    format!("themis replay {}{image}", Op::quote(&log.display().to_string()))
+    let is_default = |image: &String| match adapter::find(target).map(|found| found.profile().image) {
+        Ok(ImageSource::Built(recipe)) => *image == recipe.default_tag(),
+        _ => false,
+    };
+    let flags = [
+        ("target", identity.adapter.as_ref()),
+        ("image", identity.image.as_ref().filter(|image| !is_default(image))),
+        ("prefix", identity.prefix.as_ref()),
+    ];
+    let flags = flags.iter().filter_map(|(flag, value)| value.map(|value| format!(" --{flag} {}", Op::quote(value))));
+    format!("themis replay {}{}", Op::quote(&log.display().to_string()), flags.collect::<String>())
 }
 
 /// Text from a daemon or a stranger's log must not steer the terminal.

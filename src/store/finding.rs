@@ -7,10 +7,11 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::files::{json, json_line, read_json};
-use super::{Log, LogFile, read_text, write_atomic};
+use super::{Log, LogFile, write_atomic};
 use crate::adapter::Identity;
 use crate::detect::Alarm;
 use crate::load::Sample;
+use crate::text::read_text;
 
 const LOG: &str = "repro.log";
 const VERDICT: &str = "verdict.json";
@@ -124,11 +125,9 @@ impl Finding {
 
     pub fn load(&self) -> Result<StoredCase> {
         let (log_path, script) = (self.log_path(), self.dir.join(SCRIPT));
-        let file = LogFile::read(&log_path)?;
-        let target = file.target(None)?;
         Ok(StoredCase {
             verdict: read_json(&self.dir.join(VERDICT))?,
-            log: file.resolve(target, &[])?,
+            log: LogFile::read(&log_path)?.recorded()?,
             log_path,
             script: Some(script.as_path()).filter(|path| path.exists()).map(read_text).transpose()?,
         })

@@ -131,7 +131,7 @@ impl Log {
 impl fmt::Display for Log {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{HEADER} {VERSION}")?;
-        if let Some(Identity { version, image }) = &self.identity {
+        if let Some(Identity { version, image, .. }) = &self.identity {
             let image = image.as_ref().map(|image| format!(", image {image}")).unwrap_or_default();
             writeln!(f, "{RECORDED} {} on {}", env!("CARGO_PKG_VERSION"), one_line(&format!("{version}{image}")))?;
         }

@@ -7,10 +7,11 @@ use anyhow::Result;
 
 use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
 use super::setting::{OPTIONS, Setting};
-use super::{Log, Setup, Step, read_text};
+use super::{Log, Setup, Step};
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
-use crate::ops::{Model, Op, Outcome, limits};
+use crate::ops::{Model, Op, Operator, Outcome, limits};
+use crate::text::read_text;
 
 /// A log whose lines are well formed, before it is matched with a target.
 #[derive(Debug, Default)]
@@ -52,7 +53,7 @@ impl LogFile {
             (None, Some((line, name))) => {
                 adapter::find(name).map_err(|error| bad_input!("{}:{line}: {error}", self.name))
             }
-            _ => adapter::find(chosen.unwrap_or(adapter::DEFAULT_TARGET)),
+            _ => adapter::choose(chosen.unwrap_or(adapter::DEFAULT_TARGET), Path::new("")),
         }
     }
 
@@ -63,19 +64,37 @@ impl LogFile {
             setting.apply(&mut setup, |setup| setup.check(target))?;
         }
         setup.check_whole(self.settings.iter().chain(overrides))?;
-        let target_name = target.profile().name;
+        let name = target.profile().name;
+        self.into_log(name.to_owned(), setup, |operator, setup| match target.support(operator, &setup.cluster) {
+            Support::Unsupported(why) => Err(format!("{name} does not support {operator}: {why}")),
+            Support::Means(_) => Ok(()),
+        })
+    }
+
+    /// For a log that Themis wrote, to be shown and not run. Its adapter need not be at hand.
+    pub fn recorded(self) -> Result<Log> {
+        let mut setup = Setup::default();
+        self.settings.iter().try_for_each(|setting| setting.apply(&mut setup, |setup| setup.cluster.check()))?;
+        let target = self.target.as_ref().map_or(adapter::DEFAULT_TARGET, |(_, name)| name).to_owned();
+        self.into_log(target, setup, |_, _| Ok(()))
+    }
+
+    fn into_log(
+        self,
+        target: String,
+        setup: Setup,
+        supported: impl Fn(Operator, &Setup) -> Result<(), String>,
+    ) -> Result<Log> {
         let mut model = Model::new(&setup.cluster);
         for (line, step) in &self.steps {
             let operator = step.op.operator();
-            match target.support(operator, &setup.cluster) {
-                Support::Unsupported(why) => Err(format!("{target_name} does not support {operator}: {why}")),
-                Support::Means(_) => model.check(&step.op).map_err(|cause| format!("cannot {operator}: {cause}")),
-            }
-            .map_err(|cause| bad_input!("{}:{line}: {cause}", self.name))?;
+            supported(operator, &setup)
+                .and_then(|()| model.check(&step.op).map_err(|cause| format!("cannot {operator}: {cause}")))
+                .map_err(|cause| bad_input!("{}:{line}: {cause}", self.name))?;
             step.advance(&mut model);
         }
         let steps = self.steps.into_iter().map(|(_, step)| step).collect();
-        Ok(Log { target: target_name.to_owned(), seed: self.seed, setup, identity: None, steps })
+        Ok(Log { target, seed: self.seed, setup, identity: None, steps })
     }
 
     fn take(&mut self, number: usize, line: &str, begun: &mut bool) -> Result<(), String> {

@@ -9,7 +9,7 @@ mod log_reader;
 mod run;
 pub mod setting;
 
-pub use files::{read_text, write_atomic};
+pub use files::write_atomic;
 pub use finding::{Case, Finding, Reproduced, Shelf, StoredCase, Verdict};
 pub use journal::Journal;
 pub use log::{Log, Setup, Step};

@@ -10,6 +10,7 @@ use toml::de::{DeTable, DeValue};
 use crate::adapter::Target;
 use crate::bad_input;
 use crate::ops::suggestion;
+use crate::text::{line_of, toml_error};
 
 /// The one table whose keys are the user's to choose. They may hold dots.
 pub(super) const OPTIONS: &str = "cluster.options";
@@ -125,14 +126,6 @@ pub fn flatten<T: Serialize>(config: &T) -> Result<Vec<(String, String)>> {
     let mut flat = Vec::new();
     walk(&serde_json::to_value(config)?, "", &mut flat);
     Ok(flat)
-}
-
-pub fn toml_error(error: &toml::de::Error, text: &str, name: &str) -> anyhow::Error {
-    bad_input!("{name}:{}: {}", line_of(text, error.span().map_or(0, |span| span.start)), error.message().trim())
-}
-
-pub fn line_of(text: &str, offset: usize) -> usize {
-    text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1
 }
 
 fn child(parent: &str, name: &str) -> String {

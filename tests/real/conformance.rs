@@ -37,3 +37,18 @@ fn cephfs() {
 fn hdfs() {
     conforms("hdfs", &[]);
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn moosefs() {
+    conforms("moosefs", &[]);
+}
+
+/// `.ci/run` skips it unless the variable is set.
+#[test]
+#[ignore = "needs Docker, and an image of LeoFS in THEMIS_LEOFS_IMAGE"]
+fn leofs() {
+    let image = std::env::var("THEMIS_LEOFS_IMAGE").expect("THEMIS_LEOFS_IMAGE names no image");
+    let prefix = std::env::var("THEMIS_LEOFS_PREFIX").map(|prefix| format!(" --prefix {prefix}")).unwrap_or_default();
+    conforms(&format!("leofs --image {image}{prefix}"), &[]);
+}

@@ -1,5 +1,6 @@
 //! Tests on real clusters. They need Docker, so they run only with `--ignored`.
 
+mod adapters;
 mod clean_up;
 mod conformance;
 mod docker;

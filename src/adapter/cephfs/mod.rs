@@ -16,7 +16,7 @@ use self::cluster::CephCluster;
 use self::plan::Plan;
 use super::rig::{self, CLIENT, Workshop};
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -41,7 +41,7 @@ const PROFILE: Profile = Profile {
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: true,
     },
-    recipe: Some(RECIPE),
+    image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/cephfs/known.toml"),
     defaults: include_str!("../../../adapters/cephfs/defaults.toml"),
 };

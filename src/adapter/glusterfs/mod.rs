@@ -21,7 +21,7 @@ use anyhow::Result;
 use self::cluster::GlusterCluster;
 use super::rig::Workshop;
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -46,7 +46,7 @@ const PROFILE: Profile = Profile {
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
     },
-    recipe: Some(RECIPE),
+    image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/glusterfs/known.toml"),
     defaults: "",
 };

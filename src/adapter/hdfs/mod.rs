@@ -18,7 +18,7 @@ use self::conf::Conf;
 use self::plan::Plan;
 use super::rig::{self, Workshop};
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, Recipe, Releases};
+use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -28,9 +28,9 @@ const RECIPE: Recipe = Recipe {
     target: "hdfs",
     dockerfile: include_str!("../../../adapters/hdfs/Dockerfile"),
     files: &[
-        ("hdfs", include_str!("../../../adapters/hdfs/hdfs")),
-        ("pom.xml", include_str!("../../../adapters/hdfs/pom.xml")),
-        ("settings.xml", include_str!("../../../adapters/hdfs/settings.xml")),
+        ("hdfs", include_bytes!("../../../adapters/hdfs/hdfs")),
+        ("pom.xml", include_bytes!("../../../adapters/hdfs/pom.xml")),
+        ("settings.xml", include_bytes!("../../../adapters/hdfs/settings.xml")),
     ],
     releases: Releases::Versions { default: "3.4.3", suite: "bookworm" },
 };
@@ -48,7 +48,7 @@ const PROFILE: Profile = Profile {
         work_measures: &[Resource::Network],
         work_by_directory: false,
     },
-    recipe: Some(RECIPE),
+    image: ImageSource::Built(RECIPE),
     known: "",
     defaults: include_str!("../../../adapters/hdfs/defaults.toml"),
 };

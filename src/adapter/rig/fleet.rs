@@ -14,7 +14,7 @@ use crate::ops::Outcome;
 use crate::parallel;
 
 /// Each started process writes to `NAME.log` in here.
-pub(super) const LOGS: &str = "/var/log/themis";
+pub const LOGS: &str = "/var/log/themis";
 const LAST_WORDS: usize = 20;
 /// A process that has logged one of these and ended was killed by its environment.
 const EXHAUSTION: [&str; 2] = ["java.lang.OutOfMemoryError", "No space left on device"];
@@ -200,7 +200,7 @@ pub fn log_of(name: &str) -> String {
     format!("{LOGS}/{name}.log")
 }
 
-fn last_lines(text: &str, count: usize) -> String {
+pub fn last_lines(text: &str, count: usize) -> String {
     let lines: Vec<&str> = text.lines().filter(|line| !line.trim().is_empty()).collect();
     lines[lines.len().saturating_sub(count)..].join("\n")
 }

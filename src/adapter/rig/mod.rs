@@ -12,7 +12,7 @@ mod step;
 mod wait;
 mod workshop;
 
-pub use fleet::{Fleet, Traits, log_of};
+pub use fleet::{Fleet, LOGS, Traits, last_lines, log_of};
 pub use options::{check_plain_value, switch};
 pub use posix::{compare_with_mirror, file_line, for_each_member};
 pub use refusal::{Refused, outcome};

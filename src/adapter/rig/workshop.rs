@@ -5,8 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::adapter::Identity;
-use crate::docker::{BuildProgress, Engine, Privileges, Recipe, Sandbox, Site};
+use crate::docker::{BuildProgress, Engine, Node, Privileges, Recipe, Sandbox, Site};
 use crate::ops::Bytes;
+
+const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Workshop {
     pub site: Site,
@@ -27,17 +29,28 @@ impl Workshop {
     ) -> Result<Self> {
         let engine = Engine::connect()?;
         engine.require_memory(memory)?;
-        let room = (engine.free_memory()?.0 / memory.0).max(1) as usize;
         let image = recipe.provide(&engine, image, progress)?;
-        let site = Site::open(engine, image.clone())?;
+        Self::with_image(engine, image, memory, privileges, |node| {
+            let ran = node.run(version, PATIENCE)?;
+            let first = ran.stdout.lines().next().filter(|_| ran.success);
+            first.map(str::to_owned).with_context(|| format!("`{}` fails: {}", version.join(" "), ran.stderr.trim()))
+        })
+    }
 
+    /// `version` is given a node of the image to look around in.
+    pub fn with_image(
+        engine: Engine,
+        image: String,
+        memory: Bytes,
+        privileges: Privileges,
+        version: impl FnOnce(&Node) -> Result<String>,
+    ) -> Result<Self> {
+        let room = (engine.free_memory()?.0 / memory.0).max(1) as usize;
+        let site = Site::open(engine, image.clone())?;
         let sandbox = Sandbox::create(&site)?;
-        let ran = sandbox.start("client", privileges)?.run(version, Duration::from_secs(60));
-        let ran = ran.with_context(|| format!("cannot use the image {image}"))?;
+        let version = version(&sandbox.start("client", privileges)?);
+        let version = version.with_context(|| format!("cannot use the image {image}"))?;
         drop(sandbox);
-        let first = ran.stdout.lines().next().filter(|_| ran.success);
-        let first =
-            first.with_context(|| format!("`{}` fails in {image}: {}", version.join(" "), ran.stderr.trim()))?;
-        Ok(Self { site, identity: Identity { version: first.to_owned(), image: Some(image) }, room })
+        Ok(Self { site, identity: Identity { version, image: Some(image), ..Identity::default() }, room })
     }
 }

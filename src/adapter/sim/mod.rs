@@ -19,7 +19,7 @@ use self::metadata::Scheme;
 use self::options::Options;
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};
 use crate::bad_input;
-use crate::docker::BuildProgress;
+use crate::docker::{BuildProgress, ImageSource};
 use crate::load::{Promise, Resource};
 use crate::ops::{ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
 
@@ -37,7 +37,7 @@ const PROFILE: Profile = Profile {
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
     },
-    recipe: None,
+    image: ImageSource::None,
     known: "",
     defaults: "",
 };
@@ -84,7 +84,7 @@ impl Target for Sim {
         if image.is_some() {
             return Err(bad_input!("sim runs no image: name the target that the image is for with --target"));
         }
-        Ok(Box::new(SimLab(Identity { version: format!("sim {}", env!("CARGO_PKG_VERSION")), image: None })))
+        Ok(Box::new(SimLab(Identity { version: format!("sim {}", env!("CARGO_PKG_VERSION")), ..Identity::default() })))
     }
 }
 

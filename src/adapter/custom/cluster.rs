@@ -1,0 +1,221 @@
+//! A running cluster of a described file system. Its load is read from its disks, not asked of it.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::plan::{Call, Own, Plan, Step, disk_path};
+use crate::adapter::rig::{CLIENT, Fleet, Planner, Refused, Traits, Watch, last_lines, outcome};
+use crate::adapter::{Cluster, Deadlines};
+use crate::agent::{Listed, Ran, Request, Root};
+use crate::docker::{Privileges, Site};
+use crate::error::Stalled;
+use crate::interrupt;
+use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Tolerance, Unit, VolumeLoad, Work};
+use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+use crate::patience::Patience;
+
+/// A command whose output holds a clock would be repeated for ever.
+const MOST_LIMITS: u32 = 10;
+const TRAITS: Traits = Traits { privileges, crash_marks: &[], crash_place: |_| None };
+
+/// Enough for a daemon to change to a user of its own, and to own files as anyone.
+pub fn privileges(_: &str) -> Privileges {
+    Privileges { capabilities: &["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "SETGID", "SETUID"], mounts: true }
+}
+
+pub struct CustomCluster<'a> {
+    plan: Plan,
+    fleet: Fleet<'a>,
+    deadlines: Deadlines,
+    /// What the last command that was waited for has printed.
+    status: String,
+    /// What the last sample was taken from.
+    units: Vec<Unit>,
+    started: Instant,
+}
+
+impl<'a> CustomCluster<'a> {
+    pub fn start(site: &'a Site, plan: Plan, deadlines: Deadlines) -> Result<Self> {
+        let fleet = Fleet::new(site, TRAITS, deadlines.migration)?;
+        let mut cluster =
+            Self { plan, fleet, deadlines, status: String::new(), units: Vec::new(), started: Instant::now() };
+        cluster.follow(Plan::start)?;
+        cluster.started = Instant::now();
+        Ok(cluster)
+    }
+
+    fn follow(&mut self, plan: impl FnOnce(&mut Plan) -> Vec<Step>) -> Result<()> {
+        let steps = plan(&mut self.plan);
+        self.fleet.provide(&steps)?;
+        steps.into_iter().try_for_each(|step| match self.fleet.carry_out(step)? {
+            None => Ok(()),
+            Some(Own::Run(call)) => self.run(&call).map(drop),
+            Some(Own::Await(call)) => self.repeat(&call, None),
+            Some(Own::AwaitBalance(call)) => self.repeat(&call, self.plan.manifest.rebalance.gives_up_after),
+        })
+    }
+
+    fn describe(&self, call: &Call) -> String {
+        format!("{} on {}", self.plan.manifest.place_of(call.hook), call.host)
+    }
+
+    /// A program that is not there is the adapter's fault, and never the system's.
+    fn attempt(&self, call: &Call) -> Result<Ran> {
+        let (what, request) = (self.describe(call), Request::Run { argv: call.argv.clone() });
+        tracing::debug!("{what}");
+        let ran: Ran = self.fleet.node(&call.host).attempt(&what, request, self.deadlines.migration)?;
+        if matches!(ran.code, Some(126 | 127)) {
+            bail!("{what}: {}", words_of(&ran));
+        }
+        Ok(ran)
+    }
+
+    fn run(&self, call: &Call) -> Result<String> {
+        match self.attempt(call)? {
+            Ran { success: true, stdout, .. } => Ok(stdout),
+            ran => bail!(Refused { command: self.describe(call), cause: words_of(&ran) }),
+        }
+    }
+
+    /// Until it succeeds. It is getting somewhere as long as it prints something new. With `enough`, to
+    /// get nowhere for that long is an end too, and the detector judges what is left.
+    fn repeat(&mut self, call: &Call, enough: Option<Duration>) -> Result<()> {
+        let limit = enough.unwrap_or(self.deadlines.migration);
+        let (mut watch, mut patience) = (Watch::new(limit), Patience::new(limit.saturating_mul(MOST_LIMITS)));
+        loop {
+            self.fleet.require_daemons()?;
+            let ran = self.attempt(call)?;
+            self.status = words_of(&ran);
+            if ran.success {
+                return Ok(());
+            }
+            let what = || format!("{} (last: {})", self.describe(call), self.status);
+            ensure!(!patience.is_spent(), "{} keeps printing something new, and never succeeds", what());
+            watch.see(self.status.clone());
+            match watch.pause(what) {
+                Err(error) if !error.is::<Stalled>() => return Err(error),
+                // A command that only fails says nothing about the system.
+                Err(error) if ran.stdout.trim().is_empty() => bail!("{error}, and prints no status"),
+                Err(_) if enough.is_some() => return Ok(()),
+                other => other?,
+            }
+        }
+    }
+
+    fn load_of(&mut self, node: NodeId) -> Result<NodeLoad> {
+        let (host, volumes) = (self.fleet.node(node), self.plan.topology.volumes_of(node).collect::<Vec<_>>());
+        let counters = host.counters(volumes.iter().copied().map(disk_path).collect())?;
+        let count = self.plan.manifest.role(node.role).requests.as_ref().map(|hook| {
+            let call = self.plan.call(hook, node, None);
+            let printed = self.run(&call)?;
+            printed
+                .trim()
+                .parse()
+                .with_context(|| format!("{} must print a number, not `{}`", self.describe(&call), printed.trim()))
+        });
+        let mut loads = Vec::new();
+        for (volume, space) in volumes.into_iter().zip(counters.volumes) {
+            let listed: Vec<Listed> = host.ask(Request::List { root: disk_path(volume), skip: String::new() })?;
+            // A file with several names counts once.
+            let files = BTreeMap::from_iter(
+                listed.iter().filter(|entry| !entry.is_dir()).map(|file| (file.inode, file.allocated)),
+            );
+            loads.push(VolumeLoad::new(volume, files.values().copied().sum(), space.capacity));
+            self.units.extend(files.into_values().map(|size| Unit {
+                volume,
+                size,
+                length: size,
+                path: None,
+                home: None,
+            }));
+        }
+        Ok(NodeLoad::new(node, Work { requests: count.transpose()?.unwrap_or(0), ..counters.work }, loads))
+    }
+
+    /// What the promise gives, and one unit, which no balancer can split.
+    fn tolerance(&self) -> Tolerance {
+        let (promise, topology) = (&self.plan.manifest.promise, &self.plan.topology);
+        let sizes = || self.units.iter().map(|unit| unit.size.0 as f64);
+        let (total, largest) = (sizes().sum::<f64>().max(1.0), sizes().fold(0.0, f64::max));
+        let (between, within) =
+            (*promise.node_tolerance.get_ref(), promise.volume_tolerance.as_ref().map(|points| *points.get_ref()));
+        let shares = topology.volumes().iter().map(|(volume, size)| {
+            let has_siblings = topology.volumes_of(volume.node).nth(1).is_some();
+            let points = between + if has_siblings { within.unwrap_or(100.0) } else { 0.0 };
+            let unit = if promise.levels_bytes { largest } else { 0.0 };
+            (volume.to_string(), (points / 100.0 * size.0 as f64 + unit) / total)
+        });
+        Tolerance {
+            text: format!("the tolerance of its promise ({between}% of capacity between nodes)"),
+            shares: shares.collect(),
+        }
+    }
+
+    fn on_mount<T: serde::de::DeserializeOwned>(&self, what: &str, request: impl FnOnce(Root) -> Request) -> Result<T> {
+        let root = Root::Mount(self.plan.manifest.mount.get_ref().clone());
+        self.fleet.node(CLIENT).attempt(what, request(root), self.deadlines.operation)
+    }
+}
+
+fn words_of(ran: &Ran) -> String {
+    last_lines(&format!("{}\n{}", ran.stdout, ran.stderr), 8).replace('\n', "; ")
+}
+
+impl Cluster for CustomCluster<'_> {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn sleep(&mut self, duration: Duration) -> Result<()> {
+        interrupt::sleep(duration)
+    }
+
+    fn files(&mut self, op: &FileOp, stamp: Stamp) -> Result<Outcome> {
+        self.on_mount(&format!("`{}`", Op::File(op.clone())), |root| Request::Files { root, op: op.clone(), stamp })
+    }
+
+    fn change(&mut self, change: &Change) -> Result<Outcome> {
+        outcome(self.follow(|plan| plan.change(change)))
+    }
+
+    fn rebalance(&mut self) -> Result<Outcome> {
+        outcome(self.follow(Plan::rebalance))
+    }
+
+    fn settle(&mut self) -> Result<BalancerReport> {
+        self.follow(Plan::settle)?;
+        Ok(BalancerReport { completed: true, status: self.status.clone(), ..BalancerReport::default() })
+    }
+
+    fn sample(&mut self) -> Result<Sample> {
+        self.units.clear();
+        let topology = &self.plan.topology;
+        let nodes: Vec<NodeId> = topology.nodes(Role::Management).chain(topology.nodes(Role::Storage)).collect();
+        let loads = nodes.into_iter().map(|node| self.load_of(node)).collect::<Result<_>>()?;
+        Ok(Sample::new(self.now(), loads))
+    }
+
+    fn census(&mut self, _: bool) -> Result<Census> {
+        let levelled = self.plan.manifest.promise.levels_bytes;
+        Ok(Census { units: self.units.clone(), tolerance: self.tolerance(), levelled, clue: None })
+    }
+
+    /// The adapter must mount without a cache.
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
+        self.on_mount("reading the files back", |root| Request::Verify { root, expected })
+    }
+
+    fn require_awake(&mut self) -> Result<()> {
+        self.fleet.require_awake()
+    }
+
+    fn casualties(&mut self) -> Result<Vec<Casualty>> {
+        self.fleet.casualties()
+    }
+
+    fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
+        self.fleet.logs()
+    }
+}

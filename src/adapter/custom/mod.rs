@@ -1,0 +1,173 @@
+//! A file system that a folder describes: a Dockerfile, and commands in `adapter.toml`.
+
+mod cluster;
+mod command;
+mod folder;
+mod manifest;
+mod native;
+mod plan;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use self::cluster::CustomCluster;
+pub use self::folder::Folder;
+use self::manifest::Manifest;
+use self::plan::Plan;
+use super::rig::{self, Workshop, check_plain_value};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
+use crate::load::{Promise, Resource};
+use crate::ops::{Bytes, ClusterConfig, Op, Operator, Outcome, Redundancy, Role, suggestion};
+
+/// The target in `adapters/NAME`, from these of its files, which go into the binary.
+macro_rules! bundled {
+    ($name:literal: $($file:literal),+) => {{
+        let files = vec![$(
+            ($file, include_bytes!(concat!(env!("CARGO_MANIFEST_DIR"), "/adapters/", $name, "/", $file)).as_slice())
+        ),+];
+        Custom::new(super::custom::Folder { path: None, files }).expect("a bundled adapter is tested")
+    }};
+}
+pub(super) use bundled;
+
+pub struct Custom {
+    manifest: &'static Manifest,
+    profile: Profile,
+    recipe: Recipe,
+    /// Unless it is bundled.
+    path: Option<String>,
+}
+
+impl Custom {
+    pub fn from_folder(path: &Path) -> Result<&'static dyn Target> {
+        Self::new(Folder::read(path)?)
+    }
+
+    /// A target lasts as long as the process.
+    pub fn new(folder: Folder) -> Result<&'static dyn Target> {
+        let manifest: &'static Manifest = Box::leak(Box::new(Manifest::parse(
+            folder.required(folder::MANIFEST)?,
+            &folder.name_of(folder::MANIFEST),
+        )?));
+        // A copy of a bundled adapter must not take its image, nor its logs replay on that one.
+        let is_taken = folder.path.is_some()
+            && (manifest.name.get_ref() == "base" || super::find(manifest.name.get_ref()).is_ok());
+        let name: &str = if is_taken { format!("custom-{}", manifest.name).leak() } else { manifest.name.get_ref() };
+        let recipe = Recipe {
+            target: name,
+            dockerfile: folder.required(folder::DOCKERFILE)?,
+            files: folder.context().leak(),
+            releases: Releases::Suites(manifest.suites.get_ref().iter().map(String::as_str).collect::<Vec<_>>().leak()),
+        };
+        let counted =
+            [Role::Management, Role::Storage].into_iter().filter(|role| manifest.role(*role).requests.is_some());
+        let profile = Profile {
+            name,
+            summary: &manifest.summary,
+            promise: Promise {
+                statement: &manifest.promise.statement,
+                unit: &manifest.promise.unit,
+                shares_work: counted.collect::<Vec<_>>().leak(),
+                work_measures: &[Resource::Network],
+                work_by_directory: manifest.promise.work_by_directory,
+            },
+            image: ImageSource::Built(recipe),
+            known: folder.text(folder::KNOWN)?.unwrap_or_default(),
+            defaults: folder.text(folder::DEFAULTS)?.unwrap_or_default(),
+        };
+        let path = folder.path.map(|path| path.join("").display().to_string());
+        Ok(Box::leak(Box::new(Self { manifest, profile, recipe, path })))
+    }
+}
+
+impl Target for Custom {
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+        match self.manifest.operator(operator) {
+            Some(manifest::Hooks { unsupported: Some(why), .. }) => Support::Unsupported(why),
+            Some(hooks) => Support::Means(hooks.means.as_deref().unwrap_or("as its commands in adapter.toml say")),
+            None if operator.changes_topology() => Support::Unsupported("its adapter.toml has no table for it"),
+            None => Support::Means(match operator {
+                Operator::Rebalance => &self.manifest.rebalance.means,
+                Operator::Wait => "until the rebalance or the removal is done",
+                Operator::Sleep => "does nothing for that long",
+                _ => "the system call, on the mount",
+            }),
+        }
+    }
+
+    fn check(&self, config: &ClusterConfig) -> Result<(), String> {
+        let Manifest { promise, options, .. } = self.manifest;
+        let name = self.profile.name;
+        match (config.redundancy, promise.copies_apart_by) {
+            (Redundancy::None, _) => {}
+            (Redundancy::Replica(_), Some(domain)) if domain == config.failure_domain => {}
+            (Redundancy::Replica(_), Some(domain)) => {
+                return Err(format!("{name} keeps copies apart by {domain}: cluster.failure_domain must be that"));
+            }
+            (other, _) => return Err(format!("the adapter of {name} has no {other}")),
+        }
+        if config.racks > 1 {
+            return Err(format!("the adapter of {name} has no racks: cluster.racks must be 1"));
+        }
+        if config.management_nodes > 1 && !self.supports(Operator::AddManagement, config) {
+            return Err(format!("{name} does not support add_MN, so cluster.management_nodes must be 1"));
+        }
+        config.options.iter().try_for_each(|(key, value)| {
+            if !options.contains_key(key.as_str()) {
+                let hint = suggestion(key, options.keys().map(|key| key.get_ref()));
+                return Err(format!(
+                    "`{}` is not among the [options] of {name}'s adapter.toml{hint}",
+                    key.escape_debug()
+                ));
+            }
+            value.split(',').try_for_each(|item| check_plain_value(key, item))
+        })
+    }
+
+    fn open(
+        &self,
+        image: Option<&str>,
+        config: &ClusterConfig,
+        demand: Demand,
+        progress: BuildProgress,
+    ) -> Result<Box<dyn Lab>> {
+        // With the client. A unit that is being moved exists twice.
+        let nodes = u64::from(demand.storage_nodes + demand.management_nodes) + 1;
+        let data = demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.width()));
+        let memory = Bytes(self.manifest.node_memory.0.saturating_mul(nodes).saturating_add(data).max(1));
+        let version: Vec<&str> = self.manifest.version.words().collect();
+        let mut workshop =
+            Workshop::open(&self.recipe, image, memory, (&version, cluster::privileges("s1")), progress)?;
+        workshop.identity.adapter = self.path.clone();
+        Ok(Box::new(CustomLab { workshop, manifest: self.manifest }))
+    }
+}
+
+struct CustomLab {
+    workshop: Workshop,
+    manifest: &'static Manifest,
+}
+
+impl Lab for CustomLab {
+    fn identity(&self) -> &Identity {
+        &self.workshop.identity
+    }
+
+    fn room(&self) -> usize {
+        self.workshop.room
+    }
+
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+        Ok(Box::new(CustomCluster::start(&self.workshop.site, Plan::new(self.manifest, config), deadlines)?))
+    }
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(rig::tell(Plan::new(self.manifest, config), config, history, focus))
+    }
+}

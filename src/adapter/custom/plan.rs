@@ -1,0 +1,220 @@
+//! Which command of an adapter runs when, where, and with what values.
+
+use std::collections::BTreeMap;
+
+use super::command::{Name, Values};
+use super::manifest::{Duties, Hook, Manifest, Place};
+use crate::adapter::rig::{self, Act, CLIENT, Planner};
+use crate::ops::{Bytes, Change, ClusterConfig, NodeId, Operator, Role, Topology, VolumeId};
+
+pub type Step = rig::Step<Own>;
+
+/// A command with its values, and the host on which it runs.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Call {
+    pub hook: &'static Hook,
+    pub host: String,
+    pub argv: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Own {
+    Run(Call),
+    /// Runs it again and again until it succeeds.
+    Await(Call),
+    /// The same for the balancer's status, which may never succeed.
+    AwaitBalance(Call),
+}
+
+pub struct Plan {
+    pub manifest: &'static Manifest,
+    /// What is being drained is still in it.
+    pub topology: Topology,
+    copies: u8,
+    options: BTreeMap<String, String>,
+    removal: Option<Change>,
+    is_rebalancing: bool,
+}
+
+pub fn disk_path(volume: VolumeId) -> String {
+    format!("/data/v{}", volume.number)
+}
+
+impl Plan {
+    pub fn new(manifest: &'static Manifest, config: &ClusterConfig) -> Self {
+        let defaults = manifest.options.iter().map(|(key, value)| (key.get_ref().clone(), value.clone()));
+        Self {
+            manifest,
+            topology: Topology::new(config),
+            copies: config.redundancy.width(),
+            options: defaults.chain(config.options.clone()).collect(),
+            removal: None,
+            is_rebalancing: false,
+        }
+    }
+
+    /// `change` is what the command is about, if anything.
+    pub fn call(&self, hook: &'static Hook, host: impl ToString, change: Option<&Change>) -> Call {
+        let (host, topology) = (host.to_string(), &self.topology);
+        let (node, volume) = change.map(subject).unzip();
+        let volumes = Vec::from_iter(node.or(host.parse().ok()).into_iter().flat_map(|node| topology.volumes_of(node)));
+        let names = |role| topology.nodes(role).map(|node| node.to_string()).collect();
+        let capacity = |node| topology.volumes_of(node).map(|volume| topology.volumes()[&volume]).sum::<Bytes>().0;
+        let mut values = Values::from([
+            (Name::Host, vec![host.clone()]),
+            (Name::Disks, volumes.iter().copied().map(disk_path).collect()),
+            (Name::ManagementNodes, names(Role::Management)),
+            (Name::StorageNodes, names(Role::Storage)),
+            (Name::Capacities, topology.nodes(Role::Storage).map(|node| capacity(node).to_string()).collect()),
+            (Name::Copies, vec![self.copies.to_string()]),
+            (Name::Mount, vec![self.manifest.mount.get_ref().clone()]),
+        ]);
+        values.extend(node.map(|node| (Name::Node, vec![node.to_string()])));
+        if let Some(volume) = volume.flatten() {
+            values.extend([
+                (Name::Disk, vec![disk_path(volume)]),
+                (Name::Size, vec![topology.volumes()[&volume].0.to_string()]),
+            ]);
+        }
+        Call { hook, host, argv: hook.command().argv(&values, &self.options) }
+    }
+
+    /// The first management node, other than one that is about to leave.
+    fn manager(&self, but: Option<NodeId>) -> String {
+        self.topology
+            .nodes(Role::Management)
+            .find(|node| Some(*node) != but)
+            .map(|node| node.to_string())
+            .unwrap_or_default()
+    }
+
+    /// All are started before any is waited for, since one may need the others to become ready.
+    fn bring_up(&self, duties: &'static Duties, daemon: &str, hosts: &[String]) -> Vec<Step> {
+        let starts = hosts.iter().flat_map(|host| {
+            let volumes = host.parse().into_iter().flat_map(|node| self.topology.volumes_of(node));
+            let setup = duties.setup.iter().map(|hook| Act::Own(Own::Run(self.call(hook, host, None))));
+            let start = duties
+                .start
+                .iter()
+                .map(|hook| Act::Start { name: daemon.to_owned(), argv: self.call(hook, host, None).argv });
+            volumes
+                .map(|volume| self.mount(volume))
+                .chain(setup)
+                .chain(start)
+                .map(|act| act.on(host))
+                .collect::<Vec<_>>()
+        });
+        starts
+            .chain(hosts.iter().map(|host| Act::Own(Own::Await(self.call(&duties.ready, host, None))).on(host)))
+            .collect()
+    }
+
+    fn join(&self, role: Role, nodes: impl Iterator<Item = NodeId>) -> Vec<Step> {
+        self.bring_up(self.manifest.role(role), &role.to_string(), &Vec::from_iter(nodes.map(|node| node.to_string())))
+    }
+
+    fn mount(&self, volume: VolumeId) -> Act<Own> {
+        Act::MountDisk { path: disk_path(volume), size: self.topology.volumes()[&volume] }
+    }
+
+    /// The operator's `run`, and its `done` with its `then`.
+    fn hooks(&self, operator: Operator, change: &Change) -> (Vec<Step>, Vec<Step>) {
+        let Some(hooks) = self.manifest.operator(operator) else { return Default::default() };
+        let node = subject(change).0;
+        let host = match hooks.on {
+            Place::Node => node.to_string(),
+            Place::Management => self.manager(Some(node)),
+            Place::Client => CLIENT.to_owned(),
+        };
+        let step = |hook: &'static Option<Hook>, own: fn(Call) -> Own| {
+            Vec::from_iter(hook.iter().map(|hook| Act::Own(own(self.call(hook, &host, Some(change)))).on(&host)))
+        };
+        (step(&hooks.run, Own::Run), [step(&hooks.done, Own::Await), step(&hooks.then, Own::Run)].concat())
+    }
+
+    fn finish_removal(&mut self, change: &Change) -> Vec<Step> {
+        let (node, volume) = subject(change);
+        let acts = match volume {
+            Some(volume) => vec![Act::Unmount(disk_path(volume))],
+            None => {
+                let stop = self.manifest.role(node.role).start.iter().map(|_| Act::Stop(node.role.to_string()));
+                stop.chain([Act::Retire]).collect()
+            }
+        };
+        let steps = self.hooks(self.operator_of(change), change).1;
+        self.topology.apply(change);
+        steps.into_iter().chain(acts.into_iter().map(|act| act.on(node))).collect()
+    }
+
+    /// Before the change is applied.
+    fn operator_of(&self, change: &Change) -> Operator {
+        match change {
+            Change::Join(node, _) if node.role == Role::Management => Operator::AddManagement,
+            Change::Leave(node, _) if node.role == Role::Management => Operator::RemoveManagement,
+            Change::Join(..) => Operator::AddStorage,
+            Change::Leave(..) => Operator::RemoveStorage,
+            Change::AddVolume(..) => Operator::AddVolume,
+            Change::RemoveVolume(_) => Operator::RemoveVolume,
+            Change::Resize(volume, size) if *size > self.topology.volumes()[volume] => Operator::ExpandVolume,
+            Change::Resize(..) => Operator::ReduceVolume,
+        }
+    }
+}
+
+fn subject(change: &Change) -> (NodeId, Option<VolumeId>) {
+    match *change {
+        Change::Join(node, _) | Change::Leave(node, _) => (node, None),
+        Change::AddVolume(volume, _) | Change::RemoveVolume(volume) | Change::Resize(volume, _) => {
+            (volume.node, Some(volume))
+        }
+    }
+}
+
+impl Planner for Plan {
+    type Own = Own;
+
+    fn start(&mut self) -> Vec<Step> {
+        let [management, storage] =
+            [Role::Management, Role::Storage].map(|role| self.join(role, self.topology.nodes(role)));
+        let mount = Act::MakeDir(self.manifest.mount.get_ref().clone()).on(CLIENT);
+        [management, storage, vec![mount], self.bring_up(&self.manifest.roles.client, CLIENT, &[CLIENT.to_owned()])]
+            .concat()
+    }
+
+    fn change(&mut self, change: &Change) -> Vec<Step> {
+        let operator = self.operator_of(change);
+        if matches!(change, Change::Leave(..) | Change::RemoveVolume(_)) {
+            let begin = self.hooks(operator, change).0;
+            self.removal = change.drains().then(|| change.clone());
+            return [begin, if change.drains() { Vec::new() } else { self.finish_removal(change) }].concat();
+        }
+        self.topology.apply(change);
+        let first = match *change {
+            Change::AddVolume(volume, _) => vec![self.mount(volume).on(volume.node)],
+            Change::Resize(volume, size) => vec![Act::ResizeDisk { path: disk_path(volume), size }.on(volume.node)],
+            _ => self.join(subject(change).0.role, [subject(change).0].into_iter()),
+        };
+        let (run, finish) = self.hooks(operator, change);
+        [first, run, finish].concat()
+    }
+
+    fn rebalance(&mut self) -> Vec<Step> {
+        self.is_rebalancing = true;
+        let host = self.manager(None);
+        self.manifest
+            .rebalance
+            .start
+            .iter()
+            .map(|hook| Act::Own(Own::Run(self.call(hook, &host, None))).on(&host))
+            .collect()
+    }
+
+    fn settle(&mut self) -> Vec<Step> {
+        let mut steps = self.removal.take().map(|change| self.finish_removal(&change)).unwrap_or_default();
+        if std::mem::take(&mut self.is_rebalancing) {
+            let status = self.call(&self.manifest.rebalance.status, self.manager(None), None);
+            steps.push(Act::Own(Own::AwaitBalance(status)).on(self.manager(None)));
+        }
+        steps
+    }
+}

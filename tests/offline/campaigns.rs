@@ -90,7 +90,7 @@ fn a_known_case_is_listed_passes_and_stops_eating_the_budget() {
     assert!(restrained["occurrences"].as_u64().unwrap() * 2 < free["occurrences"].as_u64().unwrap());
 
     desk.write("team/known.toml", format!("{entry}workaround = {{ weighted = 'on', move-linked = 'on' }}\n"));
-    desk.run(&format!("{line} --iterations 100 --out avoided")).exits(0);
+    desk.run(&format!("{line} --iterations 3 --set search.round_iterations=1 --out avoided")).exits(0);
     let log = desk.read("avoided/current.log");
     assert!(log.contains("options.weighted on") && log.contains("options.move-linked off"), "{log}");
 

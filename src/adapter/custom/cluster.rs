@@ -86,7 +86,7 @@ impl<'a> CustomCluster<'a> {
         let (mut watch, mut patience) = (Watch::new(limit), Patience::new(limit.saturating_mul(MOST_LIMITS)));
         loop {
             self.fleet.require_daemons()?;
-            let ran = self.attempt(call)?;
+            let (asked, ran) = (Instant::now(), self.attempt(call)?);
             self.status = words_of(&ran);
             if ran.success {
                 return Ok(());
@@ -101,6 +101,8 @@ impl<'a> CustomCluster<'a> {
                 Err(_) if enough.is_some() => return Ok(()),
                 other => other?,
             }
+            // A status that is dear to ask for must leave the machine to the cluster.
+            interrupt::sleep((asked.elapsed() * 2).min(limit / 20))?;
         }
     }
 

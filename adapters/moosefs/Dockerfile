@@ -7,4 +7,7 @@ RUN apt-get update \
       moosefs-master moosefs-chunkserver moosefs-client moosefs-cli procps \
  && rm -rf /var/lib/apt/lists/*
 
+# mfscli is asked again and again, and spends most of its time being compiled.
+RUN python3 -c 'import py_compile; py_compile.compile("/usr/bin/mfscli", "/usr/local/lib/mfscli.pyc", doraise=True)'
+
 COPY mfs /usr/local/bin/

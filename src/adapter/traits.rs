@@ -168,7 +168,7 @@ pub trait Cluster {
     /// Reads everything back, past any client's cache.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>>;
 
-    /// Fails unless every node answers Themis at once, as it does while the system itself hangs.
+    /// Fails unless every node answers Themis at once and gets the CPU that it wants, as it does while the system itself hangs.
     fn require_awake(&mut self) -> Result<()>;
 
     /// Includes those on nodes that have left.

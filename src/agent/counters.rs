@@ -3,7 +3,10 @@
 //! `/proc/stat` is the host's, and cgroup files differ between versions and would count the agent.
 //! So CPU time is the sum over the container's own processes.
 
+use std::collections::BTreeMap;
 use std::fs;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -27,6 +30,25 @@ pub fn processes() -> Result<Vec<Process>> {
         Some(Process { argv: String::from_utf8_lossy(&line).split_terminator('\0').map(str::to_owned).collect() })
     };
     Ok(pids()?.filter_map(process).collect())
+}
+
+/// 0 on a kernel that keeps no such statistics.
+pub fn starvation() -> Result<f64> {
+    let (before, began) = (waits()?, Instant::now());
+    std::thread::sleep(Duration::from_secs(1));
+    let longest = waits()?.iter().filter_map(|(thread, wait)| wait.checked_sub(*before.get(thread)?)).max();
+    Ok(longest.unwrap_or(0) as f64 / began.elapsed().as_nanos() as f64)
+}
+
+/// The nanoseconds that each thread, but the agent's, has spent ready to run and not running.
+fn waits() -> Result<BTreeMap<PathBuf, u64>> {
+    let processes = pids()?.filter(|pid| *pid != std::process::id());
+    let threads = processes.flat_map(|pid| fs::read_dir(format!("/proc/{pid}/task"))).flatten().flatten();
+    let wait = |thread: PathBuf| {
+        let nanos = fs::read_to_string(thread.join("schedstat")).ok()?.split(' ').nth(1)?.parse().ok()?;
+        Some((thread, nanos))
+    };
+    Ok(threads.filter_map(|thread| wait(thread.path())).collect())
 }
 
 fn pids() -> Result<impl Iterator<Item = u32>> {

@@ -48,6 +48,8 @@ pub enum Request {
     Verify { root: Root, expected: Vec<(FsPath, Expected)> },
     /// [`Counters`].
     Counters { volumes: Vec<String> },
+    /// A number: the largest share of the next second that any thread of the system waits for a CPU.
+    Starvation,
     /// A list of [`Process`].
     Processes,
     /// A list of [`Listed`]: everything under `root`, except under names that equal `skip`.

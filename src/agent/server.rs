@@ -93,6 +93,7 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
             Root::Objects(objects) => verify::run(objects, &expected, progress),
         }),
         Request::Counters { volumes } => to_value(counters::read(&volumes)?),
+        Request::Starvation => to_value(counters::starvation()?),
         Request::Processes => to_value(counters::processes()?),
         Request::List { root, skip } => to_value(inspect::list(&root, &skip, progress)?),
         Request::Read { paths, tail } => {

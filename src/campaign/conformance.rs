@@ -238,7 +238,6 @@ impl Suite<'_> {
     }
 
     fn daemons(&mut self) -> Flow {
-        self.round.cluster.require_awake()?;
         self.round.check_daemons()?;
         let logs = self.round.cluster.daemon_logs()?;
         require(logs.iter().any(|(_, text)| !text.is_empty()), || "there is no log".to_owned())

@@ -24,6 +24,7 @@ use crate::patience::Patience;
 /// For requests that do not depend on the system under test.
 const DEADLINE: Duration = Duration::from_secs(60);
 const PROMPTLY: Duration = Duration::from_secs(2);
+const STARVED: f64 = 0.6;
 const LOG_TAIL: u64 = 1 << 20;
 
 pub struct Node<'a> {
@@ -103,6 +104,19 @@ impl<'a> Node<'a> {
     pub fn require_awake(&self) -> Result<()> {
         let awake = self.exchange::<Counters>(Request::Counters { volumes: Vec::new() }, PROMPTLY)?;
         awake.map(drop).with_context(|| format!("node {} is paused, or the Docker host is overloaded", self.host))
+    }
+
+    /// Fails if a daemon here is kept from running for most of the time. It is then slow, and not hung.
+    pub fn require_cpu(&self) -> Result<()> {
+        let waiting: f64 = self.ask(Request::Starvation)?;
+        if waiting > STARVED {
+            bail!(
+                "the Docker host is overloaded: node {} waits for a CPU {:.0}% of the time",
+                self.host,
+                100.0 * waiting
+            );
+        }
+        Ok(())
     }
 
     /// The end of a file, or nothing if there is none.

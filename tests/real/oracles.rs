@@ -101,6 +101,17 @@ fn a_paused_container_is_no_hang() {
     run.end().fails(3, "node s1 is paused");
 }
 
+#[test]
+#[ignore = "needs Docker"]
+fn a_node_that_waits_for_a_cpu_is_no_hang() {
+    let desk = Desk::new();
+    let mut run = Running::start(desk.write("a.log", format!("{LOG}append /f 1KiB count=40\n")), "replay a.log");
+    run.wait_for("sleep");
+    let spin = "setsid -f taskset -c 0 timeout 60 sh -c 'while :; do :; done' >/dev/null 2>&1";
+    run.on("s1", &format!("kill -STOP $(pgrep -x glusterfsd); for i in 1 2 3 4; do {spin}; done"));
+    run.end().fails(3, "node s1 waits for a CPU");
+}
+
 /// The status may never show the end of a rebalance that has left. Here it never does.
 #[test]
 #[ignore = "needs Docker"]

@@ -264,7 +264,7 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn require_awake(&mut self) -> Result<()> {
-        self.nodes().try_for_each(Node::require_awake)
+        self.nodes().try_for_each(|node| node.require_awake().and_then(|()| node.require_cpu()))
     }
 
     fn casualties(&mut self) -> Result<Vec<Casualty>> {

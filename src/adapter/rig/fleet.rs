@@ -153,7 +153,7 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn require_awake(&self) -> Result<()> {
-        self.nodes.values().try_for_each(Node::require_awake)
+        self.nodes.values().try_for_each(|node| node.require_awake().and_then(|()| node.require_cpu()))
     }
 
     pub fn logs(&self) -> Result<Vec<(String, String)>> {

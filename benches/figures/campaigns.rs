@@ -132,7 +132,7 @@ impl Args {
     }
 
     pub fn wants(&self, row: &str) -> bool {
-        self.only.is_empty() || self.only.iter().any(|name| name == row.trim_matches('`'))
+        self.only.is_empty() || self.only.iter().any(|name| row.trim_matches('`').starts_with(name))
     }
 
     /// One campaign, with the flags over the benchmark's own settings and budget.

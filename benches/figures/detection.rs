@@ -72,7 +72,7 @@ const CLUSTERS: [(&str, &[&str]); 5] = [
 pub fn healthy(args: &Args) -> Result<()> {
     heading(["Cluster", "Campaigns", "Rounds", "Double checks", "Paper", "With a finding"]);
     let mut wrong = Vec::new();
-    for (nth, (name, settings)) in (0..).zip(CLUSTERS) {
+    for (nth, (name, settings)) in (0..).zip(CLUSTERS).filter(|(_, (name, _))| args.wants(name)) {
         let seeds: Vec<u64> = args.seeds(1000).into_iter().filter(|seed| seed % CLUSTERS.len() as u64 == nth).collect();
         let summaries = on_all_cores(&seeds, |seed| Ok(args.campaign(settings, *seed, HEALTHY_BUDGET)?.summary))?;
         let alarmed = summaries.iter().filter(|summary| !summary.findings.is_empty());

@@ -16,7 +16,7 @@ const CAP: Duration = Duration::from_secs(12 * 60);
 const SIDE_BY_SIDE: usize = 2;
 const STRATEGIES: [&str; 2] = ["paper", "default"];
 
-/// The run's summary, once it lists the finding. It does so when the replays have borne it out.
+/// The run's summary, once it lists the finding. With replays, it does so when they have borne it out.
 fn with_finding(out: &Path) -> Option<Summary> {
     let summary: Summary = serde_json::from_str(&std::fs::read_to_string(out.join("run.json")).ok()?).ok()?;
     let mut cases =

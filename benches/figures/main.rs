@@ -44,7 +44,7 @@ pub struct Args {
     /// The budget of each campaign, in place of the benchmark's own
     #[arg(long)]
     operations: Option<u64>,
-    /// Of `strategies` and `ideas`, only the rows with these names
+    /// Of `strategies`, `ideas` and `healthy`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// Set one config key in every campaign

@@ -81,3 +81,10 @@ fn a_threshold_balancer_that_skips_files_is_found() {
     let finding = desk.run("replay a.log --json --set cluster.options.move-linked=off").finding();
     assert_eq!(finding["id"], "storage-unlevelled");
 }
+
+#[test]
+fn the_threshold_balancer_looks_past_an_empty_volume_that_is_too_small() {
+    let log = "themis-log 1\nset cluster.options.placement threshold\nset cluster.storage_nodes 1\n\
+               create /f 4MiB count=8\nadd_storage s2 16MiB\nadd_storage s3\nadd_storage s4\nrebalance\n";
+    Desk::new().write("a.log", log).run("replay a.log").exits(0);
+}

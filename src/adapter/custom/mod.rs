@@ -27,7 +27,7 @@ macro_rules! bundled {
         let files = vec![$(
             ($file, include_bytes!(concat!(env!("CARGO_MANIFEST_DIR"), "/adapters/", $name, "/", $file)).as_slice())
         ),+];
-        Custom::new(super::custom::Folder { path: None, files }).expect("a bundled adapter is tested")
+        Custom::leak(super::custom::Folder { path: None, files }).expect("a bundled adapter is tested")
     }};
 }
 pub(super) use bundled;
@@ -42,11 +42,11 @@ pub struct Custom {
 
 impl Custom {
     pub fn from_folder(path: &Path) -> Result<&'static dyn Target> {
-        Self::new(Folder::read(path)?)
+        Self::leak(Folder::read(path)?)
     }
 
     /// A target lasts as long as the process.
-    pub fn new(folder: Folder) -> Result<&'static dyn Target> {
+    pub fn leak(folder: Folder) -> Result<&'static dyn Target> {
         let manifest: &'static Manifest = Box::leak(Box::new(Manifest::parse(
             folder.required(folder::MANIFEST)?,
             &folder.name_of(folder::MANIFEST),

@@ -49,12 +49,13 @@ pub fn plan(disks: &Disks, ranges: &Ranges, apart: Apart, movable: impl Fn(&File
         let mut moved = false;
         for (_, size, copies) in &mut plans {
             for nth in 0..copies.len() {
-                let emptiest = levels.order.iter().map(|(_, to)| *to).find(|to| apart.allows(copies, nth, *to));
                 let (from, half) = (copies[nth], *size / 2.0);
-                // At half the size, the comparison says whether the move narrows the gap.
-                if let Some(to) =
-                    emptiest.filter(|to| levels.with(*to, half) + THRESHOLD / 4.0 < levels.with(from, -half))
-                {
+                // At half the size, the comparison says whether the move narrows the gap. The emptiest
+                // volume may be too small for that.
+                let is_lower =
+                    |to: &VolumeId, more| levels.with(*to, more) + THRESHOLD / 4.0 < levels.with(from, -half);
+                let mut emptier = levels.order.iter().map(|(_, to)| *to).take_while(|to| is_lower(to, 0.0));
+                if let Some(to) = emptier.find(|to| apart.allows(copies, nth, *to) && is_lower(to, half)) {
                     levels.add(from, -*size);
                     levels.add(to, *size);
                     (copies[nth], moved) = (to, true);

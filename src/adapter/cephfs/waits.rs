@@ -19,6 +19,10 @@ const MOST_PLANS: u64 = 20;
 const EAGAIN: i32 = -11;
 const EALREADY: i32 = -114;
 
+/// An OSD may keep its old copy of a group that is clean elsewhere. That is no hang, and after this
+/// long its bytes are for the detector to judge.
+const FOR_GOOD: Duration = Duration::from_secs(30);
+
 impl CephCluster<'_> {
     pub(super) fn carry_out(&mut self, own: Own) -> Result<()> {
         match own {
@@ -86,7 +90,8 @@ impl CephCluster<'_> {
             }
             let unchanged =
                 watch.see((left.clone(), osds().map(|osd| dump.data_on(osd)).collect::<Vec<_>>(), exported));
-            if left.is_empty() && unchanged >= quiet {
+            let is_only_untidy = unchanged >= FOR_GOOD && dump.unfinished(std::iter::empty()).is_empty();
+            if (left.is_empty() || is_only_untidy) && unchanged >= quiet {
                 match if quiet.is_zero() { self.outdated(&dump)? } else { None } {
                     None => return Ok(()),
                     Some(group) => left.push(format!("group {group} has not followed the latest map")),

@@ -18,6 +18,19 @@ pub struct Stalled {
     pub after: std::time::Duration,
 }
 
+/// The run folder cannot be written, as on a full disk. Another cluster would not help.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write {}: {cause}", .path.display())]
+pub struct Unwritable {
+    pub path: std::path::PathBuf,
+    pub cause: std::io::Error,
+}
+
+/// Whether an error ends a run, where any other costs one cluster.
+pub fn is_fatal(error: &anyhow::Error) -> bool {
+    error.is::<Interrupted>() || error.is::<BadInput>() || error.is::<Unwritable>()
+}
+
 /// Builds a [`BadInput`] error from a format string.
 #[macro_export]
 macro_rules! bad_input {

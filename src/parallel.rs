@@ -1,5 +1,12 @@
 //! Runs blocking calls side by side. Clusters mostly wait, so a thread each is the right size.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// A thread that panicked ends the run anyway, and the clean-up on the way needs the data.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Applies `work` to every item, each on a thread of its own, and keeps the order.
 pub fn map<T: Send, R: Send>(items: impl IntoIterator<Item = T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
     std::thread::scope(|scope| {

@@ -105,17 +105,17 @@ impl Observer for Scorer {
 /// One campaign, as `themis fuzz` runs it, without minimising.
 fn run(settings: &[String], seed: u64, operations: u64) -> Result<Score> {
     let settings: Vec<Setting> = settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<_>>()?;
-    let Config { setup, search, fail_fast, .. } = Config::load(None, &settings, None)?.0;
+    let Config { setup, search, fail_fast, corpus, .. } = Config::load(None, &settings, None)?.0;
     let scorer = Scorer {
         score: Mutex::new(Score { found: vec![None; SIM.bugs.len()], ..Score::default() }),
         has_bugs: setup.cluster.options.contains_key(Plant::OPTION),
     };
     let (bench, dir) = (Bench { target: SIM.target, lab: SIM.lab, observer: &scorer }, tempfile::tempdir()?);
-    let mut ledger = Ledger::open(RunFolder::create(Some(dir.path()), "sim")?, bench, seed, Vec::new())?;
+    let ledger = Ledger::open(RunFolder::create(Some(dir.path()), "sim")?, bench, seed, Vec::new())?;
     let bounds = Bounds { operations: Some(operations), fail_fast, ..Bounds::default() };
-    campaign::fuzz(bench, &Campaign { seed, bounds, setup, search }, &mut ledger)?;
+    campaign::fuzz(bench, &Campaign { seed, bounds, setup, search, corpus, ..Campaign::default() }, &ledger)?;
 
-    let summary = ledger.summary().clone();
+    let summary = ledger.summary();
     let load = |path: &Path| themis::store::Finding { dir: path.with_file_name("") }.load();
     let cases = summary.findings.iter().map(|finding| load(&finding.repro)).collect::<Result<Vec<_>>>()?;
     let is_listed = |nth: &usize| cases.iter().any(|case| SIM.blames(*nth, &case.log, &case.verdict.alarm.signature));

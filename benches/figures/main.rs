@@ -3,8 +3,10 @@
 mod campaigns;
 mod detection;
 mod hard_links;
+mod long_runs;
 mod metadata;
 mod numbers;
+mod overhead;
 mod scaling;
 mod search;
 
@@ -29,6 +31,14 @@ enum Name {
     Scaling,
     /// How soon real GlusterFS shows its hard-link imbalance; needs Docker
     HardLinks,
+    /// A sample of ten nodes beside `docker exec df` on each; needs Docker
+    Sampling,
+    /// File operations beside a plain loop on the same mount; needs Docker
+    Files,
+    /// The iterations of four jobs and of one; needs Docker
+    Jobs,
+    /// Resident memory over an hour on ten nodes; needs Docker
+    Memory,
 }
 
 #[derive(Parser)]
@@ -44,6 +54,9 @@ pub struct Args {
     /// The budget of each campaign, in place of the benchmark's own
     #[arg(long)]
     operations: Option<u64>,
+    /// Of `jobs` and `memory`, the length of each campaign
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    minutes: Option<u32>,
     /// Of `strategies`, `ideas` and `healthy`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
@@ -56,6 +69,14 @@ pub struct Args {
 }
 
 fn main() -> Result<()> {
+    // Inside a node of `overhead`.
+    match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
+        [agent, ..] if agent == "agent" => std::process::exit(themis::cli::main() as i32),
+        [name, stem, size, count] if name == overhead::PLAIN_LOOP => {
+            return overhead::plain_loop(stem, size.parse()?, count.parse()?);
+        }
+        _ => {}
+    }
     let args = Args::parse();
     match args.name {
         Name::Strategies => search::strategies(&args),
@@ -66,5 +87,9 @@ fn main() -> Result<()> {
         Name::Metadata => metadata::compare(&args),
         Name::Scaling => scaling::measure(&args),
         Name::HardLinks => hard_links::race(&args),
+        Name::Sampling => overhead::sampling(),
+        Name::Files => overhead::files(),
+        Name::Jobs => long_runs::jobs(&args),
+        Name::Memory => long_runs::memory(&args),
     }
 }

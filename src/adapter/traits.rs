@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::docker::{BuildProgress, ImageSource};
+use crate::docker::{BuildProgress, Containers, ImageSource};
 use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Sample};
 use crate::ops::{Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Op, Operator, Outcome, Stamp};
 
@@ -85,6 +85,11 @@ pub enum Focus {
 pub trait Target: Sync {
     fn profile(&self) -> &Profile;
 
+    /// What `--target` must be to choose it again, from any folder.
+    fn choice(&self) -> String {
+        self.profile().name.to_owned()
+    }
+
     fn promise(&self, _: &ClusterConfig) -> Promise {
         self.profile().promise
     }
@@ -123,8 +128,13 @@ pub trait Lab: Sync {
     /// How many clusters fit side by side. At least 1.
     fn room(&self) -> usize;
 
-    /// A fresh, empty cluster. Dropping it removes it.
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>>;
+    /// A fresh, empty cluster. Dropping it ends it.
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines, _: Containers) -> Result<Box<dyn Cluster + '_>>;
+
+    /// After a fault of the environment, waits until a cluster may start again. Fails if it never will.
+    fn recover(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// A shell script that runs legal operations with the system's own tools, if it has any.
     fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String>;

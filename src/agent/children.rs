@@ -7,13 +7,14 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::{End, Ran};
+use crate::parallel::lock;
 
 /// Between SIGTERM and SIGKILL.
 const GRACE: Duration = Duration::from_secs(30);
@@ -65,6 +66,15 @@ pub fn ended() -> Result<BTreeMap<String, End>> {
     Ok(ended)
 }
 
+/// Says whether none is left.
+pub fn forget_ended() -> bool {
+    let runs = |child: &mut Child| !matches!(child.try_wait(), Ok(Some(_)));
+    let (mut started, mut helpers) = (lock(&STARTED), lock(&HELPERS));
+    started.retain(|_, child| runs(child));
+    helpers.retain(|_, child| runs(child));
+    started.is_empty() && helpers.is_empty()
+}
+
 pub fn started_pids() -> Vec<u32> {
     lock(&STARTED).values().map(Child::id).collect()
 }
@@ -98,10 +108,6 @@ fn command(argv: &[String]) -> Result<Command> {
     let mut command = Command::new(program);
     command.args(arguments).stdin(Stdio::null());
     Ok(command)
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

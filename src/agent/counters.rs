@@ -6,18 +6,33 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{Counters, Process, Space, children};
 use crate::load::Work;
 use crate::ops::Bytes;
+use crate::parallel::lock;
+
+/// The work that was done here for earlier clusters.
+static EARLIER: Mutex<Option<Work>> = Mutex::new(None);
+
+pub fn begin_anew() -> Result<()> {
+    ensure!(oom_kills() == 0, "the kernel has killed a process for lack of memory");
+    *lock(&EARLIER) = Some(work()?);
+    Ok(())
+}
+
+fn work() -> Result<Work> {
+    let (reads, writes) = packets(&fs::read_to_string("/proc/net/dev")?);
+    Ok(Work { cpu_micros: cpu_micros()?, requests: 0, reads, writes })
+}
 
 pub fn read(volumes: &[String]) -> Result<Counters> {
-    let (reads, writes) = packets(&fs::read_to_string("/proc/net/dev")?);
     Ok(Counters {
-        work: Work { cpu_micros: cpu_micros()?, requests: 0, reads, writes },
+        work: work()? - lock(&EARLIER).unwrap_or_default(),
         volumes: volumes.iter().map(|path| space(path)).collect::<Result<_>>()?,
         oom_kills: oom_kills(),
     })
@@ -51,7 +66,7 @@ fn waits() -> Result<BTreeMap<PathBuf, u64>> {
     Ok(threads.filter_map(|thread| wait(thread.path())).collect())
 }
 
-fn pids() -> Result<impl Iterator<Item = u32>> {
+pub fn pids() -> Result<impl Iterator<Item = u32>> {
     Ok(fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()))
 }
 

@@ -11,6 +11,7 @@ mod mount_root;
 mod network;
 mod objects;
 mod protocol;
+mod scrub;
 mod server;
 mod verify;
 mod webhdfs;

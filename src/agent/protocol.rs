@@ -60,6 +60,10 @@ pub enum Request {
     Find { root: String, needle: String, lines: usize },
     /// A number: the lines in those files of `dir` whose names begin with `stem`.
     CountLines { dir: String, stem: String },
+    /// Nothing. Takes stock of a new container.
+    Remember,
+    /// Nothing, and an error unless the container is now as it was then.
+    Scrub,
     /// Optional bytes for each pair of a path and an attribute name.
     Xattrs { wanted: Vec<(String, String)> },
 }

@@ -13,7 +13,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
-use super::{Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, verify};
+use super::{Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, scrub, verify};
 use crate::ops::{Bytes, Outcome};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -101,6 +101,8 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         }
         Request::Find { root, needle, lines } => to_value(inspect::find(&root, &needle, lines)),
         Request::CountLines { dir, stem } => to_value(inspect::count_lines(&dir, &stem)?),
+        Request::Remember => to_value(scrub::remember(progress)?),
+        Request::Scrub => to_value(scrub::scrub(progress)?),
         Request::Xattrs { wanted } => to_value(inspect::xattrs(&wanted, progress)),
     }?)
 }

@@ -7,6 +7,7 @@ use anyhow::{Result, bail};
 use super::round::{Ending, Flow, Round, Stop};
 use super::{Bench, Event, probe};
 use crate::adapter::Demand;
+use crate::docker::Containers;
 use crate::load::{BalancerReport, Harm, Resource, Spread};
 use crate::ops::{Bytes, Content, Expected, FsPath, Op, Operator, Outcome, Role, Stamp, VolumeId};
 use crate::store::{Log, Setup};
@@ -72,7 +73,7 @@ pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
     };
     let supported = |operator: &Operator| bench.target.supports(*operator, &setup.cluster);
     let mut suite = Suite {
-        round: Round::start(bench, &log, |_| Ok(None))?,
+        round: Round::start(bench, &log, Containers::New, |_| Ok(None))?,
         supported: Operator::ALL.iter().copied().filter(supported).collect(),
     };
     for (name, check) in CHECKS {

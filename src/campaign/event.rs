@@ -2,7 +2,7 @@
 
 use crate::detect::Dismissal;
 use crate::ops::{Op, Outcome};
-use crate::store::{Case, Finding, Listing, Shelf};
+use crate::store::{Case, Finding, Listing, Shelf, Summary};
 
 #[derive(Debug)]
 pub enum Event<'a> {
@@ -10,6 +10,8 @@ pub enum Event<'a> {
     Doing(&'a str),
     /// Worth a line of its own.
     Note(&'a str),
+    /// What the run had done before it was resumed.
+    Resumed(&'a Summary),
     Running(&'a Op),
     Ran(&'a Op, &'a Outcome),
     DoubleCheck(&'a str),

@@ -19,7 +19,7 @@ pub type Rerun<'a> = &'a mut dyn FnMut(&mut Round) -> Flow<bool>;
 /// The load on storage, a suspect, and why it has no excuse or else the excuse.
 type Weighed = (Spread, Suspect, Result<String, String>);
 
-/// What the examiner noted during one round, besides an alarm.
+/// What the examiner has noted, besides an alarm.
 #[derive(Debug, Default)]
 pub struct Notes {
     pub double_checks: u64,
@@ -33,6 +33,8 @@ pub struct Examiner {
     /// A search drops at once what is within the promise. A replay gives it the whole ladder.
     searching: bool,
     next_probe: Duration,
+    /// It is noted once for a round.
+    paper_rule_fired: bool,
     /// The cluster goes after this look, so a probe cannot be put off.
     pub is_last_look: bool,
 }
@@ -41,7 +43,14 @@ impl Examiner {
     /// `looks` is the number of states that have been tested against chance before this round.
     pub fn new(round: &Round, looks: u64, searching: bool) -> Self {
         let judge = Judge { looks, ..Judge::new(&round.log.setup.detector, round.promise) };
-        Self { judge, notes: Notes::default(), searching, next_probe: Duration::ZERO, is_last_look: !searching }
+        Self {
+            judge,
+            notes: Notes::default(),
+            searching,
+            next_probe: Duration::ZERO,
+            paper_rule_fired: false,
+            is_last_look: !searching,
+        }
     }
 
     /// For a cluster with no migration running. `window` holds the work of the last sequence.
@@ -107,10 +116,11 @@ impl Examiner {
                 Some(alarm) => return Err(alarm.into()),
             }
         }
-        if round.is_just_rebalanced() && !self.notes.paper_rule_fired {
+        if round.is_just_rebalanced() && !self.paper_rule_fired {
             round.rest()?;
             let raw = Spread::unweighted(&round.sample()?, Resource::Storage);
-            self.notes.paper_rule_fired = raw.highest_ratio() > 1.0 + self.judge.config.threshold;
+            self.paper_rule_fired = raw.highest_ratio() > 1.0 + self.judge.config.threshold;
+            self.notes.paper_rule_fired = self.paper_rule_fired;
         }
         Ok(())
     }

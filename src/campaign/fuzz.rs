@@ -1,31 +1,28 @@
-//! The fuzzing loop: propose, run, measure, judge. State builds up until a finding or a reset.
+//! A campaign: jobs that search side by side, and the budget, seeds and machine that they share.
 
-use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use super::examiner::Examiner;
-use super::ledger::Filed;
-use super::round::{Ending, Flow, Round};
-use super::{Bench, Event, Ledger};
-use crate::bad_input;
-use crate::detect::Stage;
-use crate::error::{BadInput, Interrupted};
-use crate::ops::{Op, Operator, Outcome, mix};
-use crate::search::{Failure, Gene, SearchConfig, Searcher};
-use crate::store::{Log, Setup};
+use super::job::Job;
+use super::pool::Pool;
+use super::{Bench, Event, Ledger, filing};
+use crate::docker::Containers;
+use crate::error::{Interrupted, is_fatal};
+use crate::ops::counted;
+use crate::parallel::lock;
+use crate::search::SearchConfig;
+use crate::store::{Corpus, Phase, Progress, Setup};
+use crate::{interrupt, parallel};
 
-/// After this many lost rounds in a row, the environment is taken to be broken for good.
-const PATIENCE: u32 = 3;
-/// The adaptive threshold starts below the configured one, and climbs with each false positive.
-const ADAPTIVE_START: f64 = -0.05;
-const ADAPTIVE_STEP: f64 = 0.01;
-const ADAPTIVE_END: f64 = 0.10;
-/// One round in this many goes without workarounds, so that what they turn off is still tested.
-const PLAIN_ROUNDS: u64 = 7;
+/// After this many lost rounds in a row for each job, the environment is taken to be broken for good.
+const PATIENCE: usize = 3;
 
-/// The search ends at whichever comes first. A check that has begun is finished.
+/// The search ends at whichever comes first. A check that has begun is finished. What a run did
+/// before it was resumed counts.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bounds {
     pub duration: Option<Duration>,
@@ -34,197 +31,161 @@ pub struct Bounds {
     pub fail_fast: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Campaign {
     pub seed: u64,
     pub bounds: Bounds,
     pub setup: Setup,
     pub search: SearchConfig,
+    /// At least one runs, and no more than there is room for.
+    pub jobs: u32,
+    /// In place of the one in the run folder.
+    pub corpus: Option<PathBuf>,
+    pub reuse_containers: bool,
 }
 
-pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &mut Ledger) -> Result<()> {
-    let supported = |operator: &Operator| bench.target.supports(*operator, &campaign.setup.cluster);
-    let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
-    let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
-    let searcher = Searcher::new(campaign.seed, &campaign.search, &campaign.setup.cluster, operators);
-    let mut fuzzer = Fuzzer {
-        bench,
-        campaign,
-        searcher: searcher.map_err(|cause| bad_input!("{cause}"))?,
-        started: Instant::now(),
-        rounds: 0,
-        iterations: 0,
-        operations: 0,
-        looks: 0,
-        false_positives: 0,
-        workarounds: BTreeMap::new(),
-        sequence: Vec::new(),
-    };
-    let mut lost = 0;
-    while fuzzer.rounds == 0
-        || fuzzer.has_budget(0) && (!campaign.bounds.fail_fast || ledger.summary().findings.is_empty())
-    {
-        match fuzzer.round(ledger) {
-            Ok(()) => lost = 0,
-            Err(error) if error.is::<Interrupted>() || error.is::<BadInput>() => return Err(error),
-            Err(error) if lost + 1 == PATIENCE || fuzzer.iterations == 0 => return Err(error),
-            Err(error) => {
-                lost += 1;
-                ledger.count_lost_round();
-                bench.observer.notice(Event::Note(&format!("lost a round: {error:#}")));
-            }
-        }
+pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &Ledger) -> Result<()> {
+    let note = |text: &str| bench.observer.notice(Event::Note(text));
+    let jobs = (campaign.jobs as usize).clamp(1, bench.lab.room());
+    if jobs < campaign.jobs as usize {
+        note(&format!("the Docker host has room for {}, not {}", counted(jobs as u64, "job"), campaign.jobs));
     }
-    if lost > 0 {
+    let earlier = ledger.progress(|progress| {
+        progress.jobs = jobs as u32;
+        progress.clone()
+    });
+    filing::prove_held(bench, ledger)?;
+
+    let corpus = Corpus::open(&campaign.corpus.clone().unwrap_or_else(|| ledger.folder.corpus_dir()))?;
+    let (pool, began) = (Mutex::new(Pool::new(corpus)), Instant::now());
+    let (machine, wanted_alone, has_worked, is_over, lost) = Default::default();
+    let crew =
+        Crew { bench, campaign, ledger, pool, jobs, earlier, began, machine, wanted_alone, has_worked, is_over, lost };
+    if !crew.has_budget() {
+        note("the search has reached its bound, which counts from the start of the run: raise it to go on");
+    }
+    let team = (0..jobs).map(|nth| Job::new(&crew, nth)).collect::<Result<Vec<_>>>()?;
+    let mut errors: Vec<_> = parallel::map(team, |job| crew.work(job)).into_iter().filter_map(Result::err).collect();
+    crew.note_time();
+    errors.sort_by_key(|error| error.is::<Interrupted>());
+    errors.pop().map_or(Ok(()), Err)?;
+
+    if crew.lost.into_inner() > 0 {
         // No later round has shown that the environment works again.
-        bench.lab.start(&campaign.setup.cluster, campaign.setup.detector.deadlines())?;
+        bench.lab.start(&campaign.setup.cluster, campaign.setup.detector.deadlines(), Containers::New)?;
     }
-    let summary = ledger.summary();
-    if summary.tally.undecided_rounds + summary.tally.lost_rounds >= fuzzer.rounds {
+    filing::prove_held(bench, ledger)?;
+    if ledger.counters(|tally| tally.undecided_rounds + tally.lost_rounds)
+        >= ledger.progress(|progress| progress.rounds)
+    {
         bail!("no round reached a verdict");
     }
-    ledger.replay_deferred(bench)
+    filing::replay_deferred(bench, ledger)
 }
 
-struct Fuzzer<'a> {
-    bench: Bench<'a>,
-    campaign: &'a Campaign,
-    searcher: Searcher,
-    started: Instant,
-    /// With those whose cluster did not start.
-    rounds: u64,
-    iterations: u64,
-    /// Of the rounds that have ended.
-    operations: u64,
-    looks: u64,
-    /// Suspects that passed the double check, and were dismissed all the same.
-    false_positives: u32,
-    /// Of the known cases that have been seen.
-    workarounds: BTreeMap<String, String>,
-    /// The sequence of the present iteration, as far as it has run.
-    sequence: Vec<Op>,
+pub(super) struct Crew<'a> {
+    pub bench: Bench<'a>,
+    pub campaign: &'a Campaign,
+    pub ledger: &'a Ledger,
+    pub pool: Mutex<Pool>,
+    pub jobs: usize,
+    /// What the search had done before it was resumed.
+    pub earlier: Progress,
+    began: Instant,
+    /// A job reads it for as long as it has a cluster, and writes it to be alone.
+    machine: RwLock<()>,
+    wanted_alone: AtomicUsize,
+    /// A cluster has come up.
+    pub has_worked: AtomicBool,
+    is_over: AtomicBool,
+    /// Rounds in a row.
+    lost: AtomicUsize,
 }
 
-impl Fuzzer<'_> {
-    fn has_time(&self) -> bool {
-        self.campaign.bounds.duration.is_none_or(|duration| self.started.elapsed() < duration)
-    }
+/// When one job ends, by its budget, an error or a panic, the others end too.
+struct Whistle<'a>(&'a AtomicBool);
 
-    /// `running` is the number of operations in the present round.
-    fn has_budget(&self, running: usize) -> bool {
-        let Bounds { iterations, operations, .. } = self.campaign.bounds;
-        self.has_time()
-            && iterations.is_none_or(|most| self.iterations < most)
-            && operations.is_none_or(|most| self.operations + (running as u64) < most)
+impl Drop for Whistle<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
     }
+}
 
-    /// The settings of the next round. Its log records the threshold that was in force.
-    fn setup(&self) -> Setup {
-        let mut setup = self.campaign.setup.clone();
-        if !self.rounds.is_multiple_of(PLAIN_ROUNDS) {
-            // The user's own options win.
-            setup.cluster.options = self.workarounds.clone().into_iter().chain(setup.cluster.options).collect();
+impl Crew<'_> {
+    fn work(&self, mut job: Job) -> Result<()> {
+        let _whistle = Whistle(&self.is_over);
+        // A config that the system refuses then costs one cluster, and not one for each job.
+        while job.nth > 0 && !self.has_worked.load(Ordering::Relaxed) && !self.is_over.load(Ordering::Relaxed) {
+            self.ledger.timed(Phase::Waiting, || interrupt::sleep(Duration::from_millis(5)))?;
         }
-        if std::mem::take(&mut setup.detector.adaptive) {
-            let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(self.false_positives)).min(ADAPTIVE_END);
-            setup.detector.threshold =
-                (((setup.detector.threshold + shift) * 1000.0).round() / 1000.0).clamp(0.01, 100.0);
-        }
-        setup
-    }
-
-    fn round(&mut self, ledger: &mut Ledger) -> Result<()> {
-        let profile = self.bench.target.profile();
-        let seed = mix(self.campaign.seed, self.rounds) >> 32;
-        self.rounds += 1;
-        let head =
-            Log { target: profile.name.to_owned(), seed, setup: self.setup(), identity: None, steps: Vec::new() };
-        let mut round = Round::start(self.bench, &head, |head| ledger.journal(head).map(Some))?;
-        let mut examiner = Examiner::new(&round, self.looks, true);
-
-        let first = self.iterations;
-        let result = self.play(&mut round, &mut examiner);
-        self.operations += round.log.steps.len() as u64;
-        self.looks = examiner.judge.looks;
-        self.false_positives +=
-            examiner.notes.dismissals.iter().filter(|dismissal| dismissal.stage == Stage::Promise).count() as u32;
-        ledger.count_round(self.iterations - first, &round.log.steps, examiner.notes)?;
-
-        match round.end(result)? {
-            Ending::Healthy => {}
-            Ending::Spoiled(why, log) => {
-                let path = ledger.keep_undecided(&log, &why)?;
-                self.bench.observer.notice(Event::Note(&format!("no verdict on {}: {why}", path.display())));
+        loop {
+            let share = self.share_machine();
+            if !self.claim_iteration() {
+                return Ok(());
             }
-            Ending::Failed(case) => match ledger.file(self.bench, &case, true)? {
-                Filed::Dismissed => self.false_positives += 1,
-                Filed::Kept { is_new, restrain, workaround } => {
-                    self.workarounds.extend(workaround);
-                    self.bench.observer.notice(Event::Failed(&case));
-                    self.searcher.failed(Failure { sequence: &self.sequence, is_new, restrain: &restrain });
+            match job.round(share) {
+                Ok(()) => self.lost.store(0, Ordering::Relaxed),
+                Err(error) if is_fatal(&error) || !self.has_worked.load(Ordering::Relaxed) => return Err(error),
+                Err(error) if self.lost.fetch_add(1, Ordering::Relaxed) + 1 >= PATIENCE * self.jobs => {
+                    return Err(error);
                 }
-            },
-        }
-        Ok(())
-    }
-
-    fn play(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
-        let mut first_files = self.searcher.begin_round(&round.model);
-        while let Some(genes) = self.searcher.propose(&round.model) {
-            self.iterations += 1;
-            self.sequence.clear();
-            if let Some(op) = first_files.take() {
-                run(round, &mut self.searcher, &op)?;
-            }
-            examiner.is_last_look = self.searcher.is_round_over();
-            self.iterate(genes, round, examiner)?;
-            if !self.has_budget(round.log.steps.len()) {
-                break;
-            }
-        }
-        round.check_data()
-    }
-
-    fn iterate(&mut self, genes: Vec<Gene>, round: &mut Round, examiner: &mut Examiner) -> Flow {
-        let start = round.sample()?;
-        let mut all_done = true;
-        for gene in genes {
-            if let Some(op) = self.searcher.express(&gene, &round.model).filter(|_| self.has_time()) {
-                self.sequence.push(op.clone());
-                all_done &= run(round, &mut self.searcher, &op)?;
-            }
-        }
-        round.quiesce()?;
-        if !all_done {
-            round.check_data()?;
-        }
-        let window = round.sample()?.since(&start);
-        let variance = self.campaign.search.weights.variance(&window, examiner.judge.working_roles());
-        self.searcher.learn(&self.sequence, variance);
-        round.observer.notice(Event::Iteration { variance, seeds: self.searcher.seeds() });
-
-        // What is no longer legal, such as adding the same node, is left out of the second run.
-        let (searcher, sequence) = (&mut self.searcher, &self.sequence);
-        examiner.examine(round, &window, &mut |round| {
-            let mut changed = false;
-            for op in sequence {
-                if searcher.allows(op, &round.model) {
-                    run(round, searcher, op)?;
-                    changed |= op.operator().changes_topology();
+                Err(error) => {
+                    self.ledger.counters(|tally| tally.lost_rounds += 1);
+                    self.bench.observer.notice(Event::Note(&format!("lost a round: {error:#}")));
+                    self.ledger.save()?;
+                    self.bench.observer.notice(Event::Doing("waiting for Docker"));
+                    self.ledger.timed(Phase::Resets, || self.bench.lab.recover())?;
                 }
             }
-            round.quiesce().map(|()| changed)
-        })?;
-        if self.searcher.follows_drift() && examiner.is_drifting(round)? {
-            self.searcher.drifted(&self.sequence);
         }
-        Ok(())
     }
-}
 
-/// Says whether the operation succeeded.
-fn run(round: &mut Round, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
-    let done = round.run(op)? == Outcome::Done;
-    searcher.ran(op, done, &round.model);
-    Ok(done)
+    fn searched(&self) -> f64 {
+        self.earlier.secs + self.began.elapsed().as_secs_f64()
+    }
+
+    pub fn note_time(&self) {
+        self.ledger.progress(|progress| progress.secs = self.searched());
+    }
+
+    pub fn has_time(&self) -> bool {
+        self.campaign.bounds.duration.is_none_or(|duration| self.searched() < duration.as_secs_f64())
+    }
+
+    /// However short the time, a campaign has one round.
+    fn has_budget(&self) -> bool {
+        let Bounds { iterations, operations, fail_fast, .. } = self.campaign.bounds;
+        let (iterations_done, operations_done) = self.ledger.counters(|tally| (tally.iterations, tally.operations));
+        (self.has_time() || iterations_done == 0)
+            && iterations.is_none_or(|most| iterations_done < most)
+            && operations.is_none_or(|most| operations_done < most)
+            && !(fail_fast && self.ledger.has_findings())
+    }
+
+    /// Counts an iteration that is about to begin, if the budget has one left.
+    pub fn claim_iteration(&self) -> bool {
+        // Any lock would do that the ledger does not take itself.
+        let _turn = lock(&self.pool);
+        let may = self.has_budget() && !self.is_over.load(Ordering::Relaxed);
+        self.ledger.counters(|tally| tally.iterations += u64::from(may));
+        may
+    }
+
+    fn share_machine(&self) -> RwLockReadGuard<'_, ()> {
+        let wait = || self.machine.read().unwrap_or_else(PoisonError::into_inner);
+        self.machine.try_read().unwrap_or_else(|_| self.ledger.timed(Phase::Waiting, wait))
+    }
+
+    /// A round ends early for that.
+    pub fn is_wanted_alone(&self) -> bool {
+        self.wanted_alone.load(Ordering::Relaxed) > 0
+    }
+
+    /// Runs `work` while no other job has a cluster.
+    pub fn alone<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.wanted_alone.fetch_add(1, Ordering::Relaxed);
+        let _all = self.ledger.timed(Phase::Waiting, || self.machine.write().unwrap_or_else(PoisonError::into_inner));
+        self.wanted_alone.fetch_sub(1, Ordering::Relaxed);
+        work()
+    }
 }

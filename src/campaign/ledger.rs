@@ -1,321 +1,184 @@
-//! The record of a run: its counters, and each failure once, with its shortest log.
+//! The record of a run, which all of its jobs write to: counters, timeline and catalogue.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::sync::Mutex;
 use std::time::Instant;
 
 use anyhow::Result;
 
+use super::catalogue::Catalogue;
 use super::examiner::Notes;
-use super::{Bench, Event, KnownCase, trial};
-use crate::adapter::Focus;
-use crate::detect::{Dismissal, Kind, Signature, Stage};
-use crate::ops::{Operator, Outcome};
-use crate::store::{
-    Case, Finding, Journal, Listing, Log, Reproduced, RunFolder, Shelf, Step, StoredCase, Summary, Verdict,
-    write_atomic,
-};
+use super::trace::Lap;
+use super::{Bench, Event, KnownCase};
+use crate::bad_input;
+use crate::detect::{Dismissal, Signature, Stage};
+use crate::parallel::lock;
+use crate::store::{Case, Dismissed, Phase, Progress, Reproduced, RunFolder, Shelf, Stream, Stretch, Summary, Tally};
 
-pub enum Filed {
-    /// It did not come back under other names.
-    Dismissed,
-    /// `restrain` and `workaround` are those of a known case.
-    Kept { is_new: bool, restrain: Vec<Operator>, workaround: BTreeMap<String, String> },
-}
-
-struct Entry {
-    shelf: Shelf,
-    listing: Listing,
-    signature: Signature,
-    log: Log,
-    /// The best case that still waits for its replays.
-    deferred: Option<Case>,
-}
-
-impl Entry {
-    fn best(&self) -> (&Signature, &Log) {
-        self.deferred.as_ref().map_or((&self.signature, &self.log), |case| (&case.alarm.signature, &case.log))
-    }
-}
-
-/// Less is better. A tag that is there by coincidence would let a finding swallow another one.
-fn rank((signature, log): (&Signature, &Log)) -> (usize, usize) {
-    (signature.tags.len(), log.steps.len())
-}
+/// A simulator changes the counters hundreds of times a second, and each save waits for the disk. So
+/// after a burst, they are saved at this rate. A real cluster stays under it.
+const SAVES_A_SECOND: f64 = 4.0;
+const BURST: f64 = 16.0;
 
 pub struct Ledger {
-    folder: RunFolder,
-    known: Vec<KnownCase>,
+    pub folder: RunFolder,
+    books: Mutex<Books>,
+    opened: Instant,
+    /// The wall time before the run was resumed.
+    earlier_secs: f64,
+}
+
+struct Books {
     summary: Summary,
-    entries: Vec<Entry>,
-    started: Instant,
+    catalogue: Catalogue,
+    timeline: Stream<Stretch>,
+    dismissals: Stream<Dismissed>,
+    /// The time up to which the saves so far have used up their rate.
+    saves_paid: f64,
 }
 
 impl Ledger {
     pub fn open(folder: RunFolder, bench: Bench, seed: u64, known: Vec<KnownCase>) -> Result<Self> {
-        let summary = Summary {
-            target: bench.target.profile().name.to_owned(),
-            identity: bench.lab.identity().clone(),
-            seed,
-            out: folder.dir().to_owned(),
-            ..Summary::default()
-        };
-        let mut ledger = Self { folder, known, summary, entries: Vec::new(), started: Instant::now() };
-        ledger.save()?;
+        let target = bench.target.profile().name.to_owned();
+        Self::with(folder, bench, Summary { target, seed, ..Summary::default() }, known)
+    }
+
+    pub fn resume(folder: RunFolder, bench: Bench, known: Vec<KnownCase>) -> Result<Self> {
+        let summary = folder.summary()?;
+        let (was, is) = (&summary.identity.version, &bench.lab.identity().version);
+        if was != is {
+            return Err(bad_input!("--resume: {} tested {was}, and its image now holds {is}", folder.dir().display()));
+        }
+        let ledger = Self::with(folder, bench, summary, known)?;
+        bench.observer.notice(Event::Resumed(&ledger.summary()));
         Ok(ledger)
     }
 
-    pub fn summary(&self) -> &Summary {
-        &self.summary
+    fn with(folder: RunFolder, bench: Bench, summary: Summary, known: Vec<KnownCase>) -> Result<Self> {
+        let (identity, out) = (bench.lab.identity().clone(), folder.dir().to_owned());
+        let summary = Summary { identity, out, error: None, running: true, ..summary };
+        let (earlier_secs, catalogue) = (summary.elapsed_secs, Catalogue::open(bench, &folder, &summary, known)?);
+        let books =
+            Books { summary, catalogue, timeline: folder.timeline(), dismissals: folder.dismissals(), saves_paid: 0.0 };
+        let ledger = Self { folder, books: Mutex::new(books), opened: Instant::now(), earlier_secs };
+        ledger.save().map(|()| ledger)
+    }
+
+    pub fn summary(&self) -> Summary {
+        lock(&self.books).summary.clone()
     }
 
     /// Writes the summary for the last time.
-    pub fn close(&mut self, error: Option<&anyhow::Error>) -> Result<()> {
-        self.summary.error = error.map(|error| format!("{error:#}"));
-        self.save()
+    pub fn close(&self, error: Option<&anyhow::Error>) -> Result<()> {
+        let books = &mut *lock(&self.books);
+        (books.summary.error, books.summary.running) = (error.map(|error| format!("{error:#}")), false);
+        self.write(books)
     }
 
-    pub(super) fn journal(&self, head: &Log) -> Result<Journal> {
-        self.folder.journal(head)
+    /// Reads or changes the counters. They are saved with whatever is saved next.
+    pub(super) fn counters<T>(&self, work: impl FnOnce(&mut Tally) -> T) -> T {
+        work(&mut lock(&self.books).summary.tally)
     }
 
-    pub(super) fn count_lost_round(&mut self) {
-        self.summary.tally.lost_rounds += 1;
+    pub(super) fn progress<T>(&self, work: impl FnOnce(&mut Progress) -> T) -> T {
+        work(lock(&self.books).summary.search.get_or_insert_default())
     }
 
-    /// Keeps the log of the latest round, which reached no verdict. Returns its path.
-    pub(super) fn keep_undecided(&mut self, log: &Log, why: &str) -> Result<PathBuf> {
-        self.summary.tally.undecided_rounds += 1;
-        let folder = self.round_folder(Shelf::Undecided);
-        write_atomic(&folder.dir.join("why.txt"), &format!("{why}\n"))?;
-        write_atomic(&folder.log_path(), &log.to_string()).map(|()| folder.log_path())
+    pub(super) fn timed<T>(&self, phase: Phase, work: impl FnOnce() -> T) -> T {
+        let began = Instant::now();
+        let result = work();
+        *lock(&self.books).summary.time_secs.entry(phase).or_default() += began.elapsed().as_secs_f64();
+        result
     }
 
-    pub(super) fn count_round(&mut self, iterations: u64, steps: &[Step], notes: Notes) -> Result<()> {
-        let tally = &mut self.summary.tally;
-        tally.rounds += 1;
-        tally.iterations += iterations;
+    /// Takes in what a round has done since the last time.
+    pub(super) fn count(&self, round: u64, lap: Lap, notes: Notes) -> Result<()> {
+        let books = &mut *lock(&self.books);
+        let Summary { tally, time_secs, search, .. } = &mut books.summary;
         tally.double_checks += notes.double_checks;
         tally.paper_rule_rounds += u64::from(notes.paper_rule_fired);
-        for (operator, outcome) in steps.iter().filter_map(|step| Some((step.op.operator(), step.outcome.as_ref()?))) {
+        for (operator, ok) in lap.ended {
             let counts = tally.operators.entry(operator).or_default();
-            *(if *outcome == Outcome::Done { &mut counts.ok } else { &mut counts.failed }) += 1;
+            *(if ok { &mut counts.ok } else { &mut counts.failed }) += 1;
             tally.operations += 1;
         }
-        notes.dismissals.iter().try_for_each(|dismissal| self.dismiss(dismissal))?;
+        lap.spent.into_iter().for_each(|(phase, time)| *time_secs.entry(phase).or_default() += time.as_secs_f64());
+        if let Some(search) = search {
+            search.false_positives +=
+                notes.dismissals.iter().filter(|dismissal| dismissal.stage == Stage::Promise).count() as u32;
+        }
+        notes.dismissals.into_iter().try_for_each(|dismissal| books.dismiss(round, dismissal))?;
+        if lap.stretch != Stretch::default() {
+            books.timeline.add(&Stretch { round, elapsed_secs: self.elapsed_secs(), ..lap.stretch })?;
+        }
+        let now = self.opened.elapsed().as_secs_f64();
+        if books.saves_paid > now + BURST / SAVES_A_SECOND {
+            return Ok(());
+        }
+        books.saves_paid = books.saves_paid.max(now) + 1.0 / SAVES_A_SECOND;
+        self.write(books)
+    }
+
+    /// Notes in the timeline what a round ended in.
+    pub(super) fn end_round(&self, round: u64, ending: &str) -> Result<()> {
+        let stretch = Stretch { ending: Some(ending.to_owned()), ..Stretch::default() };
+        self.count(round, Lap { stretch, ..Lap::default() }, Notes::default())
+    }
+
+    pub(super) fn dismiss(&self, round: u64, dismissal: Dismissal) -> Result<()> {
+        lock(&self.books).dismiss(round, dismissal)?;
         self.save()
     }
 
-    /// Puts a case on record. `replay` asks for step 4, which only a new imbalance has to wait for.
-    /// A known case needs none, and neither does a duplicate, unless it is a better case.
-    pub(super) fn file(&mut self, bench: Bench, case: &Case, replay: bool) -> Result<Filed> {
-        let signature = &case.alarm.signature;
-        let known = self.known.iter().find(|known| known.covers(signature)).cloned();
-        let twin = self.entries.iter().position(|entry| match &known {
-            Some(known) => entry.shelf == Shelf::Known && entry.listing.id == known.id,
-            None => entry.shelf == Shelf::Findings && entry.best().0.matches(signature),
-        });
-        let replay = replay && known.is_none() && case.log.setup.detector.makes_replays();
-
-        match twin {
-            Some(twin) => {
-                let entry = &mut self.entries[twin];
-                entry.listing.occurrences += 1;
-                if rank((signature, &case.log)) < rank(entry.best()) {
-                    let is_proven = entry.listing.reproduced.is_some();
-                    entry.deferred = replay.then(|| case.clone());
-                    if !is_proven {
-                        self.store(bench, twin, case, None)?;
-                    }
-                }
-            }
-            // The replays take minutes and may be cut short, so the case is saved first.
-            None if replay && signature.kind.is_imbalance() => {
-                let undecided = self.round_folder(Shelf::Undecided);
-                save(bench, &undecided, case, None)?;
-                let reproduced = trial::reproduce(bench, case, self)?;
-                undecided.remove()?;
-                if reproduced.k < signature.kind.replays_needed(reproduced.n) {
-                    return self.file_as_luck(bench, case, reproduced);
-                }
-                self.add(bench, case, None, Some(reproduced))?;
-            }
-            None => {
-                let nth = self.add(bench, case, known.as_ref(), None)?;
-                self.entries[nth].deferred = replay.then(|| case.clone());
-            }
-        }
-        self.save()?;
-        Ok(match known {
-            Some(known) => Filed::Kept { is_new: false, restrain: known.restrain, workaround: known.workaround },
-            None => Filed::Kept { is_new: twin.is_none(), restrain: Vec::new(), workaround: BTreeMap::new() },
-        })
+    /// Makes room on the shelves of dismissed and undecided cases.
+    pub(super) fn trim(&self) -> Result<()> {
+        let books = &mut *lock(&self.books);
+        self.folder.trim().and_then(|()| self.write(books))
     }
 
-    /// The replays that could wait for the search to end. A better case takes the place of a proven
-    /// one only if it reproduces as well.
-    pub(super) fn replay_deferred(&mut self, bench: Bench) -> Result<()> {
-        for nth in 0..self.entries.len() {
-            let Some(case) = self.entries[nth].deferred.take() else { continue };
-            let reproduced = trial::reproduce(bench, &case, self)?;
-            if self.entries[nth].listing.reproduced.is_none_or(|old| reproduced.k >= old.k) {
-                self.store(bench, nth, &case, Some(reproduced))?;
-            }
-        }
-        Ok(())
+    pub(super) fn is_new(&self, signature: &Signature) -> bool {
+        lock(&self.books).catalogue.is_new(signature)
     }
 
-    /// The findings that can be minimised: their place, signature and log.
-    pub(super) fn reproducible(&self) -> Vec<(usize, Signature, Log)> {
-        let wanted = |entry: &Entry| {
-            entry.shelf == Shelf::Findings && entry.listing.reproduced.is_none_or(|replays| replays.k > 0)
-        };
-        let entries = self.entries.iter().enumerate().filter(|(_, entry)| wanted(entry));
-        entries.map(|(nth, entry)| (nth, entry.signature.clone(), entry.log.clone())).collect()
+    pub(super) fn has_findings(&self) -> bool {
+        !lock(&self.books).summary.findings.is_empty()
     }
 
-    /// Makes `case` the one that the finding shows.
-    pub(super) fn store_minimal(
-        &mut self,
-        bench: Bench,
-        nth: usize,
-        case: &Case,
-        reproduced: Option<Reproduced>,
-    ) -> Result<()> {
-        save(bench, &self.folder_of(nth).minimal(), case, reproduced)?;
-        self.show(bench, nth)
+    pub(super) fn known_cases_seen(&self) -> Vec<KnownCase> {
+        lock(&self.books).catalogue.known_cases_seen()
     }
 
-    /// Goes back to the case as it was caught.
-    pub(super) fn drop_minimal(&mut self, bench: Bench, nth: usize) -> Result<()> {
-        self.folder_of(nth).minimal().remove()?;
-        self.show(bench, nth)
+    /// Puts a failure that stands on record, and says whether it is a new finding.
+    pub(super) fn add(&self, bench: Bench, case: &Case, reproduced: Option<Reproduced>) -> Result<bool> {
+        let books = &mut *lock(&self.books);
+        let is_new = books.catalogue.add(bench, &self.folder, case, reproduced)?;
+        self.write(books).map(|()| is_new)
     }
 
-    /// For a failure that a replay of another one ran into. Only direct evidence counts: these
-    /// clusters compete for the machine, and their logs were not made for this failure.
-    pub(super) fn file_stray(&mut self, bench: Bench, case: &Case) -> Result<()> {
-        match case.alarm.signature.kind {
-            Kind::Crash | Kind::DataLoss => self.file(bench, case, false).map(drop),
-            _ => Ok(()),
-        }
+    /// A finding's folder has been changed.
+    pub(super) fn refresh(&self, bench: Bench, id: &str, minimised: bool) -> Result<()> {
+        let books = &mut *lock(&self.books);
+        books.catalogue.refresh(bench, id, minimised).and_then(|()| self.write(books))
     }
 
-    fn folder_of(&self, nth: usize) -> Finding {
-        self.folder.finding(self.entries[nth].shelf, &self.entries[nth].listing.id)
+    pub(super) fn save(&self) -> Result<()> {
+        self.write(&mut lock(&self.books))
     }
 
-    fn round_folder(&self, shelf: Shelf) -> Finding {
-        self.folder.finding(shelf, &format!("round-{}", self.summary.tally.rounds))
+    fn elapsed_secs(&self) -> f64 {
+        ((self.earlier_secs + self.opened.elapsed().as_secs_f64()) * 1000.0).round() / 1000.0
     }
 
-    /// Brings a listing in line with the best case in its folder.
-    fn show(&mut self, bench: Bench, nth: usize) -> Result<()> {
-        let finding = self.folder_of(nth);
-        let StoredCase { verdict, log_path, .. } = finding.best().load()?;
-        let listing = &mut self.entries[nth].listing;
-        (listing.repro, listing.reproduced) = (log_path, verdict.reproduced);
-        listing.flaky = verdict.reproduced.is_some_and(Reproduced::is_flaky);
-        if listing.source.is_none() {
-            listing.title = verdict.alarm.title;
-        }
-        bench.observer.notice(Event::Stored(&finding));
-        self.save()
-    }
-
-    fn add(
-        &mut self,
-        bench: Bench,
-        case: &Case,
-        known: Option<&KnownCase>,
-        reproduced: Option<Reproduced>,
-    ) -> Result<usize> {
-        let signature = case.alarm.signature.clone();
-        let (shelf, id) =
-            known.map_or_else(|| (Shelf::Findings, self.free_id(&signature)), |known| (Shelf::Known, known.id.clone()));
-        let finding = self.folder.finding(shelf, &id);
-        let listing = Listing {
-            id,
-            kind: signature.kind,
-            title: known.map_or(&case.alarm.title, |known| &known.title).clone(),
-            repro: finding.log_path(),
-            report: finding.report_path(),
-            occurrences: 1,
-            reproduced: None,
-            flaky: false,
-            source: known.map(|known| known.source.clone()),
-        };
-        self.entries.push(Entry { shelf, listing, signature, log: case.log.clone(), deferred: None });
-        let nth = self.entries.len() - 1;
-        self.store(bench, nth, case, reproduced)?;
-        bench.observer.notice(Event::Filed(shelf, &self.entries[nth].listing));
-        Ok(nth)
-    }
-
-    /// A finding keeps its id when a better case changes its tags, so a slug may be taken.
-    fn free_id(&self, signature: &Signature) -> String {
-        let slug = signature.slug();
-        let mut ids = std::iter::once(slug.clone()).chain((2..).map(|nth: u32| format!("{slug}-{nth}")));
-        ids.find(|id| self.entries.iter().all(|entry| entry.listing.id != *id)).unwrap_or_default()
-    }
-
-    fn store(&mut self, bench: Bench, nth: usize, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {
-        let finding = self.folder_of(nth);
-        save(bench, &finding, case, reproduced)?;
-        finding.minimal().remove()?;
-        let entry = &mut self.entries[nth];
-        (entry.signature, entry.log) = (case.alarm.signature.clone(), case.log.clone());
-        self.show(bench, nth)
-    }
-
-    fn file_as_luck(&mut self, bench: Bench, case: &Case, reproduced: Reproduced) -> Result<Filed> {
-        let folder = self.round_folder(Shelf::Dismissed);
-        save(bench, &folder, case, Some(reproduced))?;
-        bench.observer.notice(Event::Stored(&folder));
-        let dismissal = Dismissal {
-            kind: case.alarm.signature.kind,
-            stage: Stage::Replay,
-            suspect: case.alarm.title.clone(),
-            reason: format!(
-                "{} of {} replays under other file names showed it; the case is in {}",
-                reproduced.k,
-                reproduced.n,
-                folder.dir.display()
-            ),
-        };
-        bench.observer.notice(Event::Dismissed(&dismissal));
-        self.dismiss(&dismissal).and_then(|()| self.save()).map(|()| Filed::Dismissed)
-    }
-
-    fn dismiss(&mut self, dismissal: &Dismissal) -> Result<()> {
-        self.summary.tally.dismissed += 1;
-        self.folder.add_dismissal(self.summary.tally.rounds, dismissal)
-    }
-
-    fn save(&mut self) -> Result<()> {
-        let on = |shelf| {
-            self.entries.iter().filter(|entry| entry.shelf == shelf).map(|entry| entry.listing.clone()).collect()
-        };
-        (self.summary.findings, self.summary.known) = (on(Shelf::Findings), on(Shelf::Known));
-        self.summary.elapsed_secs = self.started.elapsed().as_millis() as f64 / 1000.0;
-        self.folder.save_summary(&self.summary)
+    fn write(&self, Books { summary, catalogue, .. }: &mut Books) -> Result<()> {
+        (summary.findings, summary.known) = (catalogue.listings(Shelf::Findings), catalogue.listings(Shelf::Known));
+        summary.elapsed_secs = self.elapsed_secs();
+        self.folder.save_summary(summary)
     }
 }
 
-fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {
-    let verdict = Verdict {
-        alarm: case.alarm.clone(),
-        identity: bench.lab.identity().clone(),
-        promise: bench.target.profile().promise.statement.to_owned(),
-        reproduced,
-    };
-    let history = case.log.steps.iter().map(|step| (step.op.clone(), step.outcome.clone().unwrap_or(Outcome::Done)));
-    let focus = match case.alarm.signature.kind {
-        Kind::Storage => Focus::Space,
-        Kind::Cpu | Kind::Network => Focus::Work,
-        Kind::DataLoss => Focus::Files,
-        Kind::Crash | Kind::Hang | Kind::Migration => Focus::Daemons,
-    };
-    let script = bench.lab.native_script(&case.log.setup.cluster, &history.collect::<Vec<_>>(), focus);
-    finding.save(case, &verdict, script.as_deref())
+impl Books {
+    fn dismiss(&mut self, round: u64, dismissal: Dismissal) -> Result<()> {
+        self.dismissals.add(&Dismissed { round, dismissal })?;
+        self.summary.tally.dismissed += 1;
+        Ok(())
+    }
 }

@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::reduction::{Draft, Reduction};
 use super::round::Ending;
-use super::{Bench, Event, Ledger, trial};
+use super::{Bench, Event, Ledger, catalogue, filing, trial};
 use crate::detect::Signature;
-use crate::error::Interrupted;
+use crate::error::is_fatal;
 use crate::ops::counted;
 use crate::ops::limits::{span, within};
 use crate::ops::{Mark, Operator};
-use crate::store::{Case, Log, Step};
+use crate::store::{Case, Listing, Log, Phase, Shelf, Step};
 
 /// Trials are judged as if this many states had been tested before. That leaves the result a
 /// margin, and keeps luck from creeping in as the files get fewer.
@@ -44,32 +44,42 @@ impl MinimizeConfig {
     }
 }
 
-/// Every improvement is saved at once, so an interrupted run keeps what it had.
-pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &mut Ledger) -> Result<()> {
-    for (nth, signature, log) in ledger.reproducible() {
-        let note =
-            |text: String| bench.observer.notice(Event::Note(&format!("minimising {}: {text}", signature.slug())));
-        let mut shrinker = Shrinker::new(bench, config, &signature, &log);
-        note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
-        let mut best = None;
-        while let Some(case) = shrinker.improve(ledger)? {
-            note(format!("down to {}", shrinker.best));
-            ledger.store_minimal(bench, nth, &case, None)?;
-            best = Some(case);
-        }
-        let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
-        note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
-        if let Some(case) = best.filter(|case| case.log.setup.detector.makes_replays()) {
-            let reproduced = trial::reproduce(bench, &case, ledger)?;
-            if reproduced.k == 0 {
-                note("the small log does not reproduce, so the first one stays".to_owned());
-                ledger.drop_minimal(bench, nth)?;
-            } else {
-                ledger.store_minimal(bench, nth, &case, Some(reproduced))?;
-            }
+/// Every improvement is saved at once, so an interrupted run keeps what it had, and a resumed one
+/// goes on from there.
+pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &Ledger) -> Result<()> {
+    let is_due = |listing: &Listing| !listing.minimised && listing.reproduced.is_none_or(|replays| replays.k > 0);
+    ledger
+        .summary()
+        .findings
+        .into_iter()
+        .filter(is_due)
+        .try_for_each(|listing| minimize(bench, config, ledger, &listing.id))
+}
+
+fn minimize(bench: Bench, config: &MinimizeConfig, ledger: &Ledger, id: &str) -> Result<()> {
+    let note = |text: String| bench.observer.notice(Event::Note(&format!("minimising {id}: {text}")));
+    let folder = ledger.folder.finding(Shelf::Findings, id);
+    let (first, minimal) = (folder.best().load()?, folder.minimal());
+    let mut shrinker = Shrinker::new(bench, config, &first.verdict.alarm.signature, &first.log);
+    note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
+    while let Some(case) = ledger.timed(Phase::Minimising, || shrinker.improve(ledger))? {
+        note(format!("down to {}", shrinker.best));
+        catalogue::save(bench, &minimal, &case, None)?;
+        ledger.refresh(bench, id, false)?;
+    }
+    let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
+    note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
+    if minimal.holds_a_case() && first.log.setup.detector.makes_replays() {
+        let small = minimal.load()?;
+        let reproduced = trial::reproduce(bench, &small.log, &small.verdict.alarm, trial::SIDE_BY_SIDE, ledger)?;
+        if reproduced.k == 0 {
+            note("the small log does not reproduce, so the first one stays".to_owned());
+            minimal.remove()?;
+        } else {
+            minimal.save_replays(reproduced)?;
         }
     }
-    Ok(())
+    ledger.refresh(bench, id, true)
 }
 
 struct Shrinker<'a> {
@@ -107,7 +117,7 @@ impl<'a> Shrinker<'a> {
     }
 
     /// Runs trials until one keeps the failure. `None` when the time or the ideas have run out.
-    fn improve(&mut self, ledger: &mut Ledger) -> Result<Option<Case>> {
+    fn improve(&mut self, ledger: &Ledger) -> Result<Option<Case>> {
         // What failed on a larger log seldom works on a smaller one, so it goes to the back.
         let (stale, fresh): (Vec<_>, Vec<_>) = self
             .best
@@ -132,10 +142,12 @@ impl<'a> Shrinker<'a> {
         Ok(None)
     }
 
-    fn try_batch(&mut self, batch: Vec<(Draft, Reduction)>, ledger: &mut Ledger) -> Result<Option<Case>> {
+    fn try_batch(&mut self, batch: Vec<(Draft, Reduction)>, ledger: &Ledger) -> Result<Option<Case>> {
         let logs: Vec<Log> = batch.iter().map(|(draft, _)| draft.log.clone()).collect();
         let (mut kept, mut faults) = (Vec::new(), Vec::new());
-        for ((draft, reduction), result) in batch.into_iter().zip(trial::side_by_side(self.bench, &logs, LOOKS)) {
+        let endings = trial::side_by_side(self.bench, &logs, LOOKS);
+        let tried = endings.len();
+        for ((draft, reduction), result) in batch.into_iter().zip(endings) {
             match result {
                 Ok(Ending::Failed(case)) if case.alarm.signature.matches(&self.signature) => {
                     kept.push((draft, reduction, *case));
@@ -143,14 +155,14 @@ impl<'a> Shrinker<'a> {
                 Ok(ending) => {
                     self.refuted.push(reduction);
                     if let Ending::Failed(other) = ending {
-                        ledger.file_stray(self.bench, &other)?;
+                        filing::keep_stray(self.bench, ledger, &other)?;
                     }
                 }
-                Err(error) if error.is::<Interrupted>() => return Err(error),
+                Err(error) if is_fatal(&error) => return Err(error),
                 Err(error) => faults.push(error),
             }
         }
-        if faults.len() == self.jobs {
+        if faults.len() == tried {
             return Err(faults.remove(0));
         }
         kept.sort_by_cached_key(|(draft, ..)| draft.weight());

@@ -1,15 +1,20 @@
 //! Drives clusters: the fuzzing loop, the double check, replay and minimising. It never prints.
 
+mod catalogue;
 pub mod conformance;
 mod event;
 mod examiner;
+mod filing;
 mod fuzz;
+mod job;
 mod known;
 mod ledger;
 mod minimize;
+mod pool;
 mod probe;
 mod reduction;
 mod round;
+mod trace;
 mod trial;
 
 pub use event::{Event, Observer};

@@ -2,18 +2,20 @@
 //! The oracles that need no judgement run here.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::trace::Trace;
 use super::{Bench, Event, Observer};
 use crate::adapter::{Cluster, Refused};
 use crate::detect::{self, Alarm};
-use crate::error::{Interrupted, Stalled};
+use crate::docker::Containers;
+use crate::error::{Stalled, is_fatal};
 use crate::interrupt;
 use crate::load::{BalancerReport, Census, Damage, Promise, Sample};
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Operator, Outcome, Stamp};
-use crate::store::{Case, Journal, Log, Step};
+use crate::store::{Case, Journal, Log, Phase, Step};
 
 /// How long damage must last to count.
 const SECOND_LOOK: Duration = Duration::from_secs(3);
@@ -69,9 +71,11 @@ pub struct Round<'a> {
     pub has_directories: bool,
     /// Whatever changes the cluster must go through [`Self::run`].
     pub(super) cluster: Box<dyn Cluster + 'a>,
+    pub trace: Trace,
     journal: Option<Journal>,
     samples: Vec<Sample>,
     migration: Option<Migration>,
+    migration_began: Duration,
     last_report: Option<BalancerReport>,
     /// Nothing has changed since the last rebalance began, or since the files were read back.
     balanced: bool,
@@ -80,13 +84,20 @@ pub struct Round<'a> {
 
 impl<'a> Round<'a> {
     /// Takes the head of `log`, and records its own steps.
-    pub fn start(bench: Bench<'a>, log: &Log, journal: impl FnOnce(&Log) -> Result<Option<Journal>>) -> Result<Self> {
+    pub fn start(
+        bench: Bench<'a>,
+        log: &Log,
+        containers: Containers,
+        journal: impl FnOnce(&Log) -> Result<Option<Journal>>,
+    ) -> Result<Self> {
         bench.observer.notice(Event::Doing("starting a cluster"));
         let log = Log { identity: Some(bench.lab.identity().clone()), steps: Vec::new(), ..log.clone() };
-        let cluster = bench.lab.start(&log.setup.cluster, log.setup.detector.deadlines())?;
+        let cluster = bench.lab.start(&log.setup.cluster, log.setup.detector.deadlines(), containers)?;
+        let journal = journal(&log)?;
         Ok(Self {
             model: Model::new(&log.setup.cluster),
-            journal: journal(&log)?,
+            trace: Trace::new(journal.is_some()),
+            journal,
             promise: bench.target.promise(&log.setup.cluster),
             has_directories: bench.target.supports(Operator::Mkdir, &log.setup.cluster),
             log,
@@ -95,6 +106,7 @@ impl<'a> Round<'a> {
             cluster,
             samples: Vec::new(),
             migration: None,
+            migration_began: Duration::ZERO,
             last_report: None,
             balanced: false,
             verified: true,
@@ -106,7 +118,14 @@ impl<'a> Round<'a> {
     }
 
     pub fn sleep_until(&mut self, moment: Duration) -> Result<()> {
-        self.cluster.sleep(moment.saturating_sub(self.now()))
+        self.timed(Phase::Sleeps, |cluster| cluster.sleep(moment.saturating_sub(cluster.now())))
+    }
+
+    fn timed<T>(&mut self, phase: Phase, call: impl FnOnce(&mut dyn Cluster) -> T) -> T {
+        let began = Instant::now();
+        let result = call(self.cluster.as_mut());
+        self.trace.spend(phase, began.elapsed());
+        result
     }
 
     /// Records and runs a legal operation.
@@ -116,6 +135,7 @@ impl<'a> Round<'a> {
         let step =
             Step { at: Some(Duration::from_millis(self.now().as_millis() as u64)), op: op.clone(), outcome: None };
         self.journal.as_mut().map_or(Ok(()), |journal| journal.step(&step))?;
+        self.trace.began(step.at.unwrap_or_default(), op);
         self.log.steps.push(step);
         self.observer.notice(Event::Running(op));
 
@@ -123,7 +143,11 @@ impl<'a> Round<'a> {
         self.model.apply(op, stamp, &outcome);
         self.journal.as_mut().map_or(Ok(()), |journal| journal.outcome(&outcome))?;
         self.log.steps.last_mut().into_iter().for_each(|step| step.outcome = Some(outcome.clone()));
+        self.trace.ended(op, &outcome);
         self.observer.notice(Event::Ran(op, &outcome));
+        if outcome == Outcome::Done && self.migration.is_none() && self.trace.wants_sample(self.now()) {
+            self.measure()?;
+        }
         match (op, outcome) {
             (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
             (Op::File(op), outcome @ Outcome::Failed { done, .. }) => {
@@ -135,7 +159,8 @@ impl<'a> Round<'a> {
 
     /// Runs an operation of Themis's own, which leaves nothing behind and so is in no log.
     pub fn run_aside(&mut self, op: &FileOp) -> Flow {
-        match self.cluster.files(op, Stamp(self.log.seed))? {
+        let stamp = Stamp(self.log.seed);
+        match self.timed(Phase::Measuring, |cluster| cluster.files(op, stamp))? {
             Outcome::Done => Ok(()),
             Outcome::Failed { error, .. } => Err(Stop::Spoiled(format!("the probe failed: {error}"))),
         }
@@ -155,17 +180,23 @@ impl<'a> Round<'a> {
     }
 
     pub fn rest(&mut self) -> Result<()> {
-        self.cluster.rest()
+        self.timed(Phase::Measuring, |cluster| cluster.rest())
     }
 
     pub fn sample(&mut self) -> Result<Sample> {
-        let sample = Sample { displaced_share: self.model.topology.displaced_share(), ..self.cluster.sample()? };
-        self.samples.push(sample.clone());
+        self.measure().inspect(|sample| self.samples.push(sample.clone()))
+    }
+
+    /// A sample that no verdict rests on.
+    fn measure(&mut self) -> Result<Sample> {
+        let sample = self.timed(Phase::Measuring, |cluster| cluster.sample())?;
+        let sample = Sample { displaced_share: self.model.topology.displaced_share(), ..sample };
+        self.trace.sampled(&sample);
         Ok(sample)
     }
 
     pub fn census(&mut self, deep: bool) -> Result<Census> {
-        self.cluster.census(deep)
+        self.timed(Phase::Measuring, |cluster| cluster.census(deep))
     }
 
     /// Some volume may have no room for the largest file, which excuses a failed migration.
@@ -175,7 +206,8 @@ impl<'a> Round<'a> {
     }
 
     pub fn check_daemons(&mut self) -> Flow {
-        detect::crash(&self.cluster.casualties()?).map_or(Ok(()), |alarm| Err(alarm.into()))
+        detect::crash(&self.timed(Phase::Measuring, |cluster| cluster.casualties())?)
+            .map_or(Ok(()), |alarm| Err(alarm.into()))
     }
 
     /// Reads back every acknowledged file, unless nothing has happened since the last time.
@@ -201,14 +233,14 @@ impl<'a> Round<'a> {
     fn lasting_damage(&mut self, mut expected: Vec<(FsPath, Expected)>) -> Flow<Vec<Damage>> {
         self.check_daemons()?;
         self.observer.notice(Event::Doing("reading the files back"));
-        let damage = self.cluster.verify(expected.clone())?;
+        let damage = self.timed(Phase::ReadingBack, |cluster| cluster.verify(expected.clone()))?;
         if damage.is_empty() {
             return Ok(damage);
         }
-        self.cluster.sleep(SECOND_LOOK)?;
         let damaged: BTreeSet<_> = damage.iter().map(|damage| &damage.path).collect();
         expected.retain(|(path, _)| damaged.contains(path));
-        let lasting = self.cluster.verify(expected)?;
+        let lasting = self
+            .timed(Phase::ReadingBack, |cluster| cluster.sleep(SECOND_LOOK).and_then(|()| cluster.verify(expected)))?;
         if lasting.is_empty() {
             let Damage { path, harm, detail } = &damage[0];
             let note = format!("read back wrong once, and right the second time: {path} ({harm}): {detail}");
@@ -221,12 +253,12 @@ impl<'a> Round<'a> {
         detect::data_loss(damage, &self.model.tree).map_or(Ok(()), |alarm| Err(alarm.into()))
     }
 
-    /// Removes the cluster. Whatever stopped the round, a dead daemon is the likelier cause, and a
+    /// Ends the cluster. Whatever stopped the round, a dead daemon is the likelier cause, and a
     /// node that does not answer means that the environment is to blame.
     pub fn end(mut self, result: Flow) -> Result<Ending> {
         let Err(stop) = result else { return Ok(Ending::Healthy) };
         match stop {
-            Stop::Error(error) if error.is::<Interrupted>() => return Err(error),
+            Stop::Error(error) if is_fatal(&error) => return Err(error),
             Stop::Error(ref error) if error.is::<Stalled>() => self.cluster.require_awake()?,
             _ => {}
         }
@@ -255,23 +287,27 @@ impl<'a> Round<'a> {
             Op::Wait => return self.settle().map(|()| Outcome::Done),
             Op::Sleep(duration) => {
                 self.verified = false;
-                return Ok(self.cluster.sleep(*duration).map(|()| Outcome::Done)?);
+                return Ok(self.timed(Phase::Sleeps, |cluster| cluster.sleep(*duration)).map(|()| Outcome::Done)?);
             }
-            Op::File(op) => (self.cluster.files(op, stamp)?, None),
+            Op::File(op) => (self.timed(Phase::Files, |cluster| cluster.files(op, stamp))?, None),
             Op::Topology(op) => {
                 let change = self.model.topology.resolve(*op, Bytes::ZERO).map_err(Stop::Spoiled)?;
                 if change.waits_for_migration() {
                     self.settle()?;
                 }
-                (self.cluster.change(&change)?, self.cluster.moves_data(&change).then_some(Migration::Change))
+                let outcome = self.timed(Phase::Changes, |cluster| cluster.change(&change))?;
+                (outcome, self.cluster.moves_data(&change).then_some(Migration::Change))
             }
             Op::Rebalance => {
                 self.settle()?;
-                (self.cluster.rebalance()?, Some(Migration::Rebalance))
+                (self.timed(Phase::Migrations, |cluster| cluster.rebalance())?, Some(Migration::Rebalance))
             }
         };
         let begun = begun.filter(|_| outcome == Outcome::Done);
         self.balanced = begun == Some(Migration::Rebalance);
+        if begun.is_some() && self.migration.is_none() {
+            self.migration_began = self.log.steps.last().and_then(|step| step.at).unwrap_or_default();
+        }
         self.migration = begun.or(self.migration);
         self.verified = false;
         Ok(outcome)
@@ -282,7 +318,9 @@ impl<'a> Round<'a> {
             return Ok(());
         }
         self.observer.notice(Event::Doing("waiting for the migration to end"));
-        let report = self.cluster.settle()?;
+        let report = self.timed(Phase::Migrations, |cluster| cluster.settle());
+        self.trace.migrated(self.migration_began, self.now());
+        let report = report?;
         self.migration = None;
         self.last_report = Some(report.clone());
         self.verified = false;

@@ -2,31 +2,36 @@
 
 use anyhow::{Result, anyhow, bail};
 
-use super::examiner::{Examiner, Notes};
+use super::examiner::Examiner;
 use super::round::{Ending, Flow, Round, Stop};
-use super::{Bench, Event, Ledger};
+use super::{Bench, Event, Ledger, filing};
 use crate::detect::Alarm;
-use crate::error::Interrupted;
+use crate::docker::Containers;
+use crate::error::is_fatal;
 use crate::ops::{Outcome, counted, mix};
 use crate::parallel;
-use crate::store::{Case, Journal, Log, Reproduced, Step};
+use crate::store::{Log, Phase, Reproduced, Step};
 
 /// More clusters than this at once would mostly slow each other down.
-const SIDE_BY_SIDE: usize = 3;
-
-struct Trial {
-    ending: Result<Ending>,
-    steps: Vec<Step>,
-    notes: Notes,
-}
+pub const SIDE_BY_SIDE: usize = 3;
 
 /// Replays `log` and files what it confirms.
-pub fn replay(bench: Bench, log: &Log, ledger: &mut Ledger) -> Result<()> {
-    let trial = run(bench, log, 0, |head| ledger.journal(head).map(Some))?;
-    ledger.count_round(1, &trial.steps, trial.notes)?;
-    match trial.ending? {
-        // For the other kinds, this run is itself the reproduction.
-        Ending::Failed(case) => ledger.file(bench, &case, case.alarm.signature.kind.is_imbalance()).map(drop),
+pub fn replay(bench: Bench, log: &Log, ledger: &Ledger) -> Result<()> {
+    let start = || Round::start(bench, log, Containers::New, |head| ledger.folder.journal(0, head).map(Some));
+    let mut round = ledger.timed(Phase::Resets, start)?;
+    ledger.counters(|tally| (tally.rounds, tally.iterations) = (1, 1));
+    let mut examiner = Examiner::new(&round, 0, false);
+    let result = play(&mut round, log, &mut examiner);
+    ledger.count(1, round.trace.hand_in(), examiner.notes)?;
+    match ledger.timed(Phase::Resets, || round.end(result))? {
+        Ending::Failed(case) => {
+            ledger.end_round(1, &case.alarm.title)?;
+            // For what is no imbalance, this run is itself the reproduction.
+            match filing::hold(bench, ledger, 1, &case, false)? {
+                true => filing::prove(bench, ledger, 1, &case, SIDE_BY_SIDE).map(drop),
+                false => filing::keep(bench, ledger, &case).map(drop),
+            }
+        }
         Ending::Spoiled(why, _) => bail!("no verdict: {why}"),
         Ending::Healthy => Ok(()),
     }
@@ -34,16 +39,15 @@ pub fn replay(bench: Bench, log: &Log, ledger: &mut Ledger) -> Result<()> {
 
 /// The failure that `log` ends in, if any. Nothing is filed, and there is no step 4.
 pub fn try_out(bench: Bench, log: &Log) -> Result<Option<Alarm>> {
-    Ok(match run(Bench { observer: &(), ..bench }, log, 0, |_| Ok(None))?.ending? {
+    Ok(match run(bench, log, 0)? {
         Ending::Failed(case) => Some(case.alarm),
         Ending::Healthy | Ending::Spoiled(..) => None,
     })
 }
 
-/// Step 4. Luck in hashing does not survive other names; a bug does. Any failure of the same kind
-/// counts, since two faults at once may be given either cause.
-pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Reproduced> {
-    let Case { log, alarm, .. } = case;
+/// Step 4, on up to `width` clusters at once. Luck in hashing does not survive other names; a bug
+/// does. Any failure of the same kind counts, since two faults at once may be given either cause.
+pub fn reproduce(bench: Bench, log: &Log, alarm: &Alarm, width: usize, ledger: &Ledger) -> Result<Reproduced> {
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), ..log.clone() };
         let prefix = format!("r{:x}-", log.seed % 4096);
@@ -56,7 +60,8 @@ pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Repro
     bench.observer.notice(Event::Doing(&doing));
     let mut reproduced = Reproduced { k: 0, n: 0 };
     let mut fault = None;
-    for result in logs.chunks(bench.lab.room().min(SIDE_BY_SIDE)).flat_map(|some| side_by_side(bench, some, 0)) {
+    let replay = |some| ledger.timed(Phase::Replays, || side_by_side(bench, some, 0));
+    for result in logs.chunks(bench.lab.room().min(width)).flat_map(replay) {
         match result {
             Ok(Ending::Healthy) => reproduced.n += 1,
             Ok(Ending::Failed(again)) if again.alarm.signature.kind == alarm.signature.kind => {
@@ -64,10 +69,10 @@ pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Repro
             }
             Ok(Ending::Failed(other)) => {
                 reproduced.n += 1;
-                ledger.file_stray(bench, &other)?;
+                filing::keep_stray(bench, ledger, &other)?;
             }
             Ok(Ending::Spoiled(why, _)) => fault = Some(anyhow!("no replay reached a verdict: {why}")),
-            Err(error) if error.is::<Interrupted>() => return Err(error),
+            Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => fault = Some(error),
         }
     }
@@ -75,16 +80,26 @@ pub fn reproduce(bench: Bench, case: &Case, ledger: &mut Ledger) -> Result<Repro
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
 }
 
-/// Runs each log on a cluster of its own, unwatched.
+/// Runs each log on a cluster of its own. If the environment fails all of them, as when the engine
+/// restarts, they get one more try.
 pub fn side_by_side(bench: Bench, logs: &[Log], looks: u64) -> Vec<Result<Ending>> {
-    parallel::map(logs, |log| run(Bench { observer: &(), ..bench }, log, looks, |_| Ok(None))?.ending)
+    let run_all = || parallel::map(logs, |log| run(bench, log, looks));
+    let endings = run_all();
+    if !endings.iter().all(|ending| ending.as_ref().is_err_and(|error| !is_fatal(error))) {
+        return endings;
+    }
+    match bench.lab.recover() {
+        Ok(()) => run_all(),
+        Err(error) => vec![Err(error)],
+    }
 }
 
-fn run(bench: Bench, log: &Log, looks: u64, journal: impl FnOnce(&Log) -> Result<Option<Journal>>) -> Result<Trial> {
-    let mut round = Round::start(bench, log, journal)?;
+/// Unwatched, and in new containers, so that a replay has nothing in common with what it replays.
+fn run(bench: Bench, log: &Log, looks: u64) -> Result<Ending> {
+    let mut round = Round::start(Bench { observer: &(), ..bench }, log, Containers::New, |_| Ok(None))?;
     let mut examiner = Examiner::new(&round, looks, false);
     let result = play(&mut round, log, &mut examiner);
-    Ok(Trial { steps: round.log.steps.clone(), ending: round.end(result), notes: examiner.notes })
+    round.end(result)
 }
 
 /// A cluster counts as healthy only if the log ran as written.

@@ -111,6 +111,15 @@ pub struct FuzzArgs {
     /// How sequences are chosen
     #[arg(long, value_name = "NAME")]
     pub strategy: Option<Strategy>,
+    /// Clusters that search side by side, as far as memory allows [default: 1]
+    #[arg(long, value_name = "N")]
+    pub jobs: Option<u32>,
+    /// A folder of seeds, which other runs and machines may share [default: in the run folder]
+    #[arg(long, value_name = "DIR")]
+    pub corpus: Option<PathBuf>,
+    /// Go on with the campaign in --out, or else the latest under themis-out, up to its bound
+    #[arg(long)]
+    pub resume: bool,
     /// End the search at the first finding
     #[arg(long)]
     pub fail_fast: bool,

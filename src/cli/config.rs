@@ -9,13 +9,14 @@ use serde::{Deserialize, Serialize};
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
 use crate::campaign::{KnownConfig, MinimizeConfig};
-use crate::ops::limits::span;
+use crate::ops::Bytes;
+use crate::ops::limits::{self, span, within};
 use crate::search::SearchConfig;
-use crate::store::Setup;
 use crate::store::setting::Setting;
+use crate::store::{DEFAULT_CAP, Setup};
 use crate::text::read_text;
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub target: Option<String>,
     pub image: Option<String>,
@@ -26,12 +27,45 @@ pub struct Config {
     pub iterations: Option<u64>,
     pub operations: Option<u64>,
     pub fail_fast: bool,
+    pub jobs: u32,
+    pub reuse_containers: bool,
     pub out: Option<PathBuf>,
+    pub corpus: Option<PathBuf>,
+    #[serde(serialize_with = "Bytes::as_text")]
+    pub disk_cap: Bytes,
     #[serde(flatten)]
     pub setup: Setup,
     pub search: SearchConfig,
     pub known: KnownConfig,
     pub minimize: MinimizeConfig,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            target: None,
+            image: None,
+            prefix: None,
+            seed: None,
+            duration: None,
+            iterations: None,
+            operations: None,
+            fail_fast: false,
+            jobs: 1,
+            reuse_containers: true,
+            out: None,
+            corpus: None,
+            disk_cap: DEFAULT_CAP,
+            setup: Setup::default(),
+            search: SearchConfig::default(),
+            known: KnownConfig::default(),
+            minimize: MinimizeConfig::default(),
+        }
+    }
+}
+
+pub fn settings_in(file: Option<&Path>) -> Result<Vec<Setting>> {
+    file.map_or(Ok(Vec::new()), |path| Setting::from_toml(&read_text(path)?, &path.display().to_string()))
 }
 
 impl Config {
@@ -41,10 +75,18 @@ impl Config {
         overrides: &[Setting],
         target: Option<&str>,
     ) -> Result<(Self, &'static dyn Target)> {
-        let from_file = file.map(|path| Setting::from_toml(&read_text(path)?, &path.display().to_string()));
-        let from_file = from_file.transpose()?.unwrap_or_default();
+        Self::load_over(&[], file, overrides, target)
+    }
 
-        let named = from_file.iter().chain(overrides).rfind(|setting| setting.key == "target");
+    /// `earlier` are the settings of a run that is being resumed. All the others go over them.
+    pub fn load_over(
+        earlier: &[Setting],
+        file: Option<&Path>,
+        overrides: &[Setting],
+        target: Option<&str>,
+    ) -> Result<(Self, &'static dyn Target)> {
+        let from_file = settings_in(file)?;
+        let named = earlier.iter().chain(&from_file).chain(overrides).rfind(|setting| setting.key == "target");
         let target = match (target, named.and_then(|setting| Some((setting, setting.text()?)))) {
             (None, Some((setting, name))) => {
                 // A config and its adapter travel together.
@@ -58,6 +100,8 @@ impl Config {
         let mut config = Self::default();
         Setting::defaults_of(target)?.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         config.check(target).map_err(|cause| bad_input!("the target's defaults.toml: {cause}"))?;
+        earlier.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
+        earlier.first().map_or(Ok(()), |setting| config.check(target).map_err(|cause| setting.error(cause)))?;
         from_file.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
         // A config and its known lists travel together.
         if let Some(dir) = file.and_then(Path::parent) {
@@ -71,6 +115,8 @@ impl Config {
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
         self.duration.map_or(Ok(()), |duration| span("duration", duration))?;
+        within("jobs", self.jobs, 1..=limits::JOBS)?;
+        within("disk_cap", self.disk_cap, Bytes::mib(1)..=*limits::VOLUME_SIZE.end())?;
         self.prefix.as_ref().map_or(Ok(()), |prefix| target.installed_at(prefix).map(drop))?;
         for (key, bound) in [("iterations", self.iterations), ("operations", self.operations)] {
             if bound == Some(0) {

@@ -8,67 +8,103 @@ use humantime::format_duration;
 
 use super::args::FuzzArgs;
 use super::config::installed;
-use super::run::Run;
-use super::{Config, Exit};
+use super::run::{Place, Run};
+use super::{Config, Exit, resume};
+use crate::adapter::Target;
 use crate::bad_input;
 use crate::campaign::{self, Bounds, Campaign};
 use crate::docker::ImageSource;
 use crate::ops::counted;
 use crate::search::Strategy;
+use crate::store::Corpus;
+use crate::store::setting::Setting;
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(600);
 /// For a target without containers. Unlike a time, a count gives the same run on every machine.
 const DEFAULT_ITERATIONS: u64 = 1000;
 
 pub fn run(args: &FuzzArgs) -> Result<Exit> {
-    let (mut config, target) = Config::load(args.config.as_deref(), &args.run.settings()?, args.run.target.as_deref())?;
-    let target = installed(target, args.run.prefix.as_deref())?;
-    config.setup.detector.rule = args.run.detector.unwrap_or(config.setup.detector.rule);
+    let (folder, earlier) = args.resume.then(|| resume::reopen(args)).transpose()?.unzip();
+    let earlier = earlier.unwrap_or_default();
+    let (mut config, target) = configure(args, &earlier)?;
+    let seed = *config.seed.get_or_insert_with(|| RandomState::new().hash_one(0) >> 32);
+    let stored = resume::to_store(&config)?;
+    folder.as_ref().map_or(Ok(()), |folder| resume::check_same_system(folder, &earlier, &stored))?;
+    let known = config.known.load(target)?;
+    config.corpus.as_deref().map(Corpus::open).transpose()?;
+
+    let Config { duration, iterations, operations, fail_fast, jobs, reuse_containers, .. } = config;
+    let campaign = Campaign {
+        seed,
+        bounds: Bounds { duration, iterations, operations, fail_fast },
+        setup: config.setup.clone(),
+        search: config.search.clone(),
+        jobs,
+        corpus: config.corpus.clone(),
+        reuse_containers,
+    };
+    let run = Run {
+        target,
+        image: config.image.as_deref(),
+        cluster: &config.setup.cluster,
+        demand: config.search.demand(&config.setup.cluster),
+        seed,
+        known,
+        place: folder.map_or(Place::New(config.out.as_deref()), Place::Resumed),
+        disk_cap: config.disk_cap,
+        config: Some(stored),
+        json: args.run.json,
+        intent: intent(&config),
+    };
+    run.carry_out(|bench, ledger| {
+        campaign::fuzz(bench, &campaign, ledger)?;
+        if config.minimize.enabled { campaign::minimize_findings(bench, &config.minimize, ledger) } else { Ok(()) }
+    })
+}
+
+/// With the flags over everything else, and a bound.
+fn configure(args: &FuzzArgs, earlier: &[Setting]) -> Result<(Config, &'static dyn Target)> {
+    let FuzzArgs { run, .. } = args;
+    let (mut config, target) =
+        Config::load_over(earlier, args.config.as_deref(), &run.settings()?, run.target.as_deref())?;
+    let target = installed(target, run.prefix.as_deref())?;
+    config.target = Some(target.choice());
+    config.image = run.image.clone().or(config.image);
+    config.prefix = run.prefix.clone().or(config.prefix);
+    config.out = run.out.clone().or(config.out);
+    config.corpus = args.corpus.clone().or(config.corpus);
+    config.seed = args.seed.or(config.seed);
+    config.jobs = args.jobs.unwrap_or(config.jobs);
+    config.fail_fast |= args.fail_fast;
+    config.setup.detector.rule = run.detector.unwrap_or(config.setup.detector.rule);
     config.duration = args.duration.or(config.duration);
     config.iterations = args.iterations.or(config.iterations);
     config.operations = args.operations.or(config.operations);
     config.search.strategy = args.strategy.unwrap_or(config.search.strategy);
     config.check(target).map_err(|cause| bad_input!("--{cause}"))?;
-
-    let mut bounds = Bounds {
-        duration: config.duration,
-        iterations: config.iterations,
-        operations: config.operations,
-        fail_fast: args.fail_fast || config.fail_fast,
-    };
-    match (bounds.duration, bounds.iterations.or(bounds.operations), target.profile().image) {
-        (None, None, ImageSource::None) => bounds.iterations = Some(DEFAULT_ITERATIONS),
-        (None, None, _) => bounds.duration = Some(DEFAULT_DURATION),
+    match (config.duration, config.iterations.or(config.operations), target.profile().image) {
+        (None, None, ImageSource::None) => config.iterations = Some(DEFAULT_ITERATIONS),
+        (None, None, _) => config.duration = Some(DEFAULT_DURATION),
         _ => {}
     }
+    Ok((config, target))
+}
+
+fn intent(config: &Config) -> String {
     let limits = [
-        bounds.duration.map(|time| format_duration(time).to_string()),
-        bounds.iterations.map(|count| counted(count, "iteration")),
-        bounds.operations.map(|count| counted(count, "operation")),
+        config.duration.map(|time| format_duration(time).to_string()),
+        config.iterations.map(|count| counted(count, "iteration")),
+        config.operations.map(|count| counted(count, "operation")),
     ];
     let mut intent = format!("searching for {}", limits.into_iter().flatten().collect::<Vec<_>>().join(" or "));
+    if config.jobs > 1 {
+        intent += &format!(" on {} clusters at once", config.jobs);
+    }
     if config.search.strategy != Strategy::Default {
         intent += &format!(" with the strategy {}", config.search.strategy);
     }
     if config.minimize.enabled {
         intent += &format!(", then minimising each finding for up to {}", format_duration(config.minimize.budget));
     }
-
-    let seed = args.seed.or(config.seed).unwrap_or_else(|| RandomState::new().hash_one(0) >> 32);
-    let campaign = Campaign { seed, bounds, setup: config.setup.clone(), search: config.search.clone() };
-    let run = Run {
-        target,
-        image: args.run.image.as_deref().or(config.image.as_deref()),
-        cluster: &config.setup.cluster,
-        demand: config.search.demand(&config.setup.cluster),
-        seed,
-        known: config.known.load(target)?,
-        out: args.run.out.as_deref().or(config.out.as_deref()),
-        json: args.run.json,
-        intent,
-    };
-    run.carry_out(|bench, ledger| {
-        campaign::fuzz(bench, &campaign, ledger)?;
-        if config.minimize.enabled { campaign::minimize_findings(bench, &config.minimize, ledger) } else { Ok(()) }
-    })
+    intent
 }

@@ -8,6 +8,7 @@ mod exit;
 mod fuzz;
 mod image;
 mod replay;
+mod resume;
 mod run;
 mod targets;
 

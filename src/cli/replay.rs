@@ -5,10 +5,10 @@ use anyhow::Result;
 use super::Exit;
 use super::args::ReplayArgs;
 use super::config::installed;
-use super::run::Run;
+use super::run::{Place, Run};
 use crate::campaign::{self, Event, MinimizeConfig};
 use crate::ops::counted;
-use crate::store::LogFile;
+use crate::store::{DEFAULT_CAP, LogFile};
 
 pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit> {
     let file = LogFile::read(&args.log)?;
@@ -24,7 +24,9 @@ pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit>
         demand: log.walk().1,
         seed: log.seed,
         known: Vec::new(),
-        out: args.run.out.as_deref(),
+        place: Place::New(args.run.out.as_deref()),
+        disk_cap: DEFAULT_CAP,
+        config: None,
         json: args.run.json,
         intent: format!("replaying {} from {}", counted(log.steps.len() as u64, "operation"), args.log.display()),
     };

@@ -1,5 +1,6 @@
 //! What `fuzz`, `replay` and `minimize` share: get the target ready, keep a run folder, say the result.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::Result;
@@ -7,9 +8,17 @@ use anyhow::Result;
 use super::{Exit, print};
 use crate::adapter::{Demand, Target};
 use crate::campaign::{Bench, KnownCase, Ledger};
-use crate::ops::ClusterConfig;
+use crate::docker::{self, Engine, ImageSource};
+use crate::error::BadInput;
+use crate::ops::{Bytes, ClusterConfig};
 use crate::report::{Terminal, summary_text};
-use crate::store::RunFolder;
+use crate::store::{RunFolder, json};
+
+pub enum Place<'a> {
+    /// Without a path, one is made up.
+    New(Option<&'a Path>),
+    Resumed(RunFolder),
+}
 
 pub struct Run<'a> {
     pub target: &'a dyn Target,
@@ -18,39 +27,60 @@ pub struct Run<'a> {
     pub demand: Demand,
     pub seed: u64,
     pub known: Vec<KnownCase>,
-    pub out: Option<&'a Path>,
+    pub place: Place<'a>,
+    pub disk_cap: Bytes,
+    /// The settings of a run that can be resumed.
+    pub config: Option<BTreeMap<String, String>>,
     pub json: bool,
     /// What is about to happen, and its bound.
     pub intent: String,
 }
 
 impl Run<'_> {
-    pub fn carry_out(self, work: impl FnOnce(Bench, &mut Ledger) -> Result<()>) -> Result<Exit> {
-        self.out.map_or(Ok(()), RunFolder::check_free)?;
+    pub fn carry_out(self, work: impl FnOnce(Bench, &Ledger) -> Result<()>) -> Result<Exit> {
+        self.clear_place()?;
         let terminal = Terminal::start();
         let lab = self.target.open(self.image, self.cluster, self.demand, &|output| terminal.building(output))?;
         let bench = Bench { target: self.target, lab: lab.as_ref(), observer: &terminal };
-        let folder = RunFolder::create(self.out, self.target.profile().name)?;
-        terminal.line(&format!(
-            "{}, seed {}: {}; writing to {}",
-            lab.identity().version,
-            self.seed,
-            self.intent,
-            folder.dir().display()
-        ));
+        let (mut folder, is_new) = match self.place {
+            Place::New(dir) => (RunFolder::create(dir, self.target.profile().name)?, true),
+            Place::Resumed(folder) => (folder, false),
+        };
+        folder.cap = self.disk_cap;
+        folder.sign()?;
+        let (version, dir) = (&lab.identity().version, folder.dir().display());
+        terminal.line(&format!("{version}, seed {}: {}; writing to {dir}", self.seed, self.intent));
+        let resume = self.config.as_ref().map(|_| folder.resume_command());
+        self.config.map_or(Ok(()), |config| folder.save_config(config))?;
 
-        let mut ledger = Ledger::open(folder, bench, self.seed, self.known)?;
-        let result = work(bench, &mut ledger);
+        let ledger = match is_new {
+            true => Ledger::open(folder, bench, self.seed, self.known)?,
+            false => Ledger::resume(folder, bench, self.known)?,
+        };
+        let result = work(bench, &ledger);
         let closed = ledger.close(result.as_ref().err());
+        let result = result.and(closed);
         drop(lab);
         drop(terminal);
 
         let summary = ledger.summary();
-        print(&if self.json { summary.to_json()? } else { summary_text(summary) });
-        Ok(match result.and(closed).map_or_else(|error| Exit::report(&error), |()| Exit::Nothing) {
+        let resume = resume.filter(|_| result.as_ref().is_err_and(|error| !error.is::<BadInput>()));
+        print(&if self.json { json(&summary)? } else { summary_text(&summary, resume.as_deref()) });
+        Ok(match result.map_or_else(|error| Exit::report(&error), |()| Exit::Nothing) {
             // A finding stands even if the environment failed after it.
             Exit::Nothing | Exit::Environment if !summary.findings.is_empty() => Exit::Finding,
             exit => exit,
         })
+    }
+
+    /// The clusters of a run that was killed still take the memory that this one needs.
+    fn clear_place(&self) -> Result<()> {
+        match (&self.place, self.target.profile().image) {
+            (Place::New(dir), _) => dir.map_or(Ok(()), RunFolder::check_free),
+            (Place::Resumed(_), ImageSource::None) => Ok(()),
+            (Place::Resumed(folder), _) => {
+                folder.last_owner().map_or(Ok(()), |owner| docker::clean_after(&Engine::connect()?, &owner))
+            }
+        }
     }
 }

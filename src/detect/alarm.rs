@@ -26,6 +26,11 @@ impl Kind {
         matches!(self, Self::Storage | Self::Cpu | Self::Network)
     }
 
+    /// Other work on the machine may be to blame: it slows daemons, and balancers go by timings.
+    pub fn depends_on_load(self) -> bool {
+        matches!(self, Self::Cpu | Self::Network | Self::Hang | Self::Migration)
+    }
+
     /// How many of `n` replays must fail too. Unlike bytes and requests, CPU time also depends on
     /// what else the machine is doing.
     pub fn replays_needed(self, n: u32) -> u32 {

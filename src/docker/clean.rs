@@ -29,11 +29,14 @@ pub fn clean(engine: &Engine, all: bool) -> Result<Swept> {
     sweep(engine, labels::RUN, |labels| all || labels::is_orphan(labels))
 }
 
-/// For `Drop`: removes everything labelled `key=value`, and says so if it cannot.
-pub(super) fn discard(engine: &Engine, key: &str, value: &str) {
-    if let Err(error) = sweep(engine, &format!("{key}={value}"), |_| true) {
-        tracing::warn!("clean-up failed, so run `themis clean` later: {error:#}");
-    }
+/// Removes what one process has left. `owner` is what [`labels::this_process`] gave there.
+pub fn clean_after(engine: &Engine, owner: &str) -> Result<()> {
+    discard(engine, labels::OWNER, owner)
+}
+
+/// Removes everything labelled `key=value`.
+pub(super) fn discard(engine: &Engine, key: &str, value: &str) -> Result<()> {
+    sweep(engine, &format!("{key}={value}"), |labels| labels.contains_key(labels::RUN)).map(drop)
 }
 
 pub(super) fn remove_container(engine: &Engine, id: &str) -> Result<()> {

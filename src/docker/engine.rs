@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::io::ErrorKind;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use bollard::Docker;
@@ -13,6 +13,8 @@ use crate::ops::Bytes;
 
 const DEFAULT_ENDPOINT: &str = "unix:///var/run/docker.sock";
 const CONNECT_DEADLINE: Duration = Duration::from_secs(20);
+/// How long a run waits for an engine that has gone away.
+const ABSENCE: Duration = Duration::from_secs(300);
 const CALL_DEADLINE: Duration = Duration::from_secs(120);
 
 pub struct Engine {
@@ -38,6 +40,21 @@ impl Engine {
     pub fn describe(&self) -> Result<String> {
         let version = self.call("read Docker's version", self.api.version())?.version;
         Ok(format!("Docker {} at {}", version.unwrap_or_default(), self.endpoint))
+    }
+
+    /// Waits out a restart.
+    pub(super) fn await_return(&self) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            let ping = async { tokio::time::timeout(CONNECT_DEADLINE, self.api.ping()).await };
+            if let Ok(Ok(_)) = self.runtime.block_on(interruptible(ping))? {
+                return Ok(());
+            }
+            if began.elapsed() > ABSENCE {
+                bail!("Docker at {} has not answered for {}", self.endpoint, humantime::format_duration(ABSENCE));
+            }
+            interrupt::sleep(Duration::from_secs(1))?;
+        }
     }
 
     pub fn is_local(&self) -> bool {
@@ -112,8 +129,12 @@ fn unreachable(endpoint: &str, error: &bollard::errors::Error) -> anyhow::Error 
         );
     }
     if let bollard::errors::Error::UnsupportedURISchemeError { .. } = error {
-        return anyhow!("cannot use DOCKER_HOST={endpoint}: it must start with unix:// or tcp://");
+        return anyhow!("cannot use DOCKER_HOST={endpoint}: it must start with unix://, tcp:// or ssh://");
     }
     let cause = causes().last().map(ToString::to_string).unwrap_or_default();
-    anyhow!("no Docker engine answers at {endpoint} ({cause}): start it, or run scripts/setup.sh to install it")
+    let advice = match endpoint.starts_with("unix://") {
+        true => "start it, or run scripts/setup.sh to install it",
+        false => "see what `docker version` says with the same DOCKER_* variables",
+    };
+    anyhow!("no Docker engine answers at {endpoint} ({cause}): {advice}")
 }

@@ -32,19 +32,25 @@ pub fn pack() -> Result<Payload> {
     }
     command.push(format!("{DIR}/{BINARY}"));
 
-    let files = libraries.into_iter().chain([(BINARY, SELF)]);
-    let files =
-        files.map(|(name, path)| Ok((name.to_owned(), fs::read(path).with_context(|| format!("cannot read {path}"))?)));
-    Ok(Payload { archive: archive(files.collect::<Result<Vec<_>>>()?)?, command })
+    let mut builder = tar::Builder::new(Vec::new());
+    for (name, path) in libraries.into_iter().chain([(BINARY, SELF)]) {
+        let file = fs::File::open(path).with_context(|| format!("cannot read {path}"))?;
+        builder.append_data(&mut header(file.metadata()?.len()), name, file)?;
+    }
+    Ok(Payload { archive: builder.into_inner()?, command })
+}
+
+fn header(size: u64) -> tar::Header {
+    let mut header = tar::Header::new_gnu();
+    header.set_size(size);
+    header.set_mode(0o755);
+    header
 }
 
 pub fn archive(files: impl IntoIterator<Item = (String, Vec<u8>)>) -> Result<Vec<u8>> {
     let mut builder = tar::Builder::new(Vec::new());
     for (name, content) in files {
-        let mut header = tar::Header::new_gnu();
-        header.set_size(content.len() as u64);
-        header.set_mode(0o755);
-        builder.append_data(&mut header, name, content.as_slice())?;
+        builder.append_data(&mut header(content.len() as u64), name, content.as_slice())?;
     }
     Ok(builder.into_inner()?)
 }

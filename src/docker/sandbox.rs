@@ -1,8 +1,11 @@
 //! One cluster's private network, and the containers on it.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use bollard::models::{
     ContainerCreateBody, DeviceMapping, EndpointSettings, HealthConfig, HostConfig, NetworkCreateRequest,
     NetworkingConfig, ResourcesUlimits,
@@ -10,10 +13,15 @@ use bollard::models::{
 use bollard::query_parameters::CreateContainerOptions;
 
 use super::labels::{self, Labels};
+use super::link::Link;
 use super::{Node, Site, clean};
+use crate::agent::Request;
 use crate::interrupt;
+use crate::parallel::{self, lock};
 
 const FUSE: &str = "/dev/fuse";
+/// How long a container may be silent while it is being cleaned.
+const SCRUB: Duration = Duration::from_secs(10);
 
 /// A host's second name, for a system that takes none without a dot.
 pub fn dotted(host: impl std::fmt::Display) -> String {
@@ -21,35 +29,78 @@ pub fn dotted(host: impl std::fmt::Display) -> String {
 }
 
 /// What a node may do. It has no capability that is not listed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Privileges {
     pub capabilities: &'static [&'static str],
     /// Mounts file systems: `SYS_ADMIN`, `/dev/fuse`, and no AppArmor profile, as Docker's forbids it.
     pub mounts: bool,
 }
 
+/// Where a cluster's containers come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Containers {
+    New,
+    /// From an earlier cluster, where they have proved to be clean, and for a later one.
+    Reused,
+}
+
+/// What a cluster is built on.
+#[derive(Clone, Copy)]
+pub struct Ground<'a> {
+    pub site: &'a Site,
+    pub containers: Containers,
+}
+
+/// A network, and the clean containers on it that no cluster uses.
+pub(super) struct Berth {
+    pub name: String,
+    idle: Vec<(Arc<Link>, Privileges)>,
+}
+
 pub struct Sandbox<'a> {
     site: &'a Site,
+    containers: Containers,
     name: String,
+    idle: Mutex<Vec<(Arc<Link>, Privileges)>>,
+    used: Mutex<Vec<(Arc<Link>, Privileges)>>,
+    /// Every container on the network is in one of those lists.
+    is_sound: AtomicBool,
 }
 
 impl<'a> Sandbox<'a> {
-    pub fn create(site: &'a Site) -> Result<Self> {
+    pub fn create(Ground { site, containers }: Ground<'a>) -> Result<Self> {
         interrupt::check()?;
-        let sandbox = Self { site, name: site.next_cluster_name() };
-        let network = NetworkCreateRequest {
-            name: sandbox.name.clone(),
-            internal: Some(true),
-            labels: Some(sandbox.labels()),
-            ..Default::default()
-        };
-        site.engine.call("create a network", site.engine.api.create_network(network))?;
+        let berth = if containers == Containers::Reused { lock(&site.berths).pop() } else { None };
+        let is_new = berth.is_none();
+        let Berth { name, idle } = berth.unwrap_or_else(|| Berth { name: site.next_cluster_name(), idle: Vec::new() });
+        let sandbox =
+            Self { site, containers, name, idle: Mutex::new(idle), used: Mutex::default(), is_sound: true.into() };
+        if is_new {
+            let network = NetworkCreateRequest {
+                name: sandbox.name.clone(),
+                internal: Some(true),
+                labels: Some(sandbox.labels()),
+                ..Default::default()
+            };
+            site.engine.call("create a network", site.engine.api.create_network(network))?;
+        }
         Ok(sandbox)
     }
 
-    /// Starts a container that the others reach as `host`, with nothing in it but the agent.
+    /// A container that the others reach as `host`, with nothing in it but the agent.
     pub fn start(&self, host: &str, privileges: Privileges) -> Result<Node<'a>> {
         interrupt::check()?;
+        let idle = lock(&self.idle).extract_if(.., |(link, _)| link.host == host).next();
+        let node = match idle.map(|(link, had)| (Node { site: self.site, link }, had)) {
+            Some((node, had)) if had == privileges => Ok(node),
+            unfit => unfit.map_or(Ok(()), |(node, _)| node.remove()).and_then(|()| self.make(host, privileges)),
+        };
+        let node = node.inspect_err(|_| self.is_sound.store(false, Ordering::Relaxed))?;
+        lock(&self.used).push((Arc::clone(&node.link), privileges));
+        Ok(node)
+    }
+
+    fn make(&self, host: &str, privileges: Privileges) -> Result<Node<'a>> {
         let engine = &self.site.engine;
         let name = CreateContainerOptions { name: Some(format!("{}-{host}", self.name)), ..Default::default() };
         let body = self.container(host, privileges);
@@ -60,7 +111,38 @@ impl<'a> Sandbox<'a> {
             }
             anyhow!("the Docker host has no {FUSE}, which nodes need to mount the file system: run `sudo modprobe fuse` there")
         })?;
-        Node::attach(self.site, id, host)
+        let node = Node { site: self.site, link: Arc::new(Link::attach(self.site, id, host)?) };
+        if self.containers == Containers::Reused {
+            node.ask::<()>(Request::Remember)?;
+        }
+        Ok(node)
+    }
+
+    /// Keeps the containers that prove to be clean, and removes the others. One that this cluster had
+    /// no use for goes too, so that they do not pile up.
+    fn vacate(&self) -> Result<Berth> {
+        ensure!(self.is_sound.load(Ordering::Relaxed), "a container could not be made");
+        let (engine, mut idle) = (&self.site.engine, Vec::new());
+        for (link, _) in lock(&self.idle).drain(..) {
+            clean::remove_container(engine, &link.container)?;
+        }
+        for some in lock(&self.used).chunks(8) {
+            let kept = parallel::try_map(some, |(link, privileges)| {
+                let proof = link.exchange::<()>(engine, Request::Scrub, SCRUB);
+                match proof.and_then(|proof| proof.context("it does not answer")) {
+                    Ok(()) => Ok(Some((Arc::clone(link), *privileges))),
+                    Err(why) => {
+                        tracing::debug!("{} is not used again: {why:#}", link.host);
+                        interrupt::check()
+                            .and_then(|()| clean::remove_container(engine, &link.container))
+                            .map(|()| None)
+                    }
+                }
+            });
+            idle.extend(kept?.into_iter().flatten());
+        }
+        ensure!(!idle.is_empty(), "no container is clean");
+        Ok(Berth { name: self.name.clone(), idle })
     }
 
     fn labels(&self) -> Labels {
@@ -112,6 +194,10 @@ impl<'a> Sandbox<'a> {
 
 impl Drop for Sandbox<'_> {
     fn drop(&mut self) {
-        clean::discard(&self.site.engine, labels::CLUSTER, &self.name);
+        let is_wanted = self.containers == Containers::Reused && !std::thread::panicking();
+        match is_wanted.then(|| self.vacate()) {
+            Some(Ok(berth)) => lock(&self.site.berths).push(berth),
+            _ => self.site.discard(self.name.clone()),
+        }
     }
 }

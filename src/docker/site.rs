@@ -1,6 +1,7 @@
 //! One run's place on the engine: its image, its labels, and a volume that holds the agent.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::Result;
@@ -8,7 +9,9 @@ use bollard::models::{ContainerCreateBody, HostConfig, VolumeCreateRequest};
 use bollard::query_parameters::UploadToContainerOptions;
 
 use super::labels::{self, Labels};
+use super::sandbox::Berth;
 use super::{Engine, clean, payload};
+use crate::parallel::lock;
 
 pub struct Site {
     pub engine: Engine,
@@ -17,6 +20,9 @@ pub struct Site {
     pub(super) command: Vec<String>,
     run: String,
     clusters: AtomicU32,
+    pub(super) berths: Mutex<Vec<Berth>>,
+    /// Clusters that could not be removed.
+    debris: Mutex<Vec<String>>,
 }
 
 impl Site {
@@ -24,7 +30,8 @@ impl Site {
     pub fn open(engine: Engine, image: String) -> Result<Self> {
         let payload = payload::pack()?;
         let run = format!("themis-{:08x}", RandomState::new().hash_one(std::process::id()) as u32);
-        let site = Self { engine, image, command: payload.command, run, clusters: AtomicU32::new(0) };
+        let (clusters, berths, debris) = Default::default();
+        let site = Self { engine, image, command: payload.command, run, clusters, berths, debris };
         let (engine, api) = (&site.engine, &site.engine.api);
 
         let volume =
@@ -52,6 +59,23 @@ impl Site {
         Ok(site)
     }
 
+    /// After a fault: waits for the engine to answer, and removes what the fault has left or may have harmed.
+    pub fn recover(&self) -> Result<()> {
+        self.engine.await_return()?;
+        let mut names = std::mem::take(&mut *lock(&self.debris));
+        names.extend(lock(&self.berths).drain(..).map(|berth| berth.name));
+        names.into_iter().for_each(|name| self.discard(name));
+        Ok(())
+    }
+
+    /// Removes a cluster now, or else later.
+    pub(super) fn discard(&self, cluster: String) {
+        if let Err(error) = clean::discard(&self.engine, labels::CLUSTER, &cluster) {
+            tracing::debug!("{cluster} stays for now: {error:#}");
+            lock(&self.debris).push(cluster);
+        }
+    }
+
     pub(super) fn labels(&self) -> Labels {
         Labels::from([(labels::RUN.to_owned(), self.run.clone()), (labels::OWNER.to_owned(), labels::this_process())])
     }
@@ -67,6 +91,8 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        clean::discard(&self.engine, labels::RUN, &self.run);
+        if let Err(error) = clean::discard(&self.engine, labels::RUN, &self.run) {
+            tracing::warn!("clean-up failed, so run `themis clean` later: {error:#}");
+        }
     }
 }

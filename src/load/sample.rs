@@ -35,6 +35,14 @@ impl std::ops::AddAssign for Work {
     }
 }
 
+/// Stops at zero.
+impl std::ops::Sub for Work {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        self.combine(other, u64::saturating_sub)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeLoad {
     pub volume: VolumeId,
@@ -96,7 +104,7 @@ impl Sample {
         let before: BTreeMap<NodeId, Work> = earlier.nodes.iter().map(|load| (load.node, load.work)).collect();
         let mut window = self.clone();
         for load in &mut window.nodes {
-            load.work = load.work.combine(before.get(&load.node).copied().unwrap_or_default(), u64::saturating_sub);
+            load.work = load.work - before.get(&load.node).copied().unwrap_or_default();
         }
         window
     }

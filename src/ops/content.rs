@@ -30,10 +30,12 @@ impl Stamp {
         let (head, rest) = buffer.split_at_mut(((8 - skew) % 8).min(buffer.len()));
         head.copy_from_slice(&word(offset)[skew..skew + head.len()]);
         let mut position = offset + head.len() as u64;
-        for chunk in rest.chunks_mut(8) {
-            chunk.copy_from_slice(&word(position)[..chunk.len()]);
+        let (words, tail) = rest.as_chunks_mut();
+        for whole in words {
+            *whole = word(position);
             position += 8;
         }
+        tail.copy_from_slice(&word(position)[..tail.len()]);
     }
 }
 

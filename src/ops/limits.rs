@@ -6,6 +6,13 @@ use std::time::Duration;
 
 use super::Bytes;
 
+/// A log, a config or any other file that is read as text.
+pub const TEXT: Bytes = Bytes::mib(64);
+pub const STEPS: usize = 200_000;
+/// All that is kept of the daemons' logs for one case.
+pub const DAEMON_LOGS: Bytes = Bytes::mib(8);
+/// Clusters that search side by side.
+pub const JOBS: u32 = 64;
 pub const LINE_BYTES: usize = 8192;
 /// Leaves room under `NAME_MAX` for a batch index and for the prefix of a replay's other names.
 pub const NAME_BYTES: usize = 200;

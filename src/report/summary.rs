@@ -1,10 +1,13 @@
 //! The last words of a run, for people.
 
-use super::{printable, replay_command};
-use crate::ops::counted;
-use crate::store::{Listing, Summary};
+use std::collections::BTreeMap;
 
-pub fn summary_text(summary: &Summary) -> String {
+use super::{printable, replay_command};
+use crate::ops::{Op, counted};
+use crate::store::{Listing, Phase, Summary};
+
+/// `resume` is the command that goes on with a run that was cut short.
+pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
     let tally = &summary.tally;
     let mut lines = vec![format!(
         "{}, seed {}: {} and {} in {:.1} s; {}, {} dismissed",
@@ -16,6 +19,11 @@ pub fn summary_text(summary: &Summary) -> String {
         counted(tally.double_checks, "double check"),
         counted(tally.dismissed, "suspect"),
     )];
+    let split: Vec<String> =
+        time_split(&summary.time_secs).map(|(phase, percent)| format!("{phase} {percent:.0}%")).collect();
+    if !split.is_empty() {
+        lines.push(format!("time: {}", split.join(", ")));
+    }
     let failed = tally.operators.iter().filter(|(_, counts)| counts.failed > 0);
     let failed: Vec<String> = failed
         .map(|(operator, counts)| format!("{operator} {} of {}", counts.failed, counts.failed + counts.ok))
@@ -46,6 +54,15 @@ pub fn summary_text(summary: &Summary) -> String {
         (0, None) => "nothing new found".to_owned(),
         (findings, _) => counted(findings as u64, "finding"),
     };
-    lines.push(format!("\n{result}; the run is in {}\n", summary.out.display()));
-    printable(&lines.join("\n"))
+    lines.push(format!("\n{result}; `themis report {}` shows the run", Op::quote(&summary.out.display().to_string())));
+    lines.extend(resume.map(|command| format!("`{command}` goes on with it")));
+    printable(&(lines.join("\n") + "\n"))
+}
+
+/// Each phase's percentage, the largest first, without those that round to nothing.
+pub(super) fn time_split(secs: &BTreeMap<Phase, f64>) -> impl Iterator<Item = (Phase, f64)> {
+    let total: f64 = secs.values().sum();
+    let mut parts: Vec<_> = secs.iter().map(|(phase, secs)| (*phase, 100.0 * secs / total)).collect();
+    parts.sort_by(|a, b| b.1.total_cmp(&a.1));
+    parts.into_iter().filter(|(_, percent)| *percent > 0.5)
 }

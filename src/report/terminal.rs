@@ -1,7 +1,7 @@
 //! Progress on stderr: a live status line on a terminal, and plain lines anywhere else.
 
 use std::io::{IsTerminal, Write};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -9,8 +9,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{printable, write_report};
 use crate::campaign::{Event, Observer};
 use crate::detect::Stage;
-use crate::ops::Outcome;
-use crate::store::Shelf;
+use crate::ops::{Outcome, counted};
+use crate::parallel::lock;
+use crate::store::{Shelf, Summary};
 
 /// How often a status line is printed where it cannot be redrawn.
 const STATUS_INTERVAL: Duration = Duration::from_secs(30);
@@ -92,11 +93,21 @@ impl Terminal {
 
 impl Observer for Terminal {
     fn notice(&self, event: Event) {
-        let mut status = self.status.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut status = lock(&self.status);
         let mut routine = None;
         match event {
             Event::Doing(what) => status.doing = what.to_owned(),
             Event::Note(text) => self.line(text),
+            Event::Resumed(Summary { tally, findings, known, .. }) => {
+                (status.iterations, status.operations) = (tally.iterations, tally.operations);
+                (status.double_checks, status.findings, status.known) =
+                    (tally.double_checks, findings.len() as u64, known.len() as u64);
+                self.line(&format!(
+                    "resuming after {}, with {}",
+                    counted(tally.iterations, "iteration"),
+                    counted(status.findings, "finding")
+                ));
+            }
             Event::Running(op) => status.doing = op.to_string(),
             Event::Ran(op, outcome) => {
                 status.operations += 1;

@@ -11,6 +11,7 @@ use crate::ops::{
 };
 
 const ATTEMPTS: usize = 4;
+const LONGEST_SLEEP: Duration = Duration::from_secs(2);
 
 pub struct Generator<'a> {
     pub dice: &'a mut Dice,
@@ -83,7 +84,8 @@ impl Generator<'_> {
                     && after.volumes().values().all(|volume| (size / 4..=size * 4).contains(&volume.0))
             }
             Op::Rebalance => after.volumes().len() > 1,
-            Op::Wait | Op::Sleep(_) => true,
+            Op::Wait => true,
+            Op::Sleep(duration) => *duration <= LONGEST_SLEEP,
         }
     }
 

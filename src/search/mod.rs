@@ -13,4 +13,4 @@ mod strategy;
 pub use config::SearchConfig;
 pub use mutation::Gene;
 pub use searcher::Searcher;
-pub use strategy::{Failure, Idea, Strategy};
+pub use strategy::{Idea, Strategy};

@@ -5,7 +5,7 @@ use super::SearchConfig;
 use super::dice::Dice;
 use super::generator::Generator;
 use super::mutation::Gene;
-use super::strategy::{Failure, Plan, Style};
+use super::strategy::{Plan, Style};
 use crate::ops::{ClusterConfig, Model, Op, Operator};
 
 pub struct Searcher {
@@ -81,9 +81,22 @@ impl Searcher {
         self.plan.ran(op, succeeded, model);
     }
 
-    /// Takes the variance after `sequence` ran.
-    pub fn learn(&mut self, sequence: &[Op], variance: f64) {
-        self.plan.learn(sequence, variance - std::mem::replace(&mut self.variance, variance));
+    /// Takes the variance after `sequence` ran, and says whether that became a seed.
+    pub fn learn(&mut self, sequence: &[Op], variance: f64) -> bool {
+        self.plan.learn(sequence, variance - std::mem::replace(&mut self.variance, variance))
+    }
+
+    /// A seed from elsewhere may have been made for another system, or with other limits.
+    pub fn adopt(&mut self, seed: &[Op]) {
+        let usable = seed.iter().filter(|op| self.operators.contains(&op.operator()));
+        let seed: Vec<Op> = usable.take(self.config.max_length as usize).cloned().collect();
+        if !seed.is_empty() {
+            self.plan.adopt(&seed);
+        }
+    }
+
+    pub fn skip_opening(&mut self) {
+        self.plan.skip_opening();
     }
 
     pub fn follows_drift(&self) -> bool {
@@ -95,8 +108,12 @@ impl Searcher {
         self.plan.drifted(sequence);
     }
 
-    pub fn failed(&mut self, failure: Failure) {
-        self.plan.failed(failure);
+    pub fn found(&mut self, sequence: &[Op]) {
+        self.plan.found(sequence);
+    }
+
+    pub fn restrain(&mut self, operators: &[Operator]) {
+        self.plan.restrain(operators);
     }
 
     pub fn seeds(&self) -> usize {

@@ -1,21 +1,26 @@
 //! A finding's folder: the case as it was caught and, in `minimal/`, the smallest one that fails alike.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
+use walkdir::WalkDir;
 
-use super::files::{json, json_line, read_json};
-use super::{Log, LogFile, write_atomic};
+use super::files::{json, json_line, read_json, remove_dir, replace_dir, write_lightly};
+use super::{Log, LogFile, Stream, write_atomic};
 use crate::adapter::Identity;
 use crate::detect::Alarm;
 use crate::load::Sample;
+use crate::ops::Bytes;
 use crate::text::read_text;
 
 const LOG: &str = "repro.log";
 const VERDICT: &str = "verdict.json";
 const SCRIPT: &str = "reproduce.sh";
+const SAMPLES: &str = "samples.jsonl";
+const DAEMONS: &str = "daemons";
+const WHY: &str = "why.txt";
 
 /// A failure with everything that was saved from its cluster.
 #[derive(Clone, Debug)]
@@ -58,7 +63,7 @@ pub struct Verdict {
 }
 
 /// Where a case is filed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
 #[strum(serialize_all = "lowercase")]
 pub enum Shelf {
     Findings,
@@ -89,7 +94,7 @@ impl Finding {
 
     /// The minimal case, if there is one.
     pub fn best(&self) -> Self {
-        Some(self.minimal()).filter(|minimal| minimal.dir.join(VERDICT).exists()).unwrap_or_else(|| self.clone())
+        Some(self.minimal()).filter(Self::holds_a_case).unwrap_or_else(|| self.clone())
     }
 
     pub fn log_path(&self) -> PathBuf {
@@ -100,43 +105,89 @@ impl Finding {
         self.dir.join("report.md")
     }
 
-    /// Replaces what the folder held. The verdict comes last, and marks the case as whole.
-    pub fn save(&self, case: &Case, verdict: &Verdict, script: Option<&str>) -> Result<()> {
-        write_atomic(&self.log_path(), &case.log.to_string())?;
-        write_atomic(
-            &self.dir.join("samples.jsonl"),
-            &case.samples.iter().map(json_line).collect::<Result<String>>()?,
-        )?;
-        script.map_or(Ok(()), |script| write_atomic(&self.dir.join(SCRIPT), script))?;
-        let daemons = self.dir.join("daemons");
-        remove_dir(&daemons)?;
-        for (name, text) in &case.daemon_logs {
-            write_atomic(&daemons.join(name.replace('/', "_")), text)?;
-        }
-        write_atomic(&self.dir.join(VERDICT), &json(verdict)?)
+    /// A better case, which takes this one's place if it reproduces as well.
+    pub fn candidate(&self) -> Self {
+        Self { dir: self.dir.join("candidate") }
     }
 
-    /// A shelf goes with its last case.
+    pub fn holds_a_case(&self) -> bool {
+        self.dir.join(VERDICT).exists()
+    }
+
+    /// Of an undecided round: nothing but its replays stands between it and a verdict.
+    pub fn awaits_replays(&self) -> bool {
+        self.holds_a_case() && !self.dir.join(WHY).exists()
+    }
+
+    /// Replaces all that the folder held.
+    pub fn save(&self, case: &Case, verdict: &Verdict, script: Option<&str>) -> Result<()> {
+        replace_dir(&self.dir, |dir| {
+            write_atomic(&dir.join(LOG), &case.log.to_string())?;
+            write_atomic(&dir.join(SAMPLES), &case.samples.iter().map(json_line).collect::<Result<String>>()?)?;
+            script.map_or(Ok(()), |script| write_atomic(&dir.join(SCRIPT), script))?;
+            for (name, text) in &case.daemon_logs {
+                write_lightly(&dir.join(DAEMONS).join(name.replace('/', "_")), text)?;
+            }
+            write_atomic(&dir.join(VERDICT), &json(verdict)?)
+        })
+    }
+
+    pub fn save_replays(&self, reproduced: Reproduced) -> Result<()> {
+        write_atomic(&self.dir.join(VERDICT), &json(&Verdict { reproduced: Some(reproduced), ..self.verdict()? })?)
+    }
+
+    /// For a round that has no verdict, and will get none.
+    pub fn save_undecided(&self, log: &Log, why: &str) -> Result<()> {
+        write_atomic(&self.log_path(), &log.to_string())?;
+        write_atomic(&self.dir.join(WHY), &format!("{why}\n"))
+    }
+
+    pub fn why_undecided(&self) -> Option<String> {
+        read_text(&self.dir.join(WHY)).ok()
+    }
+
     pub fn remove(&self) -> Result<()> {
-        remove_dir(&self.dir)?;
-        let _ = self.dir.parent().map(fs::remove_dir);
-        Ok(())
+        remove_dir(&self.dir)
+    }
+
+    pub fn size(&self) -> Bytes {
+        let files = WalkDir::new(&self.dir).into_iter().flatten().filter(|entry| entry.file_type().is_file());
+        files.flat_map(|file| file.metadata()).map(|metadata| Bytes(metadata.len())).sum()
+    }
+
+    pub fn verdict(&self) -> Result<Verdict> {
+        read_json(&self.dir.join(VERDICT))
     }
 
     pub fn load(&self) -> Result<StoredCase> {
         let (log_path, script) = (self.log_path(), self.dir.join(SCRIPT));
         Ok(StoredCase {
-            verdict: read_json(&self.dir.join(VERDICT))?,
+            verdict: self.verdict()?,
             log: LogFile::read(&log_path)?.recorded()?,
             log_path,
             script: Some(script.as_path()).filter(|path| path.exists()).map(read_text).transpose()?,
         })
     }
-}
 
-fn remove_dir(dir: &Path) -> Result<()> {
-    if dir.exists() {
-        fs::remove_dir_all(dir).with_context(|| format!("cannot remove {}", dir.display()))?;
+    pub fn samples(&self) -> Result<Vec<Sample>> {
+        let mut samples = Vec::new();
+        Stream::new(self.dir.join(SAMPLES), Bytes::ZERO).read(|sample| samples.push(sample))?;
+        Ok(samples)
     }
-    Ok(())
+
+    /// All that [`Self::save`] was given.
+    pub fn load_case(&self) -> Result<Case> {
+        let StoredCase { verdict, log, .. } = self.load()?;
+        let files = WalkDir::new(self.dir.join(DAEMONS)).sort_by_file_name().into_iter().flatten();
+        let daemon_logs = files.filter(|file| file.file_type().is_file()).map(|file| {
+            let bytes = fs::read(file.path()).with_context(|| format!("cannot read {}", file.path().display()))?;
+            Ok((file.file_name().to_string_lossy().into_owned(), String::from_utf8_lossy(&bytes).into_owned()))
+        });
+        Ok(Case {
+            alarm: verdict.alarm,
+            log: Log { identity: Some(verdict.identity), ..log },
+            samples: self.samples()?,
+            daemon_logs: daemon_logs.collect::<Result<_>>()?,
+        })
+    }
 }

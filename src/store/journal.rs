@@ -5,10 +5,11 @@ use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
+use super::files::{write_lightly, writing};
 use super::log::outcome_line;
-use super::{Log, Step, write_atomic};
+use super::{Log, Step};
 use crate::ops::Outcome;
 
 pub struct Journal {
@@ -19,9 +20,8 @@ pub struct Journal {
 impl Journal {
     /// Replaces the journal of the round before.
     pub(super) fn begin(path: &Path, log: &Log) -> Result<Self> {
-        write_atomic(path, &log.to_string())?;
-        let file =
-            File::options().append(true).open(path).with_context(|| format!("cannot open {}", path.display()))?;
+        write_lightly(path, &log.to_string())?;
+        let file = writing(path, || File::options().append(true).open(path))?;
         Ok(Self { path: path.to_owned(), file })
     }
 
@@ -34,6 +34,6 @@ impl Journal {
     }
 
     fn append(&mut self, line: &str) -> Result<()> {
-        self.file.write_all(line.as_bytes()).with_context(|| format!("cannot write {}", self.path.display()))
+        writing(&self.path, || self.file.write_all(line.as_bytes()))
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
-use super::setting::{OPTIONS, Setting};
+use super::setting::Setting;
 use super::{Log, Setup, Step};
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
@@ -79,6 +79,11 @@ impl LogFile {
         self.into_log(target, setup, |_, _| Ok(()))
     }
 
+    /// For a seed, which is fitted to whatever cluster it meets. So nothing else of the log counts.
+    pub fn into_operations(self) -> Vec<Op> {
+        self.steps.into_iter().map(|(_, step)| step.op).collect()
+    }
+
     fn into_log(
         self,
         target: String,
@@ -125,12 +130,7 @@ impl LogFile {
             ("target", _) => return Err("the form is `target NAME`".to_owned()),
             ("seed", _) => self.seed = rest.join(" ").parse().map_err(|_| "the form is `seed WHOLE_NUMBER`")?,
             ("set", [key, value @ ..]) if !value.is_empty() => {
-                // The system's own options have the letter case that it gives them.
-                let lower = key.to_ascii_lowercase();
-                let key = lower
-                    .strip_prefix(OPTIONS)
-                    .map_or(lower.clone(), |_| format!("{OPTIONS}{}", &key[OPTIONS.len()..]));
-                let setting = Setting::from_text(&key, &value.join(" "), format!("{}:{number}", self.name));
+                let setting = Setting::from_text(key, &value.join(" "), format!("{}:{number}", self.name));
                 if !setting.fits_a_log() {
                     return Err(format!(
                         "a log may set only cluster.* and detector.* keys, not `{}`",

@@ -1,6 +1,7 @@
-//! What Themis reads and writes: configs, reproduction logs and run folders. Every format that is
-//! stored has a version.
+//! What Themis reads and writes: configs, reproduction logs, seeds and run folders. Every format that
+//! is stored has a version.
 
+mod corpus;
 mod files;
 mod finding;
 mod journal;
@@ -8,13 +9,20 @@ mod log;
 mod log_reader;
 mod run;
 pub mod setting;
+mod stream;
+mod summary;
+mod timeline;
 
-pub use files::write_atomic;
+pub use corpus::Corpus;
+pub use files::{json, write_atomic};
 pub use finding::{Case, Finding, Reproduced, Shelf, StoredCase, Verdict};
 pub use journal::Journal;
 pub use log::{Log, Setup, Step};
 pub use log_reader::LogFile;
-pub use run::{Counts, Listing, RunFolder, Summary, Tally};
+pub use run::{DEFAULT_CAP, Dismissed, RunFolder};
+pub use stream::Stream;
+pub use summary::{Counts, Listing, Phase, Progress, Summary, Tally};
+pub use timeline::{Moment, Stretch};
 
 /// The version of the JSON files of a run folder.
 pub const FORMAT: u32 = 1;

@@ -13,13 +13,15 @@ use crate::ops::suggestion;
 use crate::text::{line_of, toml_error};
 
 /// The one table whose keys are the user's to choose. They may hold dots.
-pub(super) const OPTIONS: &str = "cluster.options";
+const OPTIONS: &str = "cluster.options";
 
 #[derive(Clone, Debug)]
 pub struct Setting {
     pub key: String,
     /// The ways to read the value. The first that fits the key is taken.
     readings: Vec<Value>,
+    /// The value as it was given, if that was as text.
+    typed: Option<String>,
     /// Such as `nightly.toml:12`.
     origin: String,
 }
@@ -31,7 +33,17 @@ impl Setting {
             serde_json::from_str(text).ok().or_else(|| serde_json::to_value(text.parse::<toml::Value>().ok()?).ok());
         let list = text.split(',').map(str::trim).filter(|item| !item.is_empty()).collect();
         let readings = typed.filter(|value| !value.is_null()).into_iter().chain([Value::from(text), list]).collect();
-        Self { key: key.trim().to_owned(), readings, origin }
+        Self { typed: Some(text.to_owned()), ..Self::new(key, readings, origin) }
+    }
+
+    /// Letter case does not count, but in the system's own options and where a value can have any.
+    fn new(key: &str, mut readings: Vec<Value>, origin: String) -> Self {
+        let (key, lower) = (key.trim(), key.trim().to_ascii_lowercase());
+        let key = if is_option(&lower) { format!("{OPTIONS}{}", &key[OPTIONS.len()..]) } else { lower };
+        let loose = readings.iter().filter_map(|value| serde_json::from_str(&value.to_string().to_lowercase()).ok());
+        let words = readings.iter().filter_map(|value| value.as_str()?.trim().to_lowercase().parse::<bool>().ok());
+        readings.extend(loose.map(trimmed).chain(words.map(Value::from)).collect::<Vec<_>>());
+        Self { key, readings, typed: None, origin }
     }
 
     pub fn from_flag(text: &str) -> Result<Self> {
@@ -48,13 +60,9 @@ impl Setting {
         leaves(DeTable::parse(text).map_err(wrong)?.get_ref(), &values, "", &mut found);
         found.sort_by_key(|(offset, ..)| *offset);
         let settings = found.into_iter().map(|(offset, key, value)| {
-            let as_text =
-                (is_option(&key) && (value.is_number() || value.is_boolean())).then(|| Value::from(value.to_string()));
-            Self {
-                key,
-                readings: [value].into_iter().chain(as_text).collect(),
-                origin: format!("{name}:{}", line_of(text, offset)),
-            }
+            let as_text = (is_option(&key.to_ascii_lowercase()) && (value.is_number() || value.is_boolean()))
+                .then(|| Value::from(value.to_string()));
+            Self::new(&key, [value].into_iter().chain(as_text).collect(), format!("{name}:{}", line_of(text, offset)))
         });
         Ok(settings.collect())
     }
@@ -75,6 +83,10 @@ impl Setting {
         self.readings.iter().find_map(Value::as_str)
     }
 
+    pub fn as_typed(&self) -> Option<&str> {
+        self.typed.as_deref()
+    }
+
     /// Changes `config`, and then asks `check` whether it still makes sense.
     pub fn apply<T: Serialize + DeserializeOwned>(
         &self,
@@ -83,7 +95,7 @@ impl Setting {
     ) -> Result<()> {
         let (key, mut tree) = (&self.key, serde_json::to_value(&*config)?);
         let Some(old) = slot(&mut tree, key).cloned() else {
-            let hint = suggestion(key, flatten(config)?.iter().map(|(key, _)| key.as_str()).chain([OPTIONS]));
+            let hint = suggestion(key, every_key(config)?.iter().map(|(key, _)| key.as_str()).chain([OPTIONS]));
             return Err(self.error(format!("unknown key `{}`{hint}", key.escape_debug())));
         };
         if old.is_object() {
@@ -114,13 +126,25 @@ impl Setting {
     }
 }
 
-/// Every key of `config` with its value as text that [`Setting::from_text`] reads back.
+fn trimmed(value: Value) -> Value {
+    match value {
+        Value::String(text) => text.trim().into(),
+        Value::Array(items) => items.into_iter().map(trimmed).collect(),
+        other => other,
+    }
+}
+
+/// Every key of `config` that is set, with its value as text that [`Setting::from_text`] reads back.
 pub fn flatten<T: Serialize>(config: &T) -> Result<Vec<(String, String)>> {
-    fn walk(value: &Value, key: &str, into: &mut Vec<(String, String)>) {
+    Ok(every_key(config)?.into_iter().filter_map(|(key, value)| Some((key, value?))).collect())
+}
+
+pub fn every_key<T: Serialize>(config: &T) -> Result<Vec<(String, Option<String>)>> {
+    fn walk(value: &Value, key: &str, into: &mut Vec<(String, Option<String>)>) {
         match value {
             Value::Object(table) => table.iter().for_each(|(name, value)| walk(value, &child(key, name), into)),
-            Value::String(text) => into.push((key.to_owned(), text.clone())),
-            other => into.push((key.to_owned(), other.to_string())),
+            Value::String(text) => into.push((key.to_owned(), Some(text.clone()))),
+            other => into.push((key.to_owned(), (!other.is_null()).then(|| other.to_string()))),
         }
     }
     let mut flat = Vec::new();

@@ -34,9 +34,13 @@ fn one_seed_gives_the_same_run_twice() {
     let run = |line: &str| {
         let desk = Desk::new();
         let mut summary = desk.run(line).exits(1).json();
-        summary["elapsed_secs"].take();
+        for time in ["/elapsed_secs", "/time_secs", "/search/secs"] {
+            summary.pointer_mut(time).unwrap().take();
+        }
         let files = walkdir::WalkDir::new(desk.path("out")).sort_by_file_name().into_iter().map(Result::unwrap);
-        let files = files.filter(|file| file.file_type().is_file() && file.file_name() != "run.json");
+        let has_wall_time = |name: &str| ["run.json", "timeline.jsonl", "lock"].contains(&name);
+        let files =
+            files.filter(|file| file.file_type().is_file() && !has_wall_time(file.file_name().to_str().unwrap()));
         (summary, files.map(|file| std::fs::read_to_string(file.path()).unwrap()).collect::<Vec<_>>())
     };
     let first = run(STUCK_LINKS);

@@ -25,7 +25,7 @@ fn read(path: &str) -> String {
 
 #[test]
 fn a_run_folder_of_version_1_opens_whole() {
-    let summary = RunFolder::load_summary(in_repo("tests/fixtures/v1/run").as_ref()).unwrap();
+    let summary = RunFolder::at(in_repo("tests/fixtures/v1/run").as_ref()).summary().unwrap();
     assert_holds(&serde_json::to_value(summary).unwrap(), &read("tests/fixtures/v1/run/run.json").parse().unwrap());
     for dir in [FINDING.to_owned(), format!("{FINDING}/minimal")] {
         let verdict = Finding { dir: in_repo(&dir).into() }.load().unwrap().verdict;
@@ -65,7 +65,7 @@ fn a_minimal_log_of_version_1_still_shows_its_failure() {
 fn a_later_version_is_refused_and_not_misread() {
     let desk = Desk::new();
     desk.write("run.json", read("tests/fixtures/v1/run/run.json").replace("\"format\": 1", "\"format\": 2"));
-    assert!(RunFolder::load_summary(&desk.path("")).unwrap_err().to_string().contains("has format 2"));
+    assert!(RunFolder::at(&desk.path("")).summary().unwrap_err().to_string().contains("has format 2"));
 }
 
 #[test]

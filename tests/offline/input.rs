@@ -118,7 +118,7 @@ fn every_ready_config_loads_and_the_reference_one_states_the_defaults() {
     let defaults = in_repo("configs/defaults.toml");
     assert_eq!(load(&defaults), themis::cli::Config::default());
     let text = std::fs::read_to_string(defaults).unwrap();
-    for (key, _) in themis::store::setting::flatten(&themis::cli::Config::default()).unwrap() {
+    for (key, _) in themis::store::setting::every_key(&themis::cli::Config::default()).unwrap() {
         assert!(text.contains(&format!("{} = ", key.rsplit('.').next().unwrap())), "{key} is not in defaults.toml");
     }
 }

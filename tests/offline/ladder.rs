@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use anyhow::{Result, bail};
 use themis::adapter::{self, Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
 use themis::campaign::{self, Bench, Bounds, Campaign, Ledger};
-use themis::docker::BuildProgress;
+use themis::docker::{BuildProgress, Containers};
 use themis::ops::{ClusterConfig, Op, Operator, Outcome};
 use themis::store::{Log, LogFile, Reproduced, RunFolder, Summary};
 
@@ -67,14 +67,19 @@ impl Lab for Fickle {
         1
     }
 
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+    fn start(
+        &self,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+        containers: Containers,
+    ) -> Result<Box<dyn Cluster + '_>> {
         let mut config = config.clone();
         match (self.fate)(self.started.fetch_add(1, Ordering::Relaxed)) {
             Fate::Healthy => {}
             Fate::Faulty => _ = config.options.insert("move-linked".into(), "off".into()),
             Fate::NoStart => bail!("the engine is away"),
         }
-        self.sim.start(&config, deadlines)
+        self.sim.start(&config, deadlines, containers)
     }
 }
 
@@ -88,10 +93,10 @@ impl Fickle {
         LogFile::parse(text, "a.log")?.resolve(self, &[])
     }
 
-    fn run(&self, desk: &Desk, work: impl FnOnce(Bench, &mut Ledger) -> Result<()>) -> Result<Summary> {
+    fn run(&self, desk: &Desk, work: impl FnOnce(Bench, &Ledger) -> Result<()>) -> Result<Summary> {
         let bench = Bench { target: self, lab: self, observer: &() };
-        let mut ledger = Ledger::open(RunFolder::create(Some(&desk.path("out")), "sim")?, bench, 1, Vec::new())?;
-        work(bench, &mut ledger).map(|()| ledger.summary().clone())
+        let ledger = Ledger::open(RunFolder::create(Some(&desk.path("out")), "sim")?, bench, 1, Vec::new())?;
+        work(bench, &ledger).map(|()| ledger.summary())
     }
 
     fn replay(&self, desk: &Desk) -> Result<Summary> {
@@ -100,7 +105,7 @@ impl Fickle {
 
     fn fuzz(&self) -> Result<Summary> {
         let bounds = Bounds { iterations: Some(100), ..Bounds::default() };
-        let campaign = Campaign { seed: 1, bounds, setup: Default::default(), search: Default::default() };
+        let campaign = Campaign { seed: 1, bounds, ..Campaign::default() };
         self.run(&Desk::new(), |bench, ledger| campaign::fuzz(bench, &campaign, ledger))
     }
 }
@@ -121,8 +126,11 @@ fn what_some_replays_show_is_a_flaky_finding() {
 }
 
 #[test]
-fn a_replay_that_could_not_run_counts_neither_way() {
+fn a_replay_that_could_not_run_is_tried_again_and_then_counts_neither_way() {
     let summary = Fickle::new(|nth| if nth == 2 { Fate::NoStart } else { Fate::Faulty }).replay(&Desk::new()).unwrap();
+    assert_eq!(summary.findings[0].reproduced, Some(Reproduced { k: 3, n: 3 }));
+    let twice = |nth| if matches!(nth, 2 | 3) { Fate::NoStart } else { Fate::Faulty };
+    let summary = Fickle::new(twice).replay(&Desk::new()).unwrap();
     assert_eq!((summary.findings[0].reproduced, summary.findings[0].flaky), (Some(Reproduced { k: 2, n: 2 }), false));
     let desk = Desk::new();
     assert!(Fickle::new(|nth| if nth == 0 { Fate::Faulty } else { Fate::NoStart }).replay(&desk).is_err());

@@ -10,7 +10,7 @@ use super::{SMALLEST_OSD, census};
 use crate::adapter::rig::{CLIENT, Fleet, Planner, Traits, outcome};
 use crate::adapter::{Cluster, Deadlines};
 use crate::agent::{Request, Root};
-use crate::docker::{Privileges, Site};
+use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{Change, ClusterConfig, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
@@ -42,10 +42,10 @@ pub struct CephCluster<'a> {
 }
 
 impl<'a> CephCluster<'a> {
-    pub fn start(site: &'a Site, config: &ClusterConfig, deadlines: Deadlines) -> Result<Self> {
+    pub fn start(ground: Ground<'a>, config: &ClusterConfig, deadlines: Deadlines) -> Result<Self> {
         let mut cluster = Self {
             plan: Plan::new(config),
-            fleet: Fleet::new(site, TRAITS, deadlines.migration)?,
+            fleet: Fleet::new(ground, TRAITS, deadlines.migration)?,
             deadlines,
             report: no_report(),
             plans: 0,

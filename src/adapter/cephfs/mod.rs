@@ -14,9 +14,9 @@ use anyhow::Result;
 
 use self::cluster::CephCluster;
 use self::plan::Plan;
-use super::rig::{self, CLIENT, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
+use super::rig::{self, Builder, CLIENT, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -101,26 +101,23 @@ impl Target for CephFs {
         let version: (&[&str], _) = (&["ceph-mon", "--version"], cluster::privileges(CLIENT));
         let mut workshop = Workshop::open(&RECIPE, image, BASE_MEMORY + Bytes(daemons), version, progress)?;
         workshop.identity.version = reply::version(&workshop.identity.version);
-        Ok(Box::new(CephLab(workshop)))
+        Ok(workshop.into_lab(CephBuilder))
     }
 }
 
-struct CephLab(Workshop);
+struct CephBuilder;
 
-impl Lab for CephLab {
-    fn identity(&self) -> &Identity {
-        &self.0.identity
+impl Builder for CephBuilder {
+    fn start<'a>(
+        &self,
+        ground: Ground<'a>,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+    ) -> Result<Box<dyn Cluster + 'a>> {
+        Ok(Box::new(CephCluster::start(ground, config, deadlines)?))
     }
 
-    fn room(&self) -> usize {
-        self.0.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        Ok(Box::new(CephCluster::start(&self.0.site, config, deadlines)?))
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(rig::tell(Plan::new(config), config, history, focus))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+        rig::tell(Plan::new(config), config, history, focus)
     }
 }

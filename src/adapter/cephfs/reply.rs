@@ -74,6 +74,12 @@ impl PgDump {
         Bytes(found.map_or(0, |entry| entry.allocated.max(0) as u64))
     }
 
+    /// Every group is clean and `osds` have reported, though they may hold old copies.
+    pub fn is_only_untidy(&self, mut osds: impl Iterator<Item = u32>) -> bool {
+        self.unfinished(std::iter::empty()).is_empty()
+            && osds.all(|osd| self.pg_map.osd_stats.iter().any(|stat| stat.osd == osd))
+    }
+
     /// What is still under way, or nothing once every group is clean and `osds` hold no old copy.
     pub fn unfinished(&self, osds: impl Iterator<Item = u32>) -> Vec<String> {
         let mut states: BTreeMap<&str, usize> = BTreeMap::new();
@@ -240,6 +246,7 @@ mod tests {
         for dump in replies::<PgDump>("pg-dump-clean.json") {
             assert_eq!(dump.unfinished(0..3), [""; 0]);
             assert_eq!(dump.unfinished(0..4), ["osd.3 has not reported"]);
+            assert!(dump.is_only_untidy(0..3) && !dump.is_only_untidy(0..4));
             assert_eq!((0..3).flat_map(|osd| dump.data_groups_on(osd)).count(), 16);
             assert_eq!((0..3).map(|osd| dump.data_on(osd)).sum::<Bytes>(), Bytes::kib(2 * 60 * 100));
         }

@@ -90,7 +90,7 @@ impl CephCluster<'_> {
             }
             let unchanged =
                 watch.see((left.clone(), osds().map(|osd| dump.data_on(osd)).collect::<Vec<_>>(), exported));
-            let is_only_untidy = unchanged >= FOR_GOOD && dump.unfinished(std::iter::empty()).is_empty();
+            let is_only_untidy = unchanged >= FOR_GOOD && dump.is_only_untidy(osds());
             if (left.is_empty() || is_only_untidy) && unchanged >= quiet {
                 match if quiet.is_zero() { self.outdated(&dump)? } else { None } {
                     None => return Ok(()),

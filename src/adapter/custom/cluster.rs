@@ -9,7 +9,7 @@ use super::plan::{Call, Own, Plan, Step, disk_path};
 use crate::adapter::rig::{CLIENT, Fleet, Planner, Refused, Traits, Watch, last_lines, outcome};
 use crate::adapter::{Cluster, Deadlines};
 use crate::agent::{Listed, Ran, Request, Root};
-use crate::docker::{Privileges, Site};
+use crate::docker::{Ground, Privileges};
 use crate::error::Stalled;
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Tolerance, Unit, VolumeLoad, Work};
@@ -37,8 +37,8 @@ pub struct CustomCluster<'a> {
 }
 
 impl<'a> CustomCluster<'a> {
-    pub fn start(site: &'a Site, plan: Plan, deadlines: Deadlines) -> Result<Self> {
-        let fleet = Fleet::new(site, TRAITS, deadlines.migration)?;
+    pub fn start(ground: Ground<'a>, plan: Plan, deadlines: Deadlines) -> Result<Self> {
+        let fleet = Fleet::new(ground, TRAITS, deadlines.migration)?;
         let mut cluster =
             Self { plan, fleet, deadlines, status: String::new(), units: Vec::new(), started: Instant::now() };
         cluster.follow(Plan::start)?;

@@ -15,9 +15,9 @@ use self::cluster::CustomCluster;
 pub use self::folder::Folder;
 use self::manifest::Manifest;
 use self::plan::Plan;
-use super::rig::{self, Workshop, check_plain_value};
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
+use super::rig::{self, Builder, Workshop, check_plain_value};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, Op, Operator, Outcome, Redundancy, Role, suggestion};
 
@@ -130,6 +130,11 @@ impl Target for Custom {
         })
     }
 
+    fn choice(&self) -> String {
+        let folder = self.path.as_ref().and_then(|path| std::path::absolute(path).ok());
+        folder.map_or_else(|| self.profile().name.to_owned(), |folder| folder.display().to_string())
+    }
+
     fn open(
         &self,
         image: Option<&str>,
@@ -145,29 +150,25 @@ impl Target for Custom {
         let mut workshop =
             Workshop::open(&self.recipe, image, memory, (&version, cluster::privileges("s1")), progress)?;
         workshop.identity.adapter = self.path.clone();
-        Ok(Box::new(CustomLab { workshop, manifest: self.manifest }))
+        Ok(workshop.into_lab(CustomBuilder { manifest: self.manifest }))
     }
 }
 
-struct CustomLab {
-    workshop: Workshop,
+struct CustomBuilder {
     manifest: &'static Manifest,
 }
 
-impl Lab for CustomLab {
-    fn identity(&self) -> &Identity {
-        &self.workshop.identity
+impl Builder for CustomBuilder {
+    fn start<'a>(
+        &self,
+        ground: Ground<'a>,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+    ) -> Result<Box<dyn Cluster + 'a>> {
+        Ok(Box::new(CustomCluster::start(ground, Plan::new(self.manifest, config), deadlines)?))
     }
 
-    fn room(&self) -> usize {
-        self.workshop.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        Ok(Box::new(CustomCluster::start(&self.workshop.site, Plan::new(self.manifest, config), deadlines)?))
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(rig::tell(Plan::new(self.manifest, config), config, history, focus))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+        rig::tell(Plan::new(self.manifest, config), config, history, focus)
     }
 }

@@ -13,7 +13,7 @@ use super::{admin, server};
 use crate::adapter::rig::{Refused, outcome};
 use crate::adapter::{Cluster, Deadlines};
 use crate::agent::{Request, Root, Space};
-use crate::docker::{Node, Sandbox, Site};
+use crate::docker::{self, Ground, Node, Sandbox};
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{
     Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp, Topology, VolumeId,
@@ -40,8 +40,8 @@ pub struct GlusterCluster<'a> {
 }
 
 impl<'a> GlusterCluster<'a> {
-    pub fn start(site: &'a Site, config: &ClusterConfig, deadlines: Deadlines) -> Result<Self> {
-        let sandbox = Sandbox::create(site)?;
+    pub fn start(ground: Ground<'a>, config: &ClusterConfig, deadlines: Deadlines) -> Result<Self> {
+        let sandbox = Sandbox::create(ground)?;
         let admin = NodeId::management(1);
         let mut cluster = Self {
             plan: Plan(config.redundancy),
@@ -264,7 +264,7 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn require_awake(&mut self) -> Result<()> {
-        self.nodes().try_for_each(|node| node.require_awake().and_then(|()| node.require_cpu()))
+        docker::require_awake(self.nodes())
     }
 
     fn casualties(&mut self) -> Result<Vec<Casualty>> {
@@ -280,6 +280,6 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn daemon_logs(&mut self) -> Result<Vec<(String, String)>> {
-        Ok(self.nodes().map(|node| node.logs(plan::LOGS)).collect::<Result<Vec<_>>>()?.concat())
+        docker::logs(self.nodes(), plan::LOGS)
     }
 }

@@ -19,9 +19,9 @@ mod xml;
 use anyhow::Result;
 
 use self::cluster::GlusterCluster;
-use super::rig::Workshop;
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
+use super::rig::{Builder, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -103,7 +103,7 @@ impl Target for GlusterFs {
         progress: BuildProgress,
     ) -> Result<Box<dyn Lab>> {
         let (memory, version) = (memory_for(config.redundancy, demand), ["glusterfs", "--version"]);
-        Ok(Box::new(GlusterLab(Workshop::open(&RECIPE, image, memory, (&version, client::PRIVILEGES), progress)?)))
+        Ok(Workshop::open(&RECIPE, image, memory, (&version, client::PRIVILEGES), progress)?.into_lab(GlusterBuilder))
     }
 }
 
@@ -115,23 +115,20 @@ fn memory_for(redundancy: Redundancy, demand: Demand) -> Bytes {
     CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes)
 }
 
-struct GlusterLab(Workshop);
+struct GlusterBuilder;
 
-impl Lab for GlusterLab {
-    fn identity(&self) -> &Identity {
-        &self.0.identity
+impl Builder for GlusterBuilder {
+    fn start<'a>(
+        &self,
+        ground: Ground<'a>,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+    ) -> Result<Box<dyn Cluster + 'a>> {
+        Ok(Box::new(GlusterCluster::start(ground, config, deadlines)?))
     }
 
-    fn room(&self) -> usize {
-        self.0.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        Ok(Box::new(GlusterCluster::start(&self.0.site, config, deadlines)?))
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(native::script(config, history, focus))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+        native::script(config, history, focus)
     }
 }
 

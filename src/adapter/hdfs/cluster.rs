@@ -11,7 +11,7 @@ use super::tools::{self, BalancerExit};
 use crate::adapter::rig::{CLIENT, Fleet, Planner, Traits, outcome};
 use crate::adapter::{Cluster, Deadlines};
 use crate::agent::{Listed, Request, Root};
-use crate::docker::{Privileges, Site};
+use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Unit, VolumeLoad, Work};
 use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
@@ -50,10 +50,10 @@ pub struct HdfsCluster<'a> {
 }
 
 impl<'a> HdfsCluster<'a> {
-    pub fn start(site: &'a Site, plan: Plan, deadlines: Deadlines) -> Result<Self> {
+    pub fn start(ground: Ground<'a>, plan: Plan, deadlines: Deadlines) -> Result<Self> {
         let mut cluster = Self {
             plan,
-            fleet: Fleet::new(site, TRAITS, deadlines.migration)?,
+            fleet: Fleet::new(ground, TRAITS, deadlines.migration)?,
             deadlines,
             report: BalancerReport::default(),
             last_exit: None,

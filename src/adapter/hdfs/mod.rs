@@ -16,9 +16,9 @@ use anyhow::Result;
 use self::cluster::HdfsCluster;
 use self::conf::Conf;
 use self::plan::Plan;
-use super::rig::{self, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, ImageSource, Recipe, Releases};
+use super::rig::{self, Builder, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -115,35 +115,33 @@ impl Target for Hdfs {
             Bytes(JVM_MEMORY.0 * jvms + demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.most_copies())));
         let workshop =
             Workshop::open(&RECIPE, image, memory, (&["hdfs", "version"], cluster::privileges("s1")), progress)?;
-        Ok(Box::new(HdfsLab { workshop, namenodes: demand.management_nodes }))
+        let version = workshop.identity.version.clone();
+        Ok(workshop.into_lab(HdfsBuilder { version, namenodes: demand.management_nodes }))
     }
 }
 
-struct HdfsLab {
-    workshop: Workshop,
+struct HdfsBuilder {
+    version: String,
     namenodes: u32,
 }
 
-impl HdfsLab {
+impl HdfsBuilder {
     fn plan(&self, config: &ClusterConfig) -> Plan {
-        Plan::new(Conf::new(config, self.namenodes, &self.workshop.identity.version))
+        Plan::new(Conf::new(config, self.namenodes, &self.version))
     }
 }
 
-impl Lab for HdfsLab {
-    fn identity(&self) -> &Identity {
-        &self.workshop.identity
+impl Builder for HdfsBuilder {
+    fn start<'a>(
+        &self,
+        ground: Ground<'a>,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+    ) -> Result<Box<dyn Cluster + 'a>> {
+        Ok(Box::new(HdfsCluster::start(ground, self.plan(config), deadlines)?))
     }
 
-    fn room(&self) -> usize {
-        self.workshop.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        Ok(Box::new(HdfsCluster::start(&self.workshop.site, self.plan(config), deadlines)?))
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(rig::tell(self.plan(config), config, history, focus))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+        rig::tell(self.plan(config), config, history, focus)
     }
 }

@@ -13,7 +13,7 @@ use crate::adapter::rig::{CLIENT, Fleet, LOGS, Planner, Traits, outcome};
 use crate::adapter::{Cluster, Deadlines};
 use crate::agent::{Objects, Request, Root};
 use crate::bad_input;
-use crate::docker::{Privileges, Site};
+use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{Action, Bytes, Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
@@ -49,10 +49,10 @@ pub struct LeoCluster<'a> {
 }
 
 impl<'a> LeoCluster<'a> {
-    pub fn start(site: &'a Site, plan: Plan, deadlines: Deadlines) -> Result<Self> {
+    pub fn start(ground: Ground<'a>, plan: Plan, deadlines: Deadlines) -> Result<Self> {
         let mut cluster = Self {
             plan,
-            fleet: Fleet::new(site, TRAITS, deadlines.migration)?,
+            fleet: Fleet::new(ground, TRAITS, deadlines.migration)?,
             deadlines,
             objects: BTreeSet::new(),
             strays: BTreeSet::new(),

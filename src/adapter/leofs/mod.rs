@@ -13,11 +13,11 @@ use anyhow::Result;
 
 use self::cluster::LeoCluster;
 use self::plan::Plan;
-use super::rig::{self, Refused, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Profile, Support, Target};
+use super::rig::{self, Builder, Refused, Workshop};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
 use crate::agent::Request;
 use crate::bad_input;
-use crate::docker::{BuildProgress, Engine, ImageSource, Node};
+use crate::docker::{BuildProgress, Engine, Ground, ImageSource, Node};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -132,7 +132,7 @@ impl Target for LeoFs {
             Ok(reply::version(node.ask::<Vec<crate::agent::Listed>>(lib)?.iter().map(|entry| entry.path.name())))
         })?;
         workshop.identity.prefix = self.prefix.clone();
-        Ok(Box::new(LeoLab { workshop, prefix }))
+        Ok(workshop.into_lab(LeoBuilder { prefix }))
     }
 }
 
@@ -152,22 +152,18 @@ impl LeoFs {
     }
 }
 
-struct LeoLab {
-    workshop: Workshop,
+struct LeoBuilder {
     prefix: String,
 }
 
-impl Lab for LeoLab {
-    fn identity(&self) -> &Identity {
-        &self.workshop.identity
-    }
-
-    fn room(&self) -> usize {
-        self.workshop.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
-        let start = || LeoCluster::start(&self.workshop.site, Plan::new(config, &self.prefix), deadlines);
+impl Builder for LeoBuilder {
+    fn start<'a>(
+        &self,
+        ground: Ground<'a>,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+    ) -> Result<Box<dyn Cluster + 'a>> {
+        let start = || LeoCluster::start(ground, Plan::new(config, &self.prefix), deadlines);
         // The slave ends itself if the master has not made its tables within 3 s, as on a busy machine.
         let lost_the_race = |error: &anyhow::Error| {
             error.downcast_ref::<Refused>().is_some_and(|refused| refused.command.ends_with(conf::SLAVE))
@@ -176,7 +172,7 @@ impl Lab for LeoLab {
         Ok(Box::new(start().or_else(again).or_else(again)?))
     }
 
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(rig::tell(Plan::new(config, &self.prefix), config, history, focus))
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String {
+        rig::tell(Plan::new(config, &self.prefix), config, history, focus)
     }
 }

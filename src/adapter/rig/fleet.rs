@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 
 use super::{Act, Refused, Step};
 use crate::agent::{End, Request};
-use crate::docker::{Node, Privileges, Sandbox, Site};
+use crate::docker::{self, Ground, Node, Privileges, Sandbox};
 use crate::load::Casualty;
 use crate::ops::Outcome;
 use crate::parallel;
@@ -47,7 +47,7 @@ pub struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     /// `patience` is how long a command may take.
-    pub fn new(site: &'a Site, traits: Traits, patience: Duration) -> Result<Self> {
+    pub fn new(ground: Ground<'a>, traits: Traits, patience: Duration) -> Result<Self> {
         let (nodes, daemons, departed) = Default::default();
         Ok(Self {
             traits,
@@ -56,7 +56,7 @@ impl<'a> Fleet<'a> {
             daemons,
             departed,
             roll_call: Cell::new(Instant::now()),
-            sandbox: Sandbox::create(site)?,
+            sandbox: Sandbox::create(ground)?,
         })
     }
 
@@ -153,14 +153,14 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn require_awake(&self) -> Result<()> {
-        self.nodes.values().try_for_each(|node| node.require_awake().and_then(|()| node.require_cpu()))
+        docker::require_awake(self.nodes.values())
     }
 
     pub fn logs(&self) -> Result<Vec<(String, String)>> {
         for node in self.nodes.values() {
             node.ask::<()>(Request::MakeDir { path: LOGS.to_owned() })?;
         }
-        Ok(self.nodes.values().map(|node| node.logs(LOGS)).collect::<Result<Vec<_>>>()?.concat())
+        docker::logs(self.nodes.values(), LOGS)
     }
 
     fn casualties_on(&self, node: &Node) -> Result<Vec<Casualty>> {

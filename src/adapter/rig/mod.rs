@@ -19,7 +19,7 @@ pub use refusal::{Refused, outcome};
 pub use script::{CLIENT, MIRROR, Narrator, Script, shell_line, tell, tmpfs_line, tmpfs_resize_line};
 pub use step::{Act, Planner, Step, words};
 pub use wait::{Watch, poll};
-pub use workshop::Workshop;
+pub use workshop::{Builder, Workshop};
 
 /// One reply of a real system, from each version in `tests/fixtures/SYSTEM`, the oldest first.
 #[cfg(test)]

@@ -4,20 +4,63 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::adapter::Identity;
-use crate::docker::{BuildProgress, Engine, Node, Privileges, Recipe, Sandbox, Site};
-use crate::ops::Bytes;
+use crate::adapter::{Cluster, Deadlines, Focus, Identity, Lab};
+use crate::docker::{BuildProgress, Containers, Engine, Ground, Node, Privileges, Recipe, Sandbox, Site};
+use crate::ops::{Bytes, ClusterConfig, Op, Outcome};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// Each takes a network, and Docker's default address pools have 31.
+const MOST_CLUSTERS: u64 = 24;
+
+/// The part of a container lab that knows the system.
+pub trait Builder: Sync {
+    fn start<'a>(&self, _: Ground<'a>, _: &ClusterConfig, _: Deadlines) -> Result<Box<dyn Cluster + 'a>>;
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> String;
+}
+
+struct ContainerLab<B>(Workshop, B);
+
+impl<B: Builder> Lab for ContainerLab<B> {
+    fn identity(&self) -> &Identity {
+        &self.0.identity
+    }
+
+    fn room(&self) -> usize {
+        self.0.room
+    }
+
+    fn start(
+        &self,
+        config: &ClusterConfig,
+        deadlines: Deadlines,
+        containers: Containers,
+    ) -> Result<Box<dyn Cluster + '_>> {
+        self.1.start(Ground { site: &self.0.site, containers }, config, deadlines)
+    }
+
+    fn recover(&self) -> Result<()> {
+        self.0.site.recover()
+    }
+
+    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
+        Some(self.1.native_script(config, history, focus))
+    }
+}
+
 pub struct Workshop {
-    pub site: Site,
+    site: Site,
     pub identity: Identity,
     /// How many clusters fit side by side.
-    pub room: usize,
+    room: usize,
 }
 
 impl Workshop {
+    pub fn into_lab(self, builder: impl Builder + 'static) -> Box<dyn Lab> {
+        Box::new(ContainerLab(self, builder))
+    }
+
     /// `memory` is for one cluster. `version` is a command that prints it in its first line. It runs
     /// with the most `privileges` that a node will need, which also shows that the machine has them.
     pub fn open(
@@ -45,9 +88,9 @@ impl Workshop {
         privileges: Privileges,
         version: impl FnOnce(&Node) -> Result<String>,
     ) -> Result<Self> {
-        let room = (engine.free_memory()?.0 / memory.0).max(1) as usize;
+        let room = (engine.free_memory()?.0 / memory.0).clamp(1, MOST_CLUSTERS) as usize;
         let site = Site::open(engine, image.clone())?;
-        let sandbox = Sandbox::create(&site)?;
+        let sandbox = Sandbox::create(Ground { site: &site, containers: Containers::New })?;
         let version = version(&sandbox.start("client", privileges)?);
         let version = version.with_context(|| format!("cannot use the image {image}"))?;
         drop(sandbox);

@@ -19,7 +19,7 @@ use self::metadata::Scheme;
 use self::options::Options;
 use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};
 use crate::bad_input;
-use crate::docker::{BuildProgress, ImageSource};
+use crate::docker::{BuildProgress, Containers, ImageSource};
 use crate::load::{Promise, Resource};
 use crate::ops::{ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
 
@@ -99,7 +99,7 @@ impl Lab for SimLab {
         usize::MAX
     }
 
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines) -> Result<Box<dyn Cluster + '_>> {
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines, _: Containers) -> Result<Box<dyn Cluster + '_>> {
         let options = Options::parse(&config.options).map_err(|cause| bad_input!("{cause}"))?;
         Ok(Box::new(SimCluster::new(config, options, deadlines)))
     }

@@ -37,12 +37,14 @@ impl Plan for Alternate {
         self.coverage.ran(op, succeeded, model);
     }
 
-    fn learn(&mut self, sequence: &[Op], _: f64) {
-        self.barren += 1;
-        if self.coverage.has_grown() {
-            self.barren = 0;
-            self.requests.keep(sequence.iter().filter(|op| op.operator().acts_on_files()));
-        }
+    fn learn(&mut self, sequence: &[Op], _: f64) -> bool {
+        let has_grown = self.coverage.has_grown();
+        self.barren = if has_grown { 0 } else { self.barren + 1 };
+        has_grown && self.requests.keep(sequence)
+    }
+
+    fn adopt(&mut self, seed: &[Op]) {
+        self.requests.keep(seed);
     }
 
     fn seeds(&self) -> usize {

@@ -1,12 +1,12 @@
 //! The default search: short rounds, each on a few operators, that act on most of the bytes and then
 //! make them move. Chances are in percent, and were chosen on the simulator's seeds from 101 on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
 use super::swarm::{PAIRS, Swarm, is_light};
-use super::{Failure, Plan, Style};
+use super::{Plan, Style};
 use crate::ops::{Model, Op, Operator};
 use crate::search::dice::Dice;
 use crate::search::mutation::{Aim, mutate};
@@ -30,6 +30,9 @@ const ADD_FIRST: u64 = 80;
 const REMOVE_NEWEST: u64 = 50;
 /// How often one round may be made longer for a drift.
 const DRIFTS: u32 = 4;
+/// Of the rounds, those that begin with a mutant of an adopted seed, while there are any.
+const ADOPTED: u64 = 30;
+const MOST_ADOPTED: usize = 64;
 
 /// What the default adds to random sequences. Each can be turned off, to measure what it is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantArray)]
@@ -55,6 +58,8 @@ pub struct Ours {
     unproven: BTreeMap<Operator, u32>,
     restrained: BTreeSet<Operator>,
     has_begun: bool,
+    /// The newest first. Each is used once, as a seed of its own is.
+    adopted: VecDeque<Vec<Op>>,
     round: Deal,
 }
 
@@ -66,7 +71,7 @@ struct Deal {
     /// How often each operator has been drawn from the hand.
     played: BTreeMap<Operator, u32>,
     drifts: u32,
-    /// The sequence after which the load drifted.
+    /// An adopted seed, or the sequence after which the load drifted.
     seed: Option<Vec<Gene>>,
 }
 
@@ -80,6 +85,7 @@ impl Ours {
             operators,
             restrained: BTreeSet::new(),
             has_begun: false,
+            adopted: VecDeque::new(),
             round: Deal::default(),
         }
     }
@@ -180,6 +186,12 @@ impl Plan for Ours {
             hand: if self.has(Idea::Swarm) { self.swarm.deal(dice) } else { self.swarm.whole() },
             ..Deal::default()
         };
+        if self.has_begun && !self.adopted.is_empty() && dice.percent(ADOPTED) {
+            let seed = self.adopted.pop_front().into_iter().flatten();
+            let seed: Vec<Gene> =
+                seed.filter(|op| self.round.allowed.contains(&op.operator())).map(Gene::Inherited).collect();
+            self.round.seed = Some(seed).filter(|seed| !seed.is_empty());
+        }
         let large_files = !self.has(Idea::SmallFiles) || (self.has_begun && dice.percent(LARGE_FILES));
         Style { iterations: ROUND_ITERATIONS, large_files }
     }
@@ -213,7 +225,20 @@ impl Plan for Ours {
         self.round.seed = (!sequence.is_empty()).then(|| sequence.iter().cloned().map(Gene::Inherited).collect());
     }
 
-    fn failed(&mut self, failure: Failure) {
-        self.restrained.extend(failure.restrain);
+    fn adopt(&mut self, seed: &[Op]) {
+        self.adopted.push_front(seed.to_vec());
+        self.adopted.truncate(MOST_ADOPTED);
+    }
+
+    fn skip_opening(&mut self) {
+        self.has_begun = true;
+    }
+
+    fn restrain(&mut self, operators: &[Operator]) {
+        self.restrained.extend(operators);
+    }
+
+    fn seeds(&self) -> usize {
+        self.adopted.len()
     }
 }

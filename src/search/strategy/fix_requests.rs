@@ -38,10 +38,12 @@ impl Plan for FixRequests {
         }
     }
 
-    fn learn(&mut self, sequence: &[Op], _: f64) {
-        if self.coverage.has_grown() {
-            self.changes.keep(sequence.iter().filter(|op| !op.operator().acts_on_files()));
-        }
+    fn learn(&mut self, sequence: &[Op], _: f64) -> bool {
+        self.coverage.has_grown() && self.changes.keep(sequence)
+    }
+
+    fn adopt(&mut self, seed: &[Op]) {
+        self.changes.keep(seed);
     }
 
     fn seeds(&self) -> usize {

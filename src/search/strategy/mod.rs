@@ -53,17 +53,8 @@ pub struct Style {
     pub large_files: bool,
 }
 
-/// A round that ended in a failure which stood.
-pub struct Failure<'a> {
-    /// The sequence that was running.
-    pub sequence: &'a [Op],
-    pub is_new: bool,
-    /// The operators that the known list says lead to it.
-    pub restrain: &'a [Operator],
-}
-
 /// A strategy with its state. It is told nothing that a real system would not tell.
-pub trait Plan {
+pub trait Plan: Send {
     fn begin_round(&mut self, _: &mut Dice) -> Style {
         Style { iterations: LONG_ROUND, large_files: true }
     }
@@ -74,8 +65,16 @@ pub trait Plan {
     /// `model` is the state after `op`.
     fn ran(&mut self, _op: &Op, _succeeded: bool, _model: &Model) {}
 
-    /// `gain` is by how much the load variance grew while `sequence` ran.
-    fn learn(&mut self, _sequence: &[Op], _gain: f64) {}
+    /// `gain` is by how much the load variance grew while `sequence` ran. Says whether it became a seed.
+    fn learn(&mut self, _sequence: &[Op], _gain: f64) -> bool {
+        false
+    }
+
+    /// Takes a seed that another job or run has found.
+    fn adopt(&mut self, _seed: &[Op]) {}
+
+    /// Another job, or this run before it was resumed, has made the opening moves.
+    fn skip_opening(&mut self) {}
 
     /// Whether it wants to be told of a drift now. That costs a census.
     fn follows_drift(&self) -> bool {
@@ -86,7 +85,11 @@ pub trait Plan {
     /// another iteration.
     fn drifted(&mut self, _sequence: &[Op]) {}
 
-    fn failed(&mut self, _: Failure) {}
+    /// A failure of a new kind came while `sequence` ran.
+    fn found(&mut self, _sequence: &[Op]) {}
+
+    /// These operators lead to a known case that has been seen.
+    fn restrain(&mut self, _: &[Operator]) {}
 
     fn seeds(&self) -> usize {
         0

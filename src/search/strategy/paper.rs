@@ -1,7 +1,7 @@
 //! The paper's search: a sequence becomes a seed if the load variance grew, or a new failure came of it.
 
 use super::queue::Queue;
-use super::{Failure, Plan, Source};
+use super::{Plan, Source};
 use crate::ops::{Model, Op};
 use crate::search::Gene;
 use crate::search::dice::Dice;
@@ -19,16 +19,16 @@ impl Plan for Paper {
         self.0.next(dice)
     }
 
-    fn learn(&mut self, sequence: &[Op], gain: f64) {
-        if gain > 0.0 {
-            self.0.keep(sequence);
-        }
+    fn learn(&mut self, sequence: &[Op], gain: f64) -> bool {
+        gain > 0.0 && self.0.keep(sequence)
     }
 
-    fn failed(&mut self, failure: Failure) {
-        if failure.is_new {
-            self.0.keep(failure.sequence);
-        }
+    fn adopt(&mut self, seed: &[Op]) {
+        self.0.keep(seed);
+    }
+
+    fn found(&mut self, sequence: &[Op]) {
+        self.0.keep(sequence);
     }
 
     fn seeds(&self) -> usize {

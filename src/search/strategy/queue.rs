@@ -33,11 +33,15 @@ impl Queue {
     }
 
     /// A new seed goes first. In a full queue it takes the place of the one that was used last.
-    pub fn keep<'a>(&mut self, sequence: impl IntoIterator<Item = &'a Op>) {
-        let seed: Vec<Gene> = sequence.into_iter().cloned().map(Gene::Inherited).collect();
-        if !seed.is_empty() {
-            self.seeds.push_front(seed);
-            self.seeds.truncate(CAPACITY);
+    /// Says whether `sequence` had anything for this queue.
+    pub fn keep(&mut self, sequence: &[Op]) -> bool {
+        let own = sequence.iter().filter(|op| self.source.operators.contains(&op.operator()));
+        let seed: Vec<Gene> = own.cloned().map(Gene::Inherited).collect();
+        if seed.is_empty() {
+            return false;
         }
+        self.seeds.push_front(seed);
+        self.seeds.truncate(CAPACITY);
+        true
     }
 }

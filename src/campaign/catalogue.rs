@@ -1,0 +1,178 @@
+//! Each failure once, with its best case. The cases themselves stay on disk.
+
+use anyhow::Result;
+
+use super::{Bench, Event, KnownCase};
+use crate::adapter::Focus;
+use crate::detect::{Kind, Signature};
+use crate::ops::Outcome;
+use crate::store::{Case, Finding, Listing, Reproduced, RunFolder, Shelf, StoredCase, Summary, Verdict};
+
+struct Entry {
+    shelf: Shelf,
+    folder: Finding,
+    listing: Listing,
+    /// These two are of the best case that was caught, which may still be a candidate.
+    signature: Signature,
+    steps: usize,
+}
+
+/// Less is better. A tag that is there by coincidence would let a finding swallow another one.
+fn rank(signature: &Signature, steps: usize) -> (usize, usize) {
+    (signature.tags.len(), steps)
+}
+
+pub struct Catalogue {
+    known: Vec<KnownCase>,
+    entries: Vec<Entry>,
+}
+
+impl Catalogue {
+    /// With the cases that the folder holds. A run that was killed may not have listed the last.
+    pub fn open(bench: Bench, folder: &RunFolder, summary: &Summary, known: Vec<KnownCase>) -> Result<Self> {
+        let mut catalogue = Self { known, entries: Vec::new() };
+        for (shelf, listings) in [(Shelf::Findings, &summary.findings), (Shelf::Known, &summary.known)] {
+            let mut ids = folder.ids(shelf);
+            ids.sort_by_key(|id| listings.iter().position(|listing| listing.id == *id).unwrap_or(usize::MAX));
+            for id in ids {
+                let folder = folder.finding(shelf, &id);
+                let best = Some(folder.candidate()).filter(Finding::holds_a_case).unwrap_or_else(|| folder.clone());
+                let StoredCase { verdict: Verdict { alarm, .. }, log, .. } = best.load()?;
+                let known = catalogue.known.iter().find(|known| shelf == Shelf::Known && known.id == id);
+                let listing = listings.iter().find(|listing| listing.id == id).cloned();
+                let listing = listing.unwrap_or_else(|| first_listing(id, alarm.signature.kind, known));
+                let mut entry = Entry { shelf, folder, listing, signature: alarm.signature, steps: log.steps.len() };
+                entry.show(bench)?;
+                catalogue.entries.push(entry);
+            }
+        }
+        Ok(catalogue)
+    }
+
+    pub fn listings(&self, shelf: Shelf) -> Vec<Listing> {
+        self.entries.iter().filter(|entry| entry.shelf == shelf).map(|entry| entry.listing.clone()).collect()
+    }
+
+    pub fn known_cases_seen(&self) -> Vec<KnownCase> {
+        let seen = self.entries.iter().filter(|entry| entry.shelf == Shelf::Known);
+        seen.filter_map(|entry| self.known.iter().find(|known| known.id == entry.listing.id)).cloned().collect()
+    }
+
+    /// Whether a case like this would be a new finding.
+    pub fn is_new(&self, signature: &Signature) -> bool {
+        matches!(self.place(signature), (None, None))
+    }
+
+    /// The known case that covers a signature, and the entry that it belongs to.
+    fn place(&self, signature: &Signature) -> (Option<&KnownCase>, Option<usize>) {
+        let known = self.known.iter().find(|known| known.covers(signature));
+        let twin = self.entries.iter().position(|entry| match known {
+            Some(known) => entry.shelf == Shelf::Known && entry.listing.id == known.id,
+            None => entry.shelf == Shelf::Findings && entry.signature.matches(signature),
+        });
+        (known, twin)
+    }
+
+    /// Puts a case on record, and says whether it is a new finding.
+    pub fn add(
+        &mut self,
+        bench: Bench,
+        folder: &RunFolder,
+        case: &Case,
+        reproduced: Option<Reproduced>,
+    ) -> Result<bool> {
+        let (signature, steps) = (&case.alarm.signature, case.log.steps.len());
+        let (known, twin) = self.place(signature);
+        if let Some(twin) = twin {
+            return self.entries[twin].add_repeat(bench, case).map(|()| false);
+        }
+        let (shelf, id) =
+            known.map_or_else(|| (Shelf::Findings, self.free_id(signature)), |known| (Shelf::Known, known.id.clone()));
+        let (folder, listing) = (folder.finding(shelf, &id), first_listing(id, signature.kind, known));
+        let mut entry = Entry { shelf, folder, listing, signature: signature.clone(), steps };
+        save(bench, &entry.folder, case, reproduced)?;
+        entry.show(bench)?;
+        bench.observer.notice(Event::Filed(shelf, &entry.listing));
+        self.entries.push(entry);
+        Ok(shelf == Shelf::Findings)
+    }
+
+    /// Brings a finding's listing in line with its folder, which has been changed.
+    pub fn refresh(&mut self, bench: Bench, id: &str, minimised: bool) -> Result<()> {
+        let entries = self.entries.iter_mut().filter(|entry| entry.shelf == Shelf::Findings && entry.listing.id == id);
+        for entry in entries {
+            entry.listing.minimised = minimised;
+            entry.show(bench)?;
+        }
+        Ok(())
+    }
+
+    /// A finding keeps its id when a better case changes its tags, so a slug may be taken.
+    fn free_id(&self, signature: &Signature) -> String {
+        let slug = signature.slug();
+        let mut ids = std::iter::once(slug.clone()).chain((2..).map(|nth: u32| format!("{slug}-{nth}")));
+        ids.find(|id| self.entries.iter().all(|entry| entry.listing.id != *id)).unwrap_or_default()
+    }
+}
+
+impl Entry {
+    /// A better case replaces one that has had no replays. Beside one that has, it waits for its own.
+    fn add_repeat(&mut self, bench: Bench, case: &Case) -> Result<()> {
+        self.listing.occurrences += 1;
+        let (signature, steps) = (&case.alarm.signature, case.log.steps.len());
+        if rank(signature, steps) >= rank(&self.signature, self.steps) || self.folder.minimal().holds_a_case() {
+            return Ok(());
+        }
+        (self.signature, self.steps) = (signature.clone(), steps);
+        match self.listing.reproduced {
+            Some(_) => save(bench, &self.folder.candidate(), case, None),
+            None => save(bench, &self.folder, case, None).and_then(|()| self.show(bench)),
+        }
+    }
+
+    fn show(&mut self, bench: Bench) -> Result<()> {
+        let (best, listing) = (self.folder.best(), &mut self.listing);
+        let Verdict { alarm, reproduced, .. } = best.verdict()?;
+        (listing.repro, listing.report) = (best.log_path(), self.folder.report_path());
+        (listing.reproduced, listing.flaky) = (reproduced, reproduced.is_some_and(Reproduced::is_flaky));
+        if listing.source.is_none() {
+            listing.title = alarm.title;
+        }
+        bench.observer.notice(Event::Stored(&self.folder));
+        Ok(())
+    }
+}
+
+/// [`Entry::show`] fills in the rest.
+fn first_listing(id: String, kind: Kind, known: Option<&KnownCase>) -> Listing {
+    Listing {
+        id,
+        kind,
+        title: known.map(|known| known.title.clone()).unwrap_or_default(),
+        repro: Default::default(),
+        report: Default::default(),
+        occurrences: 1,
+        reproduced: None,
+        flaky: false,
+        source: known.map(|known| known.source.clone()),
+        minimised: false,
+    }
+}
+
+pub fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {
+    let verdict = Verdict {
+        alarm: case.alarm.clone(),
+        identity: bench.lab.identity().clone(),
+        promise: bench.target.profile().promise.statement.to_owned(),
+        reproduced,
+    };
+    let history = case.log.steps.iter().map(|step| (step.op.clone(), step.outcome.clone().unwrap_or(Outcome::Done)));
+    let focus = match case.alarm.signature.kind {
+        Kind::Storage => Focus::Space,
+        Kind::Cpu | Kind::Network => Focus::Work,
+        Kind::DataLoss => Focus::Files,
+        Kind::Crash | Kind::Hang | Kind::Migration => Focus::Daemons,
+    };
+    let script = bench.lab.native_script(&case.log.setup.cluster, &history.collect::<Vec<_>>(), focus);
+    finding.save(case, &verdict, script.as_deref())
+}

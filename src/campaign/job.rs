@@ -1,0 +1,228 @@
+//! The fuzzing loop of one job: propose, run, measure, judge. State builds up until a finding or a reset.
+
+use std::sync::RwLockReadGuard;
+use std::sync::atomic::Ordering;
+
+use anyhow::Result;
+
+use super::examiner::Examiner;
+use super::filing::{self, Filed};
+use super::fuzz::Crew;
+use super::round::{Ending, Flow, Round};
+use super::trial::SIDE_BY_SIDE;
+use super::{Event, KnownCase};
+use crate::bad_input;
+use crate::docker::Containers;
+use crate::ops::{Op, Operator, Outcome, limits, mix};
+use crate::parallel::lock;
+use crate::search::{Gene, Searcher};
+use crate::store::{Case, Log, Phase, Setup};
+
+/// The adaptive threshold starts below the configured one, and climbs with each false positive.
+const ADAPTIVE_START: f64 = -0.05;
+const ADAPTIVE_STEP: f64 = 0.01;
+const ADAPTIVE_END: f64 = 0.10;
+/// One round in this many goes without workarounds, so that what they turn off is still tested.
+const PLAIN_ROUNDS: u64 = 7;
+
+pub struct Job<'a> {
+    crew: &'a Crew<'a>,
+    /// From 0.
+    pub nth: usize,
+    searcher: Searcher,
+    /// How many of the pool's seeds it has been offered.
+    seeds_had: usize,
+    /// The number of the present round, from 1 and among those of all jobs.
+    round: u64,
+    /// The sequence of the present iteration, as far as it has run.
+    sequence: Vec<Op>,
+    variance: Option<f64>,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(crew: &'a Crew<'a>, nth: usize) -> Result<Self> {
+        let campaign = crew.campaign;
+        let supported = |operator: &Operator| crew.bench.target.supports(*operator, &campaign.setup.cluster);
+        let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
+        let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
+        // Neither a second job nor a resumed one may go the same way again.
+        let opens = nth == 0 && crew.earlier.rounds == 0;
+        let seed = if opens { campaign.seed } else { mix(mix(!campaign.seed, crew.earlier.rounds), nth as u64) };
+        let searcher = Searcher::new(seed, &campaign.search, &campaign.setup.cluster, operators);
+        let mut searcher = searcher.map_err(|cause| bad_input!("{cause}"))?;
+        if nth > 0 || crew.earlier.looks > 0 {
+            searcher.skip_opening();
+        }
+        Ok(Self { crew, nth, searcher, seeds_had: 0, round: 0, sequence: Vec::new(), variance: None })
+    }
+
+    /// The settings of the next round. Its log records the threshold that was in force.
+    fn setup(&self, seen: &[KnownCase]) -> Setup {
+        let mut setup = self.crew.campaign.setup.clone();
+        if !self.round.is_multiple_of(PLAIN_ROUNDS) {
+            // The user's own options win.
+            let workarounds = seen.iter().flat_map(|known| known.workaround.clone());
+            setup.cluster.options = workarounds.chain(setup.cluster.options).collect();
+        }
+        if std::mem::take(&mut setup.detector.adaptive) {
+            let false_positives = self.crew.ledger.progress(|progress| progress.false_positives);
+            let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(false_positives)).min(ADAPTIVE_END);
+            setup.detector.threshold =
+                (((setup.detector.threshold + shift) * 1000.0).round() / 1000.0).clamp(0.01, 100.0);
+        }
+        setup
+    }
+
+    /// Its first iteration has been claimed. `share` is this job's share of the machine.
+    pub fn round(&mut self, share: RwLockReadGuard<()>) -> Result<()> {
+        let Crew { bench, campaign, ledger, .. } = *self.crew;
+        self.round = ledger.progress(|progress| {
+            progress.rounds += 1;
+            progress.rounds
+        });
+        let seen = ledger.known_cases_seen();
+        seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
+        let (target, seed) = (bench.target.profile().name.to_owned(), mix(campaign.seed, self.round - 1) >> 32);
+        let head = Log { target, seed, setup: self.setup(&seen), identity: None, steps: Vec::new() };
+        let containers = if campaign.reuse_containers { Containers::Reused } else { Containers::New };
+        let start = || Round::start(bench, &head, containers, |head| ledger.folder.journal(self.nth, head).map(Some));
+        let mut round =
+            ledger.timed(Phase::Resets, start).inspect_err(|_| ledger.counters(|tally| tally.iterations -= 1))?;
+        self.crew.has_worked.store(true, Ordering::Relaxed);
+        ledger.counters(|tally| tally.rounds += 1);
+
+        let mut examiner = Examiner::new(&round, 0, true);
+        let result = self.play(&mut round, &mut examiner);
+        self.count(&mut round, &mut examiner)?;
+        match ledger.timed(Phase::Resets, || round.end(result))? {
+            Ending::Healthy => Ok(()),
+            Ending::Spoiled(why, log) => {
+                ledger.end_round(self.round, &format!("No verdict: {why}"))?;
+                filing::keep_undecided(bench, ledger, self.round, &log, &why)
+            }
+            Ending::Failed(case) => self.file(&case, share),
+        }
+    }
+
+    /// With other jobs at work, replays take this job's place, so there is never a cluster more than
+    /// there are jobs.
+    fn file(&mut self, case: &Case, share: RwLockReadGuard<()>) -> Result<()> {
+        let Crew { bench, ledger, jobs, .. } = *self.crew;
+        ledger.end_round(self.round, &case.alarm.title)?;
+        let prove = |width| filing::prove(bench, ledger, self.round, case, width);
+        let filed = if !filing::hold(bench, ledger, self.round, case, jobs > 1)? {
+            filing::keep(bench, ledger, case)?
+        } else if jobs > 1 && case.alarm.signature.kind.depends_on_load() {
+            drop(share);
+            bench
+                .observer
+                .notice(Event::Note(&format!("the other jobs pause for the replays of: {}", case.alarm.title)));
+            self.crew.alone(|| prove(1))?
+        } else {
+            prove(if jobs > 1 { 1 } else { SIDE_BY_SIDE })?
+        };
+        match filed {
+            Filed::Dropped => ledger.progress(|progress| progress.false_positives += 1),
+            Filed::Kept { is_new } => {
+                bench.observer.notice(Event::Failed(case));
+                if is_new {
+                    self.searcher.found(&self.sequence);
+                    self.share_sequence();
+                }
+            }
+        }
+        self.crew.note_time();
+        Ok(())
+    }
+
+    fn play(&mut self, round: &mut Round, examiner: &mut Examiner) -> Flow {
+        self.adopt_seeds();
+        let mut first_files = self.searcher.begin_round(&round.model);
+        while let Some(genes) = self.searcher.propose(&round.model) {
+            self.sequence.clear();
+            if let Some(op) = first_files.take() {
+                round.sample()?;
+                run(round, &mut self.searcher, &op)?;
+            }
+            examiner.is_last_look = self.searcher.is_round_over();
+            self.iterate(genes, round, examiner)?;
+            self.count(round, examiner)?;
+            // Its log must stay within what a replay reads.
+            let is_long = round.log.steps.len() > limits::STEPS / 2;
+            if self.searcher.is_round_over() || is_long || self.crew.is_wanted_alone() || !self.crew.claim_iteration() {
+                break;
+            }
+            self.adopt_seeds();
+        }
+        round.check_data()
+    }
+
+    fn iterate(&mut self, genes: Vec<Gene>, round: &mut Round, examiner: &mut Examiner) -> Flow {
+        let start = round.sample()?;
+        let mut all_done = true;
+        for gene in genes {
+            if let Some(op) = self.searcher.express(&gene, &round.model).filter(|_| self.crew.has_time()) {
+                self.sequence.push(op.clone());
+                all_done &= run(round, &mut self.searcher, &op)?;
+            }
+        }
+        round.quiesce()?;
+        if !all_done {
+            round.check_data()?;
+        }
+        let window = round.sample()?.since(&start);
+        let variance = self.crew.campaign.search.weights.variance(&window, examiner.judge.working_roles());
+        self.variance = Some(variance);
+        if self.searcher.learn(&self.sequence, variance) {
+            self.share_sequence();
+        }
+        round.observer.notice(Event::Iteration { variance, seeds: self.searcher.seeds() });
+
+        // The false alarm rate is for all jobs together.
+        examiner.judge.looks = self.crew.ledger.progress(|progress| {
+            progress.looks += 1;
+            progress.looks - 1
+        });
+        // What is no longer legal, such as adding the same node, is left out of the second run.
+        let (searcher, sequence) = (&mut self.searcher, &self.sequence);
+        examiner.examine(round, &window, &mut |round| {
+            let mut changed = false;
+            for op in sequence {
+                if searcher.allows(op, &round.model) {
+                    run(round, searcher, op)?;
+                    changed |= op.operator().changes_topology();
+                }
+            }
+            round.quiesce().map(|()| changed)
+        })?;
+        if self.searcher.follows_drift() && examiner.is_drifting(round)? {
+            self.searcher.drifted(&self.sequence);
+            self.share_sequence();
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, round: &mut Round, examiner: &mut Examiner) -> Result<()> {
+        let mut lap = round.trace.hand_in();
+        lap.stretch.variance = self.variance.take();
+        self.crew.note_time();
+        self.crew.ledger.count(self.round, lap, std::mem::take(&mut examiner.notes))
+    }
+
+    fn share_sequence(&self) {
+        lock(&self.crew.pool).keep(self.nth, &self.sequence, self.crew.ledger, self.crew.bench.observer);
+    }
+
+    fn adopt_seeds(&mut self) {
+        let mut pool = lock(&self.crew.pool);
+        pool.scan(self.crew.ledger, self.crew.bench.observer);
+        pool.news(self.nth, &mut self.seeds_had).for_each(|seed| self.searcher.adopt(seed));
+    }
+}
+
+/// Says whether the operation succeeded.
+fn run(round: &mut Round, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
+    let done = round.run(op)? == Outcome::Done;
+    searcher.ran(op, done, &round.model);
+    Ok(done)
+}

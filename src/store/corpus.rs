@@ -1,0 +1,100 @@
+//! A folder of seeds, which any number of runs on any number of machines may share.
+//!
+//! A seed is a log of one sequence, named after its content. It appears whole and never changes, so
+//! the folder needs no lock.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::LogFile;
+use super::files::write_lightly;
+use super::log::{HEADER, VERSION};
+use crate::bad_input;
+use crate::ops::{Op, mix};
+
+/// Beyond this many, the oldest seeds that Themis wrote go.
+const CAPACITY: usize = 1024;
+
+pub struct Corpus {
+    dir: PathBuf,
+    seen: HashSet<OsString>,
+}
+
+impl Corpus {
+    pub fn open(dir: &Path) -> Result<Self> {
+        fs::create_dir_all(dir).map_err(|error| bad_input!("cannot make the corpus {}: {error}", dir.display()))?;
+        Ok(Self { dir: dir.to_owned(), seen: HashSet::new() })
+    }
+
+    pub fn add(&mut self, seed: &[Op]) -> Result<()> {
+        let text = seed.iter().fold(format!("{HEADER} {VERSION}\n"), |text, op| format!("{text}{op}\n"));
+        let name = format!("{:016x}.log", text.bytes().map(u64::from).fold(0, mix));
+        self.seen.insert(name.clone().into());
+        write_lightly(&self.dir.join(name), &text)
+    }
+
+    /// The seeds that others have added since the last time, the oldest first, or why one cannot be read.
+    pub fn news(&mut self) -> Vec<Result<Vec<Op>>> {
+        let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
+        let logs = entries.filter(|entry| entry.path().extension().is_some_and(|extension| extension == "log"));
+        let files = logs.filter_map(|entry| {
+            let metadata = entry.metadata().ok().filter(fs::Metadata::is_file)?;
+            Some((metadata.modified().ok()?, entry.file_name()))
+        });
+        let mut files: Vec<_> = files.collect();
+        files.sort_unstable();
+        let mut excess = files.iter().filter(|(_, name)| is_ours(name)).count().saturating_sub(CAPACITY);
+
+        let (seen, mut news) = (std::mem::take(&mut self.seen), Vec::new());
+        for (_, name) in files {
+            let path = self.dir.join(&name);
+            if excess > 0 && is_ours(&name) {
+                excess -= 1;
+                // Another run may have been quicker.
+                let _ = fs::remove_file(path);
+            } else if !seen.contains(&name) {
+                let seed = LogFile::read(&path).map(LogFile::into_operations);
+                news.extend(Some(seed).filter(|seed| seed.is_ok() || path.exists()));
+            }
+            self.seen.insert(name);
+        }
+        news
+    }
+}
+
+fn is_ours(name: &OsString) -> bool {
+    let stem = name.to_str().and_then(|name| name.strip_suffix(".log"));
+    stem.is_some_and(|stem| stem.len() == 16 && stem.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seed(nth: usize) -> Vec<Op> {
+        vec![format!("mkdir /d{nth}").parse().unwrap(), Op::Rebalance]
+    }
+
+    #[test]
+    fn each_run_reads_the_seeds_of_the_others_once() {
+        let dir = tempfile::tempdir().unwrap();
+        let [mut one, mut other] = [(); 2].map(|()| Corpus::open(dir.path()).unwrap());
+        one.add(&seed(1)).unwrap();
+        assert_eq!(other.news().into_iter().flatten().collect::<Vec<_>>(), [seed(1)]);
+        assert!(one.news().is_empty() && other.news().is_empty());
+    }
+
+    #[test]
+    fn only_our_own_seeds_make_room() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("mine.log"), "themis-log 1\nwait\n").unwrap();
+        let mut corpus = Corpus::open(dir.path()).unwrap();
+        (0..CAPACITY + 5).for_each(|nth| corpus.add(&seed(nth)).unwrap());
+        assert_eq!(corpus.news().into_iter().flatten().collect::<Vec<_>>(), [[Op::Wait]]);
+        assert_eq!(dir.path().read_dir().unwrap().count(), CAPACITY + 1);
+    }
+}

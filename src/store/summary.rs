@@ -1,0 +1,119 @@
+//! The summary of a run, which is both its `run.json` and the output of `--json`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Reproduced;
+use crate::adapter::Identity;
+use crate::detect::Kind;
+use crate::ops::Operator;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub ok: u64,
+    pub failed: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally {
+    pub iterations: u64,
+    pub operations: u64,
+    pub rounds: u64,
+    /// Rounds that ended in a fault of the environment.
+    pub lost_rounds: u64,
+    /// Rounds that ended early because the system refused a change, or was too full to judge.
+    pub undecided_rounds: u64,
+    pub double_checks: u64,
+    pub dismissed: u64,
+    /// Rounds in which raw max/mean of storage was over the threshold right after a rebalance.
+    pub paper_rule_rounds: u64,
+    pub operators: BTreeMap<Operator, Counts>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    pub id: String,
+    pub kind: Kind,
+    pub title: String,
+    /// The shortest log.
+    pub repro: PathBuf,
+    pub report: PathBuf,
+    pub occurrences: u64,
+    pub reproduced: Option<Reproduced>,
+    pub flaky: bool,
+    /// Of a known case: where upstream describes it.
+    pub source: Option<String>,
+    /// Minimising has come to its end.
+    #[serde(default)]
+    pub minimised: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub target: String,
+    #[serde(flatten)]
+    pub identity: Identity,
+    pub seed: u64,
+    pub out: PathBuf,
+    pub elapsed_secs: f64,
+    #[serde(flatten)]
+    pub tally: Tally,
+    /// Summed over the jobs.
+    #[serde(default)]
+    pub time_secs: BTreeMap<Phase, f64>,
+    /// `None` for a replay.
+    #[serde(default)]
+    pub search: Option<Progress>,
+    pub findings: Vec<Listing>,
+    pub known: Vec<Listing>,
+    /// Why the run ended early, if it did.
+    pub error: Option<String>,
+    /// It stays so if the run was killed, or its disk was full.
+    #[serde(default)]
+    pub running: bool,
+}
+
+/// How far a search has come. A resumed one goes on from here.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub jobs: u32,
+    /// Wall time, without what follows the search.
+    pub secs: f64,
+    /// With those whose cluster did not start.
+    pub rounds: u64,
+    /// States that were tested against chance.
+    pub looks: u64,
+    /// Suspects that passed the double check, and were dismissed all the same.
+    pub false_positives: u32,
+    pub seeds_kept: u64,
+    /// Those that other runs, or this one before it was resumed, had put in the corpus.
+    pub seeds_read: u64,
+}
+
+/// What wall time is spent on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "lowercase")]
+pub enum Phase {
+    /// Starting and ending clusters.
+    Resets,
+    #[strum(serialize = "file operations")]
+    Files,
+    #[strum(serialize = "node and volume changes")]
+    Changes,
+    Migrations,
+    Sleeps,
+    #[strum(serialize = "reading back")]
+    ReadingBack,
+    /// Samples, censuses and probes.
+    Measuring,
+    Replays,
+    Minimising,
+    #[strum(serialize = "waiting for other jobs")]
+    Waiting,
+    #[default]
+    #[strum(serialize = "Themis itself")]
+    Themis,
+}

@@ -1,0 +1,28 @@
+//! The lines of `timeline.jsonl`: what each cluster was asked and how its load moved.
+
+use serde::{Deserialize, Serialize};
+
+use crate::load::Sample;
+
+/// One iteration, or the end of a round.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stretch {
+    pub round: u64,
+    /// The run's wall time at its end. The other times are seconds since the cluster came up.
+    pub elapsed_secs: f64,
+    pub variance: Option<f64>,
+    pub operations: Vec<Moment>,
+    /// From the start of each until Themis saw that it was over.
+    pub migrations: Vec<(f64, f64)>,
+    pub samples: Vec<Sample>,
+    /// The title of the failure that ended the round, or why it has no verdict.
+    pub ending: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Moment {
+    pub at: f64,
+    /// As in a log.
+    pub op: String,
+    pub ok: bool,
+}

@@ -31,8 +31,8 @@ impl Catalogue {
     /// With the cases that the folder holds. A run that was killed may not have listed the last.
     pub fn open(bench: Bench, folder: &RunFolder, summary: &Summary, known: Vec<KnownCase>) -> Result<Self> {
         let mut catalogue = Self { known, entries: Vec::new() };
-        for (shelf, listings) in [(Shelf::Findings, &summary.findings), (Shelf::Known, &summary.known)] {
-            let mut ids = folder.ids(shelf);
+        for shelf in [Shelf::Findings, Shelf::Known] {
+            let (listings, mut ids) = (summary.listings(shelf), folder.ids(shelf));
             ids.sort_by_key(|id| listings.iter().position(|listing| listing.id == *id).unwrap_or(usize::MAX));
             for id in ids {
                 let folder = folder.finding(shelf, &id);
@@ -131,32 +131,15 @@ impl Entry {
     }
 
     fn show(&mut self, bench: Bench) -> Result<()> {
-        let (best, listing) = (self.folder.best(), &mut self.listing);
-        let Verdict { alarm, reproduced, .. } = best.verdict()?;
-        (listing.repro, listing.report) = (best.log_path(), self.folder.report_path());
-        (listing.reproduced, listing.flaky) = (reproduced, reproduced.is_some_and(Reproduced::is_flaky));
-        if listing.source.is_none() {
-            listing.title = alarm.title;
-        }
+        self.listing.describe(&self.folder)?;
         bench.observer.notice(Event::Stored(&self.folder));
         Ok(())
     }
 }
 
-/// [`Entry::show`] fills in the rest.
 fn first_listing(id: String, kind: Kind, known: Option<&KnownCase>) -> Listing {
-    Listing {
-        id,
-        kind,
-        title: known.map(|known| known.title.clone()).unwrap_or_default(),
-        repro: Default::default(),
-        report: Default::default(),
-        occurrences: 1,
-        reproduced: None,
-        flaky: false,
-        source: known.map(|known| known.source.clone()),
-        minimised: false,
-    }
+    let (title, source) = known.map(|known| (known.title.clone(), known.source.clone())).unzip();
+    Listing { title: title.unwrap_or_default(), source, ..Listing::new(id, kind) }
 }
 
 pub fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {

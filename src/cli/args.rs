@@ -13,18 +13,28 @@ use crate::detect::Rule;
 use crate::search::Strategy;
 use crate::store::setting::Setting;
 
-const EXAMPLES: &str = "\
-Examples:
-  themis fuzz                                      the simulator, in seconds
-  themis fuzz --target glusterfs --duration 30m    real GlusterFS in Docker
-  themis replay path/to/repro.log                  run a finding again
-
+const EXIT_CODES: &str = "\
 Exit codes: 0 nothing new found, 1 a finding, 2 bad usage or input,
 3 the environment failed or no verdict was reached, 130 interrupted.";
 
+/// From pairs of what is wanted, and the words after `themis` that do it.
+fn examples(pairs: &[(&str, &str)]) -> String {
+    pairs.iter().fold("Examples:".to_owned(), |text, (what, words)| format!("{text}\n  # {what}\n  themis {words}"))
+}
+
+fn overview() -> String {
+    let examples = examples(&[
+        ("The simulator, in seconds", "fuzz"),
+        ("Real GlusterFS in Docker", "fuzz --target glusterfs --duration 30m"),
+        ("Read the result", "report themis-out"),
+        ("Run a finding again", "replay path/to/repro.log"),
+    ]);
+    format!("{examples}\n\n{EXIT_CODES}")
+}
+
 /// Finds load-imbalance failures in distributed file systems
 #[derive(Parser)]
-#[command(name = "themis", version, after_help = EXAMPLES)]
+#[command(name = "themis", version, after_help = overview())]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -33,24 +43,62 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Search for failures
+    #[command(after_help = examples(&[
+        ("The simulator, with a bug to find", "fuzz --plant spill"),
+        ("A night on real GlusterFS", "fuzz --target glusterfs --duration 8h --jobs 4 --out night"),
+        ("Go on after Ctrl-C, a kill or a full disk", "fuzz --resume --out night"),
+        ("One of several machines", "fuzz --config team.toml --seed 2 --corpus /shared/seeds"),
+    ]))]
     Fuzz(FuzzArgs),
     /// Run a reproduction log on a fresh cluster, and judge the result
+    #[command(after_help = examples(&[
+        ("Does it still fail?", "replay night/findings/ID/repro.log"),
+        ("And on your own build?", "replay repro.log --image my-gluster:dev"),
+    ]))]
     Replay(ReplayArgs),
     /// Shrink a log for as long as it fails in the same way
+    #[command(after_help = examples(&[
+        ("For longer than a campaign does", "minimize repro.log --duration 20m"),
+    ]))]
     Minimize(MinimizeArgs),
+    /// Write an HTML page, JUnit XML and a Markdown summary of one run or several
+    #[command(after_help = examples(&[
+        ("One run", "report night"),
+        ("Merge all shards, and fail if one has a finding", "report shards --out public --check"),
+    ]))]
+    Report(ReportArgs),
     /// Build a target's image
+    #[command(after_help = examples(&[
+        ("GlusterFS 11.1", "image glusterfs --release trixie"),
+        ("Another Hadoop", "image hdfs --release 3.2.4"),
+    ]))]
     Image(ImageArgs),
     /// List the targets, or describe one
+    #[command(after_help = examples(&[
+        ("Its promise, known cases and operators", "targets cephfs"),
+    ]))]
     Targets { name: Option<String> },
     /// Check that this machine can run the container targets, or that one target works
+    #[command(after_help = examples(&[
+        ("This machine", "doctor"),
+        ("Your own adapter", "doctor --target ./my-dfs"),
+    ]))]
     Doctor(DoctorArgs),
     /// Remove the containers, networks and volumes that a killed run left behind
+    #[command(after_help = examples(&[
+        ("After a kill", "clean"),
+    ]))]
     Clean {
         /// Also those of runs that are still going, or that were started on another host
         #[arg(long)]
         all: bool,
     },
     /// Print a completion script
+    #[command(after_help = examples(&[
+        ("Bash", "completions bash > ~/.local/share/bash-completion/completions/themis"),
+        ("Zsh, with ~/.zfunc in fpath", "completions zsh > ~/.zfunc/_themis"),
+        ("Fish", "completions fish > ~/.config/fish/completions/themis.fish"),
+    ]))]
     Completions { shell: clap_complete::Shell },
     /// Serve requests inside a node
     #[command(hide = true)]
@@ -145,6 +193,22 @@ pub struct MinimizeArgs {
 }
 
 #[derive(Args)]
+pub struct ReportArgs {
+    /// A run folder, or a folder with some under it
+    #[arg(value_name = "DIR", required = true)]
+    pub dirs: Vec<PathBuf>,
+    /// Where to write [default: the run folder if one is given, else themis-report]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Exit 1 if there is a finding, or else 3 if a run did not finish
+    #[arg(long)]
+    pub check: bool,
+    /// Print the merged counters and findings as one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
 pub struct DoctorArgs {
     /// Run the conformance suite on one cluster of this target, or of the adapter in this folder
     #[arg(long, value_name = "NAME|DIR")]
@@ -192,5 +256,28 @@ impl MinimizeArgs {
             bad_input!("{}", cause.replace("minimize.budget", "--duration").replace("minimize.", "--"))
         })?;
         Ok(config)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_command_has_examples_that_parse() {
+        let top = Cli::command();
+        for command in top.get_subcommands().filter(|command| !command.is_hide_set()).chain([&top]) {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            let examples: Vec<&str> = help.lines().filter(|line| line.starts_with("  themis ")).collect();
+            assert!(!examples.is_empty(), "{}", command.get_name());
+            for example in examples {
+                assert!(
+                    Cli::try_parse_from(example.split_whitespace().take_while(|word| *word != ">")).is_ok(),
+                    "{example}"
+                );
+            }
+        }
     }
 }

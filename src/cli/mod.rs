@@ -8,6 +8,7 @@ mod exit;
 mod fuzz;
 mod image;
 mod replay;
+mod report;
 mod resume;
 mod run;
 mod targets;
@@ -37,6 +38,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Fuzz(args) => fuzz::run(&args),
         Command::Replay(args) => replay::run(&args, None),
         Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
+        Command::Report(args) => report::run(&args),
         Command::Image(args) => image::run(&args),
         Command::Targets { name } => targets::run(name.as_deref()),
         Command::Doctor(args) => doctor::run(&args),

@@ -119,7 +119,7 @@ pub struct Alarm {
 }
 
 /// The step of the ladder that let a suspect go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
     /// Already within the promise, so not worth a rebalance.

@@ -9,6 +9,8 @@ use super::Bytes;
 /// A log, a config or any other file that is read as text.
 pub const TEXT: Bytes = Bytes::mib(64);
 pub const STEPS: usize = 200_000;
+/// In one log or config.
+pub const SETTINGS: usize = 1000;
 /// All that is kept of the daemons' logs for one case.
 pub const DAEMON_LOGS: Bytes = Bytes::mib(8);
 /// Clusters that search side by side.

@@ -1,10 +1,20 @@
 //! Shows what happened. It reads events and the store, and decides nothing.
 
+mod blocks;
+mod digest;
+mod finding;
+mod html;
+mod junit;
 mod markdown;
+mod overview;
 mod summary;
 mod terminal;
 
-pub use markdown::{render, write_report};
+pub use digest::Digest;
+pub use finding::{render, write_report};
+pub use html::page;
+pub use junit::junit;
+pub use overview::{headline, summary_markdown};
 pub use summary::summary_text;
 pub use terminal::Terminal;
 
@@ -29,7 +39,8 @@ fn replay_command(log: &Path, target: &str, identity: &Identity) -> String {
     format!("themis replay {}{}", Op::quote(&log.display().to_string()), flags.collect::<String>())
 }
 
-/// Text from a daemon or a stranger's log must not steer the terminal.
+/// Text from a daemon or a stranger's log must not steer the terminal, reverse what follows it, or be illegal in XML.
 fn printable(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n', " ")
+    let is_odd = |c: char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}');
+    text.replace(|c: char| (c.is_control() && c != '\n') || is_odd(c), " ")
 }

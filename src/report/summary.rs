@@ -19,11 +19,7 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
         counted(tally.double_checks, "double check"),
         counted(tally.dismissed, "suspect"),
     )];
-    let split: Vec<String> =
-        time_split(&summary.time_secs).map(|(phase, percent)| format!("{phase} {percent:.0}%")).collect();
-    if !split.is_empty() {
-        lines.push(format!("time: {}", split.join(", ")));
-    }
+    lines.extend(time_text(&summary.time_secs).map(|split| format!("time: {split}")));
     let failed = tally.operators.iter().filter(|(_, counts)| counts.failed > 0);
     let failed: Vec<String> = failed
         .map(|(operator, counts)| format!("{operator} {} of {}", counts.failed, counts.failed + counts.ok))
@@ -57,6 +53,11 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
     lines.push(format!("\n{result}; `themis report {}` shows the run", Op::quote(&summary.out.display().to_string())));
     lines.extend(resume.map(|command| format!("`{command}` goes on with it")));
     printable(&(lines.join("\n") + "\n"))
+}
+
+pub(super) fn time_text(secs: &BTreeMap<Phase, f64>) -> Option<String> {
+    let parts: Vec<String> = time_split(secs).map(|(phase, percent)| format!("{phase} {percent:.0}%")).collect();
+    (!parts.is_empty()).then(|| parts.join(", "))
 }
 
 /// Each phase's percentage, the largest first, without those that round to nothing.

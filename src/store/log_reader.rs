@@ -11,7 +11,7 @@ use super::{Log, Setup, Step};
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
 use crate::ops::{Model, Op, Operator, Outcome, limits};
-use crate::text::read_text;
+use crate::text::{TORN, read_torn_text};
 
 /// A log whose lines are well formed, before it is matched with a target.
 #[derive(Debug, Default)]
@@ -21,20 +21,20 @@ pub struct LogFile {
     seed: u64,
     settings: Vec<Setting>,
     steps: Vec<(usize, Step)>,
-    /// The line in the middle of which a recorded log ends. That line is left out.
+    /// The line in the middle of which the log ends. That line is left out.
     pub cut_at: Option<usize>,
 }
 
 impl LogFile {
     pub fn read(path: &Path) -> Result<Self> {
-        Self::parse(&read_text(path)?, &path.display().to_string())
+        Self::parse(&read_torn_text(path)?, &path.display().to_string())
     }
 
     pub fn parse(text: &str, name: &str) -> Result<Self> {
         let mut file = Self { name: name.to_owned(), ..Self::default() };
         let (mut begun, mut recorded) = (false, false);
         for (number, line) in (1..).zip(text.split_inclusive('\n')) {
-            if recorded && !line.ends_with('\n') {
+            if !line.ends_with('\n') && (recorded || (begun && line.ends_with(TORN)) || file.stops_short(line)) {
                 file.cut_at = Some(number).filter(|_| !line.trim().is_empty());
                 break;
             }
@@ -45,6 +45,29 @@ impl LogFile {
             return Err(bad_input!("{name}:1: the log is empty; it must begin with `{HEADER} {VERSION}`"));
         }
         Ok(file)
+    }
+
+    /// Of a last line without a line break, in a log that someone may have typed: it is no operation as it
+    /// stands, and would be one if it went on. A mistake is an error there as anywhere.
+    fn stops_short(&self, line: &str) -> bool {
+        const ENDINGS: [&str; 9] = ["", "B", "iB", "1", "s1", "v1", "s", "'", "\""];
+        const MORE: [&str; 6] = ["", " 1", " /x", " /x 1", " /x /y", " mode=0"];
+        let line = line.trim();
+        let line = line.strip_prefix('@').map_or(line, |timed| timed.split_once([' ', '\t']).map_or("w", |(_, op)| op));
+        if self.steps.is_empty()
+            || line.is_empty()
+            || line.len() > limits::LINE_BYTES
+            || line.contains("/..")
+            || line.parse::<Op>().is_ok()
+        {
+            return false;
+        }
+        let (lower, last) = (line.to_ascii_lowercase(), line.rsplit([' ', '\t']).next().unwrap_or_default());
+        let keys =
+            ["count=1", "from=1 count=1", "offset=1", "mode=0"].into_iter().filter_map(|key| key.strip_prefix(last));
+        let is_whole = |ending| MORE.iter().any(|more| format!("{line}{ending}{more}").parse::<Op>().is_ok());
+        Operator::ALL.iter().any(|operator| operator.to_string().to_ascii_lowercase().starts_with(&lower))
+            || ENDINGS.into_iter().chain(keys).any(is_whole)
     }
 
     /// The target named on the command line, or else in the log, or else the default.
@@ -129,6 +152,9 @@ impl LogFile {
             ("target", [name]) => self.target = Some((number, name.clone())),
             ("target", _) => return Err("the form is `target NAME`".to_owned()),
             ("seed", _) => self.seed = rest.join(" ").parse().map_err(|_| "the form is `seed WHOLE_NUMBER`")?,
+            ("set", _) if self.settings.len() == limits::SETTINGS => {
+                return Err(format!("the log has more than {} settings", limits::SETTINGS));
+            }
             ("set", [key, value @ ..]) if !value.is_empty() => {
                 let setting = Setting::from_text(key, &value.join(" "), format!("{}:{number}", self.name));
                 if !setting.fits_a_log() {
@@ -140,6 +166,9 @@ impl LogFile {
                 self.settings.push(setting);
             }
             ("set", _) => return Err("the form is `set KEY VALUE`".to_owned()),
+            _ if self.steps.len() == limits::STEPS => {
+                return Err(format!("the log has more than {} operations", limits::STEPS));
+            }
             _ => {
                 let step = match first.strip_prefix('@') {
                     Some(time) => Step { at: Some(moment(time)?), ..Op::from_words(rest)?.into() },

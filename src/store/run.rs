@@ -12,7 +12,7 @@ use strum::VariantArray;
 
 use super::files::{json, read_json, tidy, writing};
 use super::setting::Setting;
-use super::{Finding, Journal, Log, Shelf, Stream, Stretch, Summary, write_atomic};
+use super::{Finding, Journal, Log, LogFile, Shelf, Stream, Stretch, Summary, write_atomic};
 use crate::bad_input;
 use crate::detect::Dismissal;
 use crate::docker::this_process;
@@ -21,6 +21,7 @@ use crate::ops::{Bytes, Op};
 pub const DEFAULT_CAP: Bytes = Bytes::mib(256);
 const SUMMARY: &str = "run.json";
 const CAMPAIGN: &str = "campaign.json";
+const JOURNAL: &str = "current.log";
 const LOCK: &str = "lock";
 const DEFAULT_PARENT: &str = "themis-out";
 /// How deep runs are looked for under a folder that is none.
@@ -187,8 +188,13 @@ impl RunFolder {
 
     /// Jobs count from 0.
     pub fn journal(&self, job: usize, log: &Log) -> Result<Journal> {
-        let name = if job == 0 { "current.log".to_owned() } else { format!("current-{}.log", job + 1) };
+        let name = if job == 0 { JOURNAL.to_owned() } else { format!("current-{}.log", job + 1) };
         Journal::begin(&self.dir.join(name), log)
+    }
+
+    /// The first job's journal.
+    pub fn latest_log(&self) -> Result<Log> {
+        LogFile::read(&self.dir.join(JOURNAL))?.recorded()
     }
 
     pub fn corpus_dir(&self) -> PathBuf {

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::adapter::Target;
 use crate::bad_input;
-use crate::ops::suggestion;
+use crate::ops::{limits, suggestion};
 use crate::text::{line_of, toml_error};
 
 /// The one table whose keys are the user's to choose. They may hold dots.
@@ -59,6 +59,13 @@ impl Setting {
         let mut found = Vec::new();
         leaves(DeTable::parse(text).map_err(wrong)?.get_ref(), &values, "", &mut found);
         found.sort_by_key(|(offset, ..)| *offset);
+        if let Some((offset, ..)) = found.get(limits::SETTINGS) {
+            return Err(bad_input!(
+                "{name}:{}: the config has more than {} keys",
+                line_of(text, *offset),
+                limits::SETTINGS
+            ));
+        }
         let settings = found.into_iter().map(|(offset, key, value)| {
             let as_text = (is_option(&key.to_ascii_lowercase()) && (value.is_number() || value.is_boolean()))
                 .then(|| Value::from(value.to_string()));

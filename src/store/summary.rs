@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::Reproduced;
+use super::{Finding, Reproduced, Shelf, Verdict};
 use crate::adapter::Identity;
 use crate::detect::Kind;
 use crate::ops::Operator;
@@ -50,6 +51,26 @@ pub struct Listing {
     pub minimised: bool,
 }
 
+impl Listing {
+    /// Of a case that has been seen once. [`Self::describe`] fills in the rest.
+    pub fn new(id: String, kind: Kind) -> Self {
+        let (title, repro, report, reproduced, source) = Default::default();
+        Self { id, kind, title, repro, report, occurrences: 1, reproduced, flaky: false, source, minimised: false }
+    }
+
+    /// Brings it in line with the best case in `folder`. A known case keeps its title.
+    pub fn describe(&mut self, folder: &Finding) -> Result<()> {
+        let best = folder.best();
+        let Verdict { alarm, reproduced, .. } = best.verdict()?;
+        (self.repro, self.report) = (best.log_path(), folder.report_path());
+        (self.reproduced, self.flaky) = (reproduced, reproduced.is_some_and(Reproduced::is_flaky));
+        if self.source.is_none() {
+            self.title = alarm.title;
+        }
+        Ok(())
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub target: String,
@@ -73,6 +94,16 @@ pub struct Summary {
     /// It stays so if the run was killed, or its disk was full.
     #[serde(default)]
     pub running: bool,
+}
+
+impl Summary {
+    pub fn listings(&self, shelf: Shelf) -> &[Listing] {
+        match shelf {
+            Shelf::Findings => &self.findings,
+            Shelf::Known => &self.known,
+            Shelf::Dismissed | Shelf::Undecided => &[],
+        }
+    }
 }
 
 /// How far a search has come. A resumed one goes on from here.

@@ -1,0 +1,123 @@
+//! What is told of one finding, in its `report.md` and in the report of a run.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::blocks::{Block, Section};
+use super::{markdown, replay_command};
+use crate::detect::{Evidence, Holding};
+use crate::load::Spread;
+use crate::ops::{FailureDomain, Outcome, Role, Topology};
+use crate::store::{Finding, StoredCase, write_atomic};
+
+pub fn write_report(finding: &Finding) -> Result<()> {
+    write_atomic(&finding.report_path(), &render(finding)?)
+}
+
+/// Fit to paste into an upstream tracker. It tells of the minimal case, if there is one.
+pub fn render(finding: &Finding) -> Result<String> {
+    let (caught, best) = (finding.load()?, finding.best().load()?);
+    Ok(markdown::document(&best.verdict.alarm.title, &[facts(&caught, &best)], &sections(&best)))
+}
+
+pub fn sections(best: &StoredCase) -> Vec<Section> {
+    let (alarm, evidence) = (&best.verdict.alarm, &best.verdict.alarm.evidence);
+    let command = replay_command(Path::new("repro.log"), &best.log.target, &best.verdict.identity);
+    let mut log = best.log.clone();
+    log.steps.iter_mut().for_each(|step| _ = step.outcome.take_if(|outcome| *outcome == Outcome::Done));
+    let how = Block::Prose(format!("Save this as `repro.log`, and run `{command}`."));
+    let script = best.script.clone().map(|content| vec![Block::Code { language: "sh", content }]);
+    let sections = [
+        ("What happens", Some(vec![Block::Bullets(alarm.reasons.clone())])),
+        (
+            "What should happen",
+            alarm.signature.kind.is_imbalance().then(|| vec![Block::Prose(best.verdict.promise.clone())]),
+        ),
+        ("Load", loads(evidence)),
+        ("Which files lie where they should not", holdings(&evidence.holdings)),
+        ("The balancer's own status", evidence.balancer.as_ref().map(|report| vec![Block::text(&report.status)])),
+        ("Reproduce without Themis", script),
+        ("Reproduce with Themis", Some(vec![how, Block::text(log)])),
+    ];
+    sections.into_iter().filter_map(|(title, blocks)| Some(Section { title, blocks: blocks? })).collect()
+}
+
+pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
+    let (verdict, cluster) = (&best.verdict, &best.log.setup.cluster);
+    let signature = &verdict.alarm.signature;
+    let mut signature_text = format!("kind {}", signature.kind);
+    signature_text.extend(signature.cause.map(|cause| format!(", cause {cause}")));
+    signature_text.extend(signature.tags.iter().map(|tag| format!(", tag {tag}")));
+    let options: Vec<String> = cluster.options.iter().map(|(key, value)| format!("{key} = {value}")).collect();
+    let replays = |case: &StoredCase| {
+        case.verdict.reproduced.map(|replays| format!("{replays}, on fresh clusters under other file names"))
+    };
+    let is_minimal = caught.log_path != best.log_path;
+
+    let rows = [
+        ("Version", Some(verdict.identity.version.clone())),
+        ("Image", verdict.identity.image.clone()),
+        ("Redundancy", Some(cluster.redundancy.to_string())),
+        (
+            "Failure domain",
+            (cluster.failure_domain != FailureDomain::Group).then(|| cluster.failure_domain.to_string()),
+        ),
+        ("Racks", (cluster.racks > 1).then(|| cluster.racks.to_string())),
+        ("Options", (!options.is_empty()).then(|| options.join(", "))),
+        ("Topology at the start", Some(topology(&Topology::new(cluster)))),
+        ("Topology at the end", Some(topology(&best.log.walk().0.topology))),
+        ("Reproduced", replays(best)),
+        (
+            "Minimised from",
+            is_minimal.then(|| {
+                format!(
+                    "{} operations{}",
+                    caught.log.steps.len(),
+                    caught.verdict.reproduced.map(|replays| format!(", reproduced {replays}")).unwrap_or_default()
+                )
+            }),
+        ),
+        ("Signature", Some(signature_text)),
+    ];
+    let rows = rows.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?]));
+    Block::Table { header: &["", ""], rows: rows.collect() }
+}
+
+fn topology(topology: &Topology) -> String {
+    let management: Vec<String> = topology.nodes(Role::Management).map(|node| node.to_string()).collect();
+    let volumes: Vec<String> = topology.volumes().iter().map(|(volume, size)| format!("{volume} ({size})")).collect();
+    format!("management nodes {}; volumes {}", management.join(", "), volumes.join(", "))
+}
+
+fn loads(evidence: &Evidence) -> Option<Vec<Block>> {
+    let (before, after) = (evidence.before.as_ref()?, evidence.after.as_ref()?);
+    let cell = |spread: &Spread, member: &str| {
+        let found = spread.ratios().find(|(reading, _)| reading.member == member);
+        found.map(|(reading, ratio)| format!("{} ({ratio:.2})", spread.show(reading.load))).unwrap_or_default()
+    };
+    let rows = after.readings.iter().map(|reading| {
+        let (least, most) =
+            (format!("{:.1}%", reading.least_share * 100.0), format!("{:.1}%", reading.most_share * 100.0));
+        let share = if least == most { most } else { format!("{least} to {most}") };
+        vec![reading.member.clone(), share, cell(before, &reading.member), cell(after, &reading.member)]
+    });
+    let header = &["", "Fair share", "When it became suspect", "After the double check"];
+    Some(vec![
+        Block::Prose("In brackets: the load over the fair share.".to_owned()),
+        Block::Table { header, rows: rows.collect() },
+    ])
+}
+
+fn holdings(holdings: &[Holding]) -> Option<Vec<Block>> {
+    let rows = holdings.iter().map(|holding| {
+        let held = format!("{} ({})", holding.count, holding.bytes.rounded());
+        vec![
+            holding.files.clone(),
+            held,
+            format!("{} ({})", holding.misplaced_count, holding.misplaced_bytes.rounded()),
+        ]
+    });
+    let header = &["Kind of file", "Files", "Not where the placement rule says"];
+    (!holdings.is_empty()).then(|| vec![Block::Table { header, rows: rows.collect() }])
+}

@@ -1,0 +1,74 @@
+//! As much of a run's timeline as a page can show.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use crate::load::Sample;
+use crate::ops::{Op, Outcome, TopologyOp};
+use crate::store::{Log, Moment, RunFolder, Stretch};
+
+#[derive(Default)]
+pub struct History {
+    /// Pairs of the run's wall time and the variance, in order.
+    pub variance: Vec<(f64, f64)>,
+    /// When a round ended in something, and in what.
+    pub endings: Vec<(f64, String)>,
+    /// Each as one stretch.
+    pub rounds: Vec<Stretch>,
+}
+
+impl History {
+    /// Up to half of the `most` rounds are the first that ended in each way. The others are the latest.
+    pub fn read(folder: &RunFolder, most: usize) -> Result<Self> {
+        let (mut history, mut all, mut firsts) = (Self::default(), BTreeSet::new(), BTreeMap::new());
+        folder.timeline().read(|Stretch { round, elapsed_secs, variance, ending, .. }| {
+            all.insert(round);
+            history.variance.extend(variance.map(|variance| (elapsed_secs, variance)));
+            if let Some(ending) = ending {
+                firsts.entry(ending.clone()).or_insert(round);
+                history.endings.push((elapsed_secs, ending));
+            }
+        })?;
+        history.variance.sort_by(|a, b| a.0.total_cmp(&b.0));
+
+        let mut rounds: BTreeMap<u64, Stretch> = BTreeMap::new();
+        for round in BTreeSet::from_iter(firsts.into_values()).into_iter().take(most / 2).chain(all.into_iter().rev()) {
+            if rounds.len() < most {
+                rounds.insert(round, Stretch { round, ..Stretch::default() });
+            }
+        }
+        folder.timeline().read(|mut stretch| {
+            if let Some(whole) = rounds.get_mut(&stretch.round) {
+                whole.operations.append(&mut stretch.operations);
+                whole.migrations.append(&mut stretch.migrations);
+                whole.samples.append(&mut stretch.samples);
+                whole.ending = stretch.ending;
+            }
+        })?;
+        Ok(Self { rounds: rounds.into_values().collect(), ..history })
+    }
+}
+
+/// A case outlives the timeline. Its log tells when a migration began, and of its end only that the
+/// `wait` was over.
+pub fn of_case(log: &Log, samples: Vec<Sample>) -> Stretch {
+    let mut stretch = Stretch { samples, ..Stretch::default() };
+    let (mut began, mut is_awaited) = (None, false);
+    for step in &log.steps {
+        let at = step.at.unwrap_or_default().as_secs_f64();
+        let moves =
+            matches!(step.op, Op::Rebalance | Op::Topology(TopologyOp::RemoveStorage(_) | TopologyOp::RemoveVolume(_)));
+        stretch.migrations.extend(began.take_if(|_| is_awaited).map(|began| (began, at)));
+        (began, is_awaited) = (began.or(moves.then_some(at)), step.op == Op::Wait);
+        stretch.operations.push(Moment { at, op: step.op.to_string(), ok: step.outcome == Some(Outcome::Done) });
+    }
+    let ends = stretch
+        .operations
+        .last()
+        .map(|moment| moment.at)
+        .into_iter()
+        .chain(stretch.samples.last().map(|sample| sample.at));
+    stretch.migrations.extend(began.zip(ends.reduce(f64::max)));
+    stretch
+}

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Bytes;
 
+const BLOCK: usize = 64;
+
 /// Scrambles two numbers into one (the SplitMix64 finaliser).
 pub fn mix(a: u64, b: u64) -> u64 {
     let mut x = a.wrapping_add(b.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
@@ -25,17 +27,26 @@ impl Stamp {
 
     /// Fills `buffer` with the stream's bytes from `offset` on.
     pub fn fill(self, offset: u64, buffer: &mut [u8]) {
-        let word = |position: u64| mix(self.0, position / 8).to_le_bytes();
-        let skew = (offset % 8) as usize;
-        let (head, rest) = buffer.split_at_mut(((8 - skew) % 8).min(buffer.len()));
-        head.copy_from_slice(&word(offset)[skew..skew + head.len()]);
-        let mut position = offset + head.len() as u64;
-        let (words, tail) = rest.as_chunks_mut();
-        for whole in words {
-            *whole = word(position);
-            position += 8;
+        let (first, skew) = (offset / BLOCK as u64, (offset % BLOCK as u64) as usize);
+        let (head, rest) = buffer.split_at_mut(((BLOCK - skew) % BLOCK).min(buffer.len()));
+        head.copy_from_slice(&self.block(first)[skew..skew + head.len()]);
+        let (blocks, tail) = rest.as_chunks_mut();
+        let mut next = first + u64::from(skew > 0);
+        for block in blocks {
+            *block = self.block(next);
+            next += 1;
         }
-        tail.copy_from_slice(&word(position)[..tail.len()]);
+        tail.copy_from_slice(&self.block(next)[..tail.len()]);
+    }
+
+    /// A full [`mix`] for each word would take a tenth of the time of a large write.
+    fn block(self, nth: u64) -> [u8; BLOCK] {
+        let (mut block, mut word) = ([0; BLOCK], mix(self.0, nth));
+        for bytes in block.as_chunks_mut().0 {
+            *bytes = word.to_le_bytes();
+            word = word.wrapping_mul(0xd134_2543_de82_ef95).rotate_left(32);
+        }
+        block
     }
 }
 
@@ -105,10 +116,10 @@ mod tests {
 
     #[test]
     fn a_stream_is_the_same_wherever_it_is_cut() {
-        let mut whole = [0; 40];
+        let mut whole = [0; 150];
         Stamp(7).fill(0, &mut whole);
-        for start in 0..40 {
-            for end in start..40 {
+        for start in 0..150 {
+            for end in start..150 {
                 let mut part = vec![0; end - start];
                 Stamp(7).fill(start as u64, &mut part);
                 assert_eq!(part, whole[start..end]);

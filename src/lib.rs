@@ -12,6 +12,8 @@ pub mod cli;
 pub mod detect;
 pub mod docker;
 pub mod error;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod interrupt;
 pub mod load;
 pub mod ops;

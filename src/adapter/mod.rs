@@ -13,3 +13,12 @@ mod traits;
 pub use registry::{DEFAULT_TARGET, TARGETS, choose, find};
 pub use rig::Refused;
 pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};
+
+#[cfg(any(test, fuzzing))]
+pub use custom::parse_manifest;
+
+/// Gives `text` to each parser of a system's output that is not a library's.
+#[cfg(any(test, fuzzing))]
+pub fn parse_reply(text: &str) -> bool {
+    glusterfs::parse_reply(text) | cephfs::parse_reply(text) | hdfs::parse_reply(text) | leofs::parse_reply(text)
+}

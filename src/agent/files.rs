@@ -98,3 +98,64 @@ fn close(file: File) -> io::Result<()> {
     // SAFETY: `into_raw_fd` gives up ownership, so the descriptor is open and closed only here.
     Ok(unsafe { rustix::io::try_close(file.into_raw_fd()) }?)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::{MetadataExt, symlink};
+
+    use super::*;
+    use crate::ops::{Op, Operator};
+
+    /// The model refuses such a log. This is for a tree that is not what the model says.
+    #[test]
+    fn no_operation_leaves_the_mount_through_a_symlink() {
+        let dir = tempfile::tempdir().unwrap();
+        let (mount, outside) = (dir.path().join("mount"), dir.path().join("outside"));
+        [&mount, &outside.join("d")].into_iter().for_each(|dir| fs::create_dir_all(dir).unwrap());
+        [mount.join("own"), outside.join("f")].into_iter().for_each(|file| fs::write(file, "kept").unwrap());
+        symlink("../outside", mount.join("out")).unwrap();
+        symlink(outside.join("f"), mount.join("file")).unwrap();
+        let look = || {
+            let entries = walkdir::WalkDir::new(&outside).into_iter().flatten();
+            Vec::from_iter(
+                entries
+                    .flat_map(|entry| entry.metadata())
+                    .map(|file| (file.ino(), file.len(), file.mode(), file.nlink())),
+            )
+        };
+        let before = look();
+
+        let on_files = [
+            "append F 1",
+            "overwrite F 1",
+            "truncate-overwrite F 1",
+            "write F 1",
+            "truncate F 1",
+            "fallocate F 9",
+            "setattr F mode=0",
+            "open F",
+            "create F 1",
+        ];
+        let on_files = on_files.into_iter().flat_map(|line| ["/file", "/out/f"].map(|path| line.replace('F', path)));
+        let on_names = [
+            "create /out/x 1",
+            "mkdir /out/x",
+            "rmdir /out/d",
+            "delete /out/f",
+            "rename /out/f /x",
+            "rename /own /out/x",
+            "link /out/f /x",
+            "link /own /out/x",
+            "symlink /own /out/x",
+        ];
+        let ops: Vec<Op> = on_files.chain(on_names.map(str::to_owned)).map(|line| line.parse().unwrap()).collect();
+        for op in &ops {
+            let Op::File(file_op) = op else { panic!("{op}") };
+            assert_ne!(run(&MountRoot::new(mount.to_str().unwrap()), file_op, Stamp(0), &|| ()), Outcome::Done, "{op}");
+        }
+        assert_eq!((look(), fs::read_to_string(outside.join("f")).unwrap()), (before, "kept".to_owned()));
+        let mut operators = Operator::ALL.iter().filter(|operator| operator.acts_on_files());
+        assert!(operators.all(|operator| ops.iter().any(|op| op.operator() == *operator)));
+    }
+}

@@ -8,6 +8,28 @@ use crate::detect::{Kind, Signature};
 use crate::ops::Outcome;
 use crate::store::{Case, Finding, Listing, Reproduced, RunFolder, Shelf, StoredCase, Summary, Verdict};
 
+/// What became of a case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Filed {
+    New,
+    Repeat,
+    Known,
+    /// The replays did not bear it out.
+    Dropped,
+}
+
+impl Filed {
+    /// For the timeline.
+    pub fn label(self, case: &Case) -> String {
+        let what = match self {
+            Self::New | Self::Repeat => "Finding",
+            Self::Known => "Known",
+            Self::Dropped => "Not borne out",
+        };
+        format!("{what}: {}", case.alarm.title)
+    }
+}
+
 struct Entry {
     shelf: Shelf,
     folder: Finding,
@@ -73,18 +95,18 @@ impl Catalogue {
         (known, twin)
     }
 
-    /// Puts a case on record, and says whether it is a new finding.
     pub fn add(
         &mut self,
         bench: Bench,
         folder: &RunFolder,
         case: &Case,
         reproduced: Option<Reproduced>,
-    ) -> Result<bool> {
+    ) -> Result<Filed> {
         let (signature, steps) = (&case.alarm.signature, case.log.steps.len());
         let (known, twin) = self.place(signature);
+        let filed = known.map_or(if twin.is_some() { Filed::Repeat } else { Filed::New }, |_| Filed::Known);
         if let Some(twin) = twin {
-            return self.entries[twin].add_repeat(bench, case).map(|()| false);
+            return self.entries[twin].add_repeat(bench, case).map(|()| filed);
         }
         let (shelf, id) =
             known.map_or_else(|| (Shelf::Findings, self.free_id(signature)), |known| (Shelf::Known, known.id.clone()));
@@ -94,7 +116,7 @@ impl Catalogue {
         entry.show(bench)?;
         bench.observer.notice(Event::Filed(shelf, &entry.listing));
         self.entries.push(entry);
-        Ok(shelf == Shelf::Findings)
+        Ok(filed)
     }
 
     /// Brings a finding's listing in line with its folder, which has been changed.

@@ -5,20 +5,11 @@
 
 use anyhow::Result;
 
-use super::catalogue::save;
+use super::catalogue::{Filed, save};
 use super::trial::{self, SIDE_BY_SIDE};
 use super::{Bench, Event, Ledger};
 use crate::detect::{Dismissal, Kind, Stage};
 use crate::store::{Case, Log, Shelf};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Filed {
-    /// The replays did not bear it out.
-    Dropped,
-    Kept {
-        is_new: bool,
-    },
-}
 
 /// Keeps a case that needs replays under `undecided`, and says so. A new imbalance needs them, since
 /// it may be luck. So does what another cluster's load may explain, if it `had_company`.
@@ -32,21 +23,17 @@ pub fn hold(bench: Bench, ledger: &Ledger, round: u64, case: &Case, had_company:
     save(bench, &ledger.folder.round(Shelf::Undecided, round), case, None).map(|()| true)
 }
 
-pub fn keep(bench: Bench, ledger: &Ledger, case: &Case) -> Result<Filed> {
-    ledger.add(bench, case, None).map(|is_new| Filed::Kept { is_new })
-}
-
 /// Decides on a case that is being held, on up to `width` clusters at once.
 pub fn prove(bench: Bench, ledger: &Ledger, round: u64, case: &Case, width: usize) -> Result<Filed> {
     let (held, kind) = (ledger.folder.round(Shelf::Undecided, round), case.alarm.signature.kind);
     // Another job may have proved the same meanwhile.
     if !ledger.is_new(&case.alarm.signature) {
-        return keep(bench, ledger, case).and_then(|filed| held.remove().map(|()| filed));
+        return ledger.add(bench, case, None).and_then(|filed| held.remove().map(|()| filed));
     }
     let reproduced = trial::reproduce(bench, &case.log, &case.alarm, width, ledger)?;
     if reproduced.k >= kind.replays_needed(reproduced.n) {
-        let is_new = ledger.add(bench, case, Some(reproduced))?;
-        return held.remove().map(|()| Filed::Kept { is_new });
+        let filed = ledger.add(bench, case, Some(reproduced))?;
+        return held.remove().map(|()| filed);
     }
     let showed = format!("{} of {} replays", reproduced.k, reproduced.n);
     if !kind.is_imbalance() {
@@ -75,7 +62,7 @@ pub fn keep_undecided(bench: Bench, ledger: &Ledger, round: u64, log: &Log, why:
 /// clusters compete for the machine, and their logs were not made for this failure.
 pub fn keep_stray(bench: Bench, ledger: &Ledger, case: &Case) -> Result<()> {
     match case.alarm.signature.kind {
-        Kind::Crash | Kind::DataLoss => keep(bench, ledger, case).map(drop),
+        Kind::Crash | Kind::DataLoss => ledger.add(bench, case, None).map(drop),
         _ => Ok(()),
     }
 }

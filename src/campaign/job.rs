@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering;
 
 use anyhow::Result;
 
+use super::catalogue::Filed;
 use super::examiner::Examiner;
-use super::filing::{self, Filed};
 use super::fuzz::Crew;
 use super::round::{Ending, Flow, Round};
 use super::trial::SIDE_BY_SIDE;
-use super::{Event, KnownCase};
+use super::{Event, KnownCase, filing};
 use crate::bad_input;
 use crate::docker::Containers;
 use crate::ops::{Op, Operator, Outcome, limits, mix};
@@ -108,10 +108,9 @@ impl<'a> Job<'a> {
     /// there are jobs.
     fn file(&mut self, case: &Case, share: RwLockReadGuard<()>) -> Result<()> {
         let Crew { bench, ledger, jobs, .. } = *self.crew;
-        ledger.end_round(self.round, &case.alarm.title)?;
         let prove = |width| filing::prove(bench, ledger, self.round, case, width);
         let filed = if !filing::hold(bench, ledger, self.round, case, jobs > 1)? {
-            filing::keep(bench, ledger, case)?
+            ledger.add(bench, case, None)?
         } else if jobs > 1 && case.alarm.signature.kind.depends_on_load() {
             drop(share);
             bench
@@ -121,14 +120,14 @@ impl<'a> Job<'a> {
         } else {
             prove(if jobs > 1 { 1 } else { SIDE_BY_SIDE })?
         };
+        ledger.end_round(self.round, &filed.label(case))?;
         match filed {
             Filed::Dropped => ledger.progress(|progress| progress.false_positives += 1),
-            Filed::Kept { is_new } => {
+            Filed::Known | Filed::Repeat => bench.observer.notice(Event::Failed(case)),
+            Filed::New => {
                 bench.observer.notice(Event::Failed(case));
-                if is_new {
-                    self.searcher.found(&self.sequence);
-                    self.share_sequence();
-                }
+                self.searcher.found(&self.sequence);
+                self.share_sequence();
             }
         }
         self.crew.note_time();

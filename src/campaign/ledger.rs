@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::catalogue::Catalogue;
+use super::catalogue::{Catalogue, Filed};
 use super::examiner::Notes;
 use super::trace::Lap;
 use super::{Bench, Event, KnownCase};
@@ -147,11 +147,11 @@ impl Ledger {
         lock(&self.books).catalogue.known_cases_seen()
     }
 
-    /// Puts a failure that stands on record, and says whether it is a new finding.
-    pub(super) fn add(&self, bench: Bench, case: &Case, reproduced: Option<Reproduced>) -> Result<bool> {
+    /// Puts a failure that stands on record.
+    pub(super) fn add(&self, bench: Bench, case: &Case, reproduced: Option<Reproduced>) -> Result<Filed> {
         let books = &mut *lock(&self.books);
-        let is_new = books.catalogue.add(bench, &self.folder, case, reproduced)?;
-        self.write(books).map(|()| is_new)
+        let filed = books.catalogue.add(bench, &self.folder, case, reproduced)?;
+        self.write(books).map(|()| filed)
     }
 
     /// A finding's folder has been changed.

@@ -145,8 +145,8 @@ impl<'a> Round<'a> {
         self.log.steps.last_mut().into_iter().for_each(|step| step.outcome = Some(outcome.clone()));
         self.trace.ended(op, &outcome);
         self.observer.notice(Event::Ran(op, &outcome));
-        if outcome == Outcome::Done && self.migration.is_none() && self.trace.wants_sample(self.now()) {
-            self.measure()?;
+        if outcome == Outcome::Done {
+            self.glance()?;
         }
         match (op, outcome) {
             (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
@@ -184,15 +184,19 @@ impl<'a> Round<'a> {
     }
 
     pub fn sample(&mut self) -> Result<Sample> {
-        self.measure().inspect(|sample| self.samples.push(sample.clone()))
-    }
-
-    /// A sample that no verdict rests on.
-    fn measure(&mut self) -> Result<Sample> {
         let sample = self.timed(Phase::Measuring, |cluster| cluster.sample())?;
         let sample = Sample { displaced_share: self.model.topology.displaced_share(), ..sample };
         self.trace.sampled(&sample);
+        self.samples.push(sample.clone());
         Ok(sample)
+    }
+
+    /// A sample for the charts. No verdict rests on it, so its failure must not hide what a check would find.
+    fn glance(&mut self) -> Result<()> {
+        if self.migration.is_some() || !self.trace.wants_sample(self.now()) {
+            return Ok(());
+        }
+        self.sample().map(drop).or_else(|error| if is_fatal(&error) { Err(error) } else { Ok(()) })
     }
 
     pub fn census(&mut self, deep: bool) -> Result<Census> {
@@ -324,6 +328,7 @@ impl<'a> Round<'a> {
         self.migration = None;
         self.last_report = Some(report.clone());
         self.verified = false;
+        self.glance()?;
         // Before the files are read, which may repair them.
         if let Some(alarm) = report.failed_for_good.as_ref().and_then(|_| detect::failed_migration(&report)) {
             return Err(alarm.into());

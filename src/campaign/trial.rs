@@ -25,12 +25,12 @@ pub fn replay(bench: Bench, log: &Log, ledger: &Ledger) -> Result<()> {
     ledger.count(1, round.trace.hand_in(), examiner.notes)?;
     match ledger.timed(Phase::Resets, || round.end(result))? {
         Ending::Failed(case) => {
-            ledger.end_round(1, &case.alarm.title)?;
             // For what is no imbalance, this run is itself the reproduction.
-            match filing::hold(bench, ledger, 1, &case, false)? {
-                true => filing::prove(bench, ledger, 1, &case, SIDE_BY_SIDE).map(drop),
-                false => filing::keep(bench, ledger, &case).map(drop),
-            }
+            let filed = match filing::hold(bench, ledger, 1, &case, false)? {
+                true => filing::prove(bench, ledger, 1, &case, SIDE_BY_SIDE)?,
+                false => ledger.add(bench, &case, None)?,
+            };
+            ledger.end_round(1, &filed.label(&case))
         }
         Ending::Spoiled(why, _) => bail!("no verdict: {why}"),
         Ending::Healthy => Ok(()),

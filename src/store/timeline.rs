@@ -15,7 +15,7 @@ pub struct Stretch {
     /// From the start of each until Themis saw that it was over.
     pub migrations: Vec<(f64, f64)>,
     pub samples: Vec<Sample>,
-    /// The title of the failure that ended the round, or why it has no verdict.
+    /// The failure that ended the round and what became of it, or why there is no verdict.
     pub ending: Option<String>,
 }
 

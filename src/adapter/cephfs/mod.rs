@@ -121,3 +121,9 @@ impl Builder for CephBuilder {
         rig::tell(Plan::new(config), config, history, focus)
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn parse_reply(text: &str) -> bool {
+    std::hint::black_box(reply::version(text));
+    reply::crash_place(text).is_some()
+}

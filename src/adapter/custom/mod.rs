@@ -172,3 +172,8 @@ impl Builder for CustomBuilder {
         rig::tell(Plan::new(self.manifest, config), config, history, focus)
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn parse_manifest(text: &str, name: &str) -> Result<()> {
+    Manifest::parse(text, name).map(drop)
+}

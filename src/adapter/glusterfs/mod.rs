@@ -137,3 +137,12 @@ impl Builder for GlusterBuilder {
 fn recorded(name: &str) -> impl Iterator<Item = String> {
     super::rig::recorded("gluster", name).into_iter()
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn parse_reply(text: &str) -> bool {
+    let graph = graph::Graph::parse(text);
+    text.split_whitespace().any(|word| graph.brick_of(word).is_some())
+        | graph::private_number(text, "msgs_sent").is_some()
+        | trace::place(text).is_some()
+        | xml::Answer::parse(text).is_ok()
+}

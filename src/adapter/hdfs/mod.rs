@@ -145,3 +145,14 @@ impl Builder for HdfsBuilder {
         rig::tell(self.plan(config), config, history, focus)
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn parse_reply(text: &str) -> bool {
+    let log = tools::BalancerLog(text);
+    std::hint::black_box(log.summary());
+    (log.moved() > 0)
+        | (log.failed_moves() > 0)
+        | log.died_between_iterations()
+        | tools::plan_file(text).is_some()
+        | tools::crash_place(text).is_some()
+}

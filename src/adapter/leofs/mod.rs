@@ -176,3 +176,9 @@ impl Builder for LeoBuilder {
         rig::tell(Plan::new(config, &self.prefix), config, history, focus)
     }
 }
+
+#[cfg(any(test, fuzzing))]
+pub fn parse_reply(text: &str) -> bool {
+    std::hint::black_box(reply::version(text.lines()));
+    reply::parse::<reply::Status>(text).is_ok_and(|status| status.is_ok_and(|status| status.straggler().is_some()))
+}

@@ -122,6 +122,7 @@ fn failures(list: &[Merged], class: &str) -> Result<Markup> {
 }
 
 fn timeline(run: &Run, history: &History) -> Markup {
+    let busiest = history.rounds.iter().max_by_key(|round| round.operations.len()).map(|round| round.round);
     html! {
         h3 { (run.name()) }
         @if history.rounds.is_empty() { p { "This run has no timeline." } } @else {
@@ -130,11 +131,11 @@ fn timeline(run: &Run, history: &History) -> Markup {
                 p { (history.rounds.len()) " of " (counted(run.summary.tally.rounds, "round")) ": the first that ended in each way, and the latest." }
             }
         }
-        @for (nth, round) in history.rounds.iter().enumerate() {
-            details.round open[nth + 1 == history.rounds.len()] {
+        @for round in &history.rounds {
+            details.round open[busiest == Some(round.round)] {
                 summary {
                     "Round " (round.round) ", " (counted(round.operations.len() as u64, "operation"))
-                    @if let Some(ending) = &round.ending { ": " strong { (ending) } }
+                    @if let Some(ending) = &round.ending { ". " strong { (ending) } }
                 }
                 (plots::load(round))
             }

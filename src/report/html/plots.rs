@@ -43,7 +43,7 @@ pub fn load(round: &Stretch) -> Markup {
     html! {
         p.key {
             span.band {} " a migration " span.change {} " a node, volume or rebalance operation " span.file {} " a file operation "
-            span.failed {} " one that failed. Point at a mark to read it."
+            span.failed {} " one that failed or never ended. Point at a mark to read it."
             @if marks.len() < round.operations.len() { " Of " (round.operations.len()) " operations, " (marks.len()) " are marked." }
         }
         (chart("Storage, MiB", lines(stored.collect())))
@@ -99,7 +99,7 @@ pub fn variance(history: &History) -> Markup {
     let end = points.iter().map(|point| point.0).chain(marks.iter().map(|mark| mark.at)).fold(0.0, f64::max);
     html! {
         (Chart { title: "Load variance", x_title: "since the run began", series, marks: &marks, bands: &[], end }.draw())
-        p.key { "0 is even, and at 1 one member has all. " span.failed {} " a round that failed, or had no verdict." }
+        p.key { "0 is even, and at 1 one member has all. " span.failed {} " a round that ended in a finding, a known case or no verdict." }
     }
 }
 

@@ -10,7 +10,7 @@ use themis::adapter::{self, Demand, Lab, Plant, Target};
 use themis::campaign::{self, Bench, Bounds, Campaign, Event, Ledger, Observer};
 use themis::cli::Config;
 use themis::detect::Signature;
-use themis::ops::{ClusterConfig, Op};
+use themis::ops::ClusterConfig;
 use themis::store::setting::Setting;
 use themis::store::{Log, LogFile, RunFolder, Summary};
 
@@ -87,7 +87,7 @@ impl Observer for Scorer {
         match event {
             Event::Running(op) => {
                 score.spent.operations += 1;
-                score.spent.requests += if let Op::File(op) = op { op.count().into() } else { 1 };
+                score.spent.requests += op.requests();
             }
             Event::Failed(case) => {
                 score.failures += 1;

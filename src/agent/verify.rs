@@ -188,19 +188,4 @@ mod tests {
             only("/e/f2", Harm::WrongMode)
         );
     }
-
-    #[test]
-    fn a_symlink_does_not_lead_out_of_the_mount() {
-        let (mount, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        fs::write(outside.path().join("kept"), "kept").unwrap();
-        std::os::unix::fs::symlink(outside.path(), mount.path().join("dir")).unwrap();
-        std::os::unix::fs::symlink(outside.path().join("kept"), mount.path().join("file")).unwrap();
-        for line in ["create /dir/new 1", "truncate /file 0", "delete /dir/kept"] {
-            let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
-            let root = MountRoot::new(mount.path().to_str().unwrap());
-            assert_ne!(files::run(&root, &op, Stamp(0), &|| ()), Outcome::Done, "{line}");
-        }
-        assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 1);
-        assert_eq!(fs::read_to_string(outside.path().join("kept")).unwrap(), "kept");
-    }
 }

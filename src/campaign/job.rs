@@ -13,6 +13,7 @@ use super::trial::SIDE_BY_SIDE;
 use super::{Event, KnownCase, filing};
 use crate::bad_input;
 use crate::docker::Containers;
+use crate::error::is_fatal;
 use crate::ops::{Op, Operator, Outcome, limits, mix};
 use crate::parallel::lock;
 use crate::search::{Gene, Searcher};
@@ -110,15 +111,22 @@ impl<'a> Job<'a> {
         let Crew { bench, ledger, jobs, .. } = *self.crew;
         let prove = |width| filing::prove(bench, ledger, self.round, case, width);
         let filed = if !filing::hold(bench, ledger, self.round, case, jobs > 1)? {
-            ledger.add(bench, case, None)?
+            ledger.add(bench, case, None)
         } else if jobs > 1 && case.alarm.signature.kind.depends_on_load() {
             drop(share);
             bench
                 .observer
                 .notice(Event::Note(&format!("the other jobs pause for the replays of: {}", case.alarm.title)));
-            self.crew.alone(|| prove(1))?
+            self.crew.alone(|| prove(1))
         } else {
-            prove(if jobs > 1 { 1 } else { SIDE_BY_SIDE })?
+            prove(if jobs > 1 { 1 } else { SIDE_BY_SIDE })
+        };
+        let filed = match filed {
+            Err(error) if !is_fatal(&error) => {
+                bench.observer.notice(Event::Note(&format!("the replays must wait until the search ends: {error:#}")));
+                return Ok(());
+            }
+            filed => filed?,
         };
         ledger.end_round(self.round, &filed.label(case))?;
         match filed {
@@ -147,7 +155,9 @@ impl<'a> Job<'a> {
             self.iterate(genes, round, examiner)?;
             self.count(round, examiner)?;
             // Its log must stay within what a replay reads.
-            let is_long = round.log.steps.len() > limits::STEPS / 2;
+            let steps = &round.log.steps;
+            let is_long = steps.len() > limits::STEPS / 2
+                || steps.iter().map(|step| step.op.requests()).sum::<u64>() > limits::REQUESTS / 2;
             if self.searcher.is_round_over() || is_long || self.crew.is_wanted_alone() || !self.crew.claim_iteration() {
                 break;
             }

@@ -71,6 +71,7 @@ impl Ledger {
     pub fn close(&self, error: Option<&anyhow::Error>) -> Result<()> {
         let books = &mut *lock(&self.books);
         (books.summary.error, books.summary.running) = (error.map(|error| format!("{error:#}")), false);
+        self.folder.drop_empty_shelves();
         self.write(books)
     }
 

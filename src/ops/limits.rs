@@ -8,7 +8,9 @@ use super::Bytes;
 
 /// A log, a config or any other file that is read as text.
 pub const TEXT: Bytes = Bytes::mib(64);
+/// The operations of one log, and the same with each member of a batch counted.
 pub const STEPS: usize = 200_000;
+pub const REQUESTS: u64 = 10_000_000;
 /// In one log or config.
 pub const SETTINGS: usize = 1000;
 /// All that is kept of the daemons' logs for one case.

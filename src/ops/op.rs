@@ -125,6 +125,11 @@ impl Op {
         }
     }
 
+    /// Each member of a batch is one.
+    pub fn requests(&self) -> u64 {
+        if let Self::File(op) = self { op.count().into() } else { 1 }
+    }
+
     /// Rewrites every path in the operation.
     pub fn map_paths(&mut self, rewrite: impl Fn(&FsPath) -> FsPath) {
         if let Self::File(op) = self {

@@ -60,4 +60,19 @@ mod tests {
         assert_eq!(mutants.iter().map(Vec::len).collect::<BTreeSet<_>>(), (1..=5).collect());
         assert!(mutants.iter().all(|genes| *genes != seed));
     }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::prelude::ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
+        })]
+
+        #[test]
+        fn a_mutant_differs_fits_and_keeps_the_order_of_what_it_inherits(stream: u64, length in 1..12_u64, room in 0..4_usize) {
+            let seed = Vec::from_iter((0..length).map(|nth| Gene::Inherited(Op::Sleep(std::time::Duration::from_secs(nth)))));
+            let mutant = || mutate(&mut Dice::new(stream), &seed, seed.len() + room, |_| Operator::Create);
+            assert!(mutant() == mutant() && mutant() != seed && (1..=seed.len() + room).contains(&mutant().len()));
+            let mut rest = seed.iter();
+            assert!(mutant().iter().all(|gene| *gene == Gene::New(Operator::Create) || rest.any(|old| old == gene)));
+        }
+    }
 }

@@ -21,6 +21,7 @@ pub struct LogFile {
     seed: u64,
     settings: Vec<Setting>,
     steps: Vec<(usize, Step)>,
+    requests: u64,
     /// The line in the middle of which the log ends. That line is left out.
     pub cut_at: Option<usize>,
 }
@@ -50,7 +51,7 @@ impl LogFile {
     /// Of a last line without a line break, in a log that someone may have typed: it is no operation as it
     /// stands, and would be one if it went on. A mistake is an error there as anywhere.
     fn stops_short(&self, line: &str) -> bool {
-        const ENDINGS: [&str; 9] = ["", "B", "iB", "1", "s1", "v1", "s", "'", "\""];
+        const ENDINGS: [&str; 11] = ["", "B", "iB", "1", "s1", "v1", "s", "x'", "/x'", "x\"", "/x\""];
         const MORE: [&str; 6] = ["", " 1", " /x", " /x 1", " /x /y", " mode=0"];
         let line = line.trim();
         let line = line.strip_prefix('@').map_or(line, |timed| timed.split_once([' ', '\t']).map_or("w", |(_, op)| op));
@@ -174,6 +175,13 @@ impl LogFile {
                     Some(time) => Step { at: Some(moment(time)?), ..Op::from_words(rest)?.into() },
                     None => Op::from_words(&words)?.into(),
                 };
+                self.requests += step.op.requests();
+                if self.requests > limits::REQUESTS {
+                    return Err(format!(
+                        "the log acts on more than {} files, with each count added up",
+                        limits::REQUESTS
+                    ));
+                }
                 self.steps.push((number, step));
             }
         }

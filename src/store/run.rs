@@ -235,6 +235,11 @@ impl RunFolder {
         rounds
     }
 
+    /// Not while a job may be about to use one.
+    pub fn drop_empty_shelves(&self) {
+        Shelf::VARIANTS.iter().for_each(|shelf| _ = fs::remove_dir(self.dir.join(shelf.to_string())));
+    }
+
     /// Drops the oldest dismissed and undecided cases that are over their half of the cap.
     pub fn trim(&self) -> Result<()> {
         let on = |shelf| self.rounds(shelf).into_iter().map(move |round| (round, self.round(shelf, round), shelf));

@@ -1,10 +1,14 @@
 //! Runs the `themis` binary as a user would, each time in a folder of its own.
 
+mod running;
+
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use serde_json::Value;
 use tempfile::TempDir;
+
+pub use self::running::Running;
 
 pub struct Desk(TempDir);
 
@@ -36,6 +40,33 @@ impl Desk {
     #[track_caller]
     pub fn read(&self, name: &str) -> String {
         std::fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    pub fn json(&self, name: &str) -> Value {
+        self.read(name).parse().unwrap()
+    }
+
+    /// Copies a folder of the repository.
+    pub fn copy(&self, dir: &str, to: &str) -> &Self {
+        assert!(Command::new("cp").arg("-r").arg(in_repo(dir)).arg(self.path(to)).status().unwrap().success());
+        self
+    }
+
+    /// A real run whose name, finding and daemon output are all `text`.
+    pub fn forge_run(&self, name: &str, text: &str) {
+        self.copy("tests/fixtures/v1/campaign", name);
+        let finding = format!("{name}/findings/storage-stranded-hard-linked");
+        let (mut summary, mut verdict) =
+            (self.json(&format!("{name}/run.json")), self.json(&format!("{finding}/verdict.json")));
+        (summary["version"], summary["error"]) = (text.into(), text.into());
+        (verdict["title"], verdict["promise"], verdict["image"]) = (text.into(), text.into(), text.into());
+        verdict["reasons"] = vec![format!("{text}\n{text}")].into();
+        verdict["evidence"]["balancer"]["status"] = text.into();
+        let (op, line) = (r#""op":""#, Value::from(text).to_string());
+        let timeline =
+            self.read(&format!("{name}/timeline.jsonl")).replace(op, &format!("{op}{}", line.trim_matches('"')));
+        self.write(&format!("{name}/run.json"), summary.to_string()).write(&format!("{name}/timeline.jsonl"), timeline);
+        self.write(&format!("{finding}/verdict.json"), verdict.to_string());
     }
 
     /// `line` is split as a shell would.

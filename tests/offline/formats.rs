@@ -72,3 +72,21 @@ fn a_later_version_is_refused_and_not_misread() {
 fn the_report_of_a_real_finding() {
     insta::assert_snapshot!(themis::report::render(&Finding { dir: in_repo(FINDING).into() }).unwrap());
 }
+
+#[test]
+fn a_campaign_of_version_1_opens_whole_and_resumes() {
+    const CAMPAIGN: &str = "tests/fixtures/v1/campaign";
+    let desk = Desk::new();
+    let old = desk.copy(CAMPAIGN, "out").json("out/run.json");
+    assert_holds(&serde_json::to_value(RunFolder::at(&desk.path("out")).summary().unwrap()).unwrap(), &old);
+    assert_lines_open::<themis::store::Stretch>(&format!("{CAMPAIGN}/timeline.jsonl"));
+
+    let new = desk.run("fuzz --resume --out out --json").exits(1).json();
+    for key in ["iterations", "operators", "findings"] {
+        assert_holds(&new[key], &old[key]);
+    }
+    let seeds = themis::store::Corpus::open(&desk.path("out/corpus")).unwrap().news();
+    assert_eq!(seeds.into_iter().map(|seed| seed.unwrap().len()).collect::<Vec<_>>(), [6]);
+    let config: Value = read(&format!("{CAMPAIGN}/campaign.json")).parse().unwrap();
+    assert_holds(&desk.json("out/campaign.json"), &config);
+}

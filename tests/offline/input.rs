@@ -122,3 +122,71 @@ fn every_ready_config_loads_and_the_reference_one_states_the_defaults() {
         assert!(text.contains(&format!("{} = ", key.rsplit('.').next().unwrap())), "{key} is not in defaults.toml");
     }
 }
+
+#[test]
+fn a_config_reads_the_same_however_it_was_typed_and_saved() {
+    let clean = "fail_fast = true\n[cluster]\nvolume_size = '10000MB'\nredundancy = 'replica-2'\nfailure_domain = 'node'\n\
+                 [search]\nstrategy = 'paper'\nwithout = ['swarm']\nbyte_budget = '10MiB'\n[detector]\nrule = 'paper'\n";
+    let loose = "Fail_Fast = 'True'\n[ Cluster ]\t\nVOLUME_SIZE\t=\t'10 GB'  \nredundancy = ' Replica 2'\nfailure_domain = 'Node'\n\
+                 [Search]\nstrategy = 'PAPER '\nwithout = [' Swarm']\nbyte_budget = '10 mib'\n[detector]\nRule = 'Paper' # é\n";
+    let windows = format!("\u{feff}{}", loose.replace('\n', "\r\n"));
+    let desk = Desk::new();
+    let load = |bytes: Vec<u8>| {
+        themis::cli::Config::load(Some(&desk.write("ü c.toml", bytes).path("ü c.toml")), &[], None).unwrap().0
+    };
+    let expected = load(clean.into());
+    assert_eq!((expected.setup.cluster.volume_size.0, expected.search.byte_budget.0), (10_000_000_000, 10 << 20));
+    for saved in [loose.into(), windows.encode_utf16().flat_map(u16::to_be_bytes).collect(), windows.into()] {
+        assert_eq!(load(saved), expected);
+    }
+}
+
+#[test]
+fn a_log_that_is_cut_at_any_byte_reads_up_to_the_cut() {
+    let desk = Desk::new();
+    let typed = "themis-log 1\nmkdir /d\n@1.5 create '/d/é 字' 10KiB count=3\nwrite '/d/é 字' 1 offset=4KiB count=1 from=2\n\
+                 setattr '/d/é 字0' mode=600\nadd_volume s1:v2\nsleep 20ms\n";
+    desk.write("a.log", typed).run("replay a.log --out out").exits(0);
+    let (recorded, all) = (desk.read("out/current.log"), desk.operations("out/current.log"));
+    let recorded =
+        format!("{}{}", &recorded[..recorded.find("target").unwrap()], &recorded[recorded.find('@').unwrap()..]);
+    let read = |bytes: &[u8]| themis::store::LogFile::read(&desk.write("cut.log", bytes).path("cut.log"));
+
+    for cut in recorded.find('@').unwrap()..recorded.len() {
+        let (bytes, file) = (&recorded.as_bytes()[..cut], read(&recorded.as_bytes()[..cut]).unwrap());
+        assert_eq!(file.cut_at.is_none(), bytes.ends_with(b"\n"));
+        let whole = bytes
+            .split_inclusive(|byte| *byte == b'\n')
+            .filter(|line| line[0] == b'@' && line.ends_with(b"\n"))
+            .count();
+        assert_eq!(file.into_operations().iter().map(ToString::to_string).collect::<Vec<_>>(), all[..whole]);
+    }
+    // Nothing tells that a typed line such as `sleep 2` was to go on. But no cut is an error.
+    for cut in typed.find('@').unwrap()..typed.len() {
+        assert_eq!(read(&typed.as_bytes()[..cut]).err().map(|error| error.to_string()), None);
+    }
+    assert_eq!(read(b"themis-log 1\nmkdir /d\nmkdir /e\0\0\0\0").unwrap().cut_at, Some(3));
+    for mistake in ["craete /f 1", "mkdir /d/..", "create /f big"] {
+        assert!(read(format!("themis-log 1\nmkdir /d\n{mistake}").as_bytes()).is_err(), "{mistake}");
+    }
+}
+
+#[test]
+fn input_past_a_limit_is_refused() {
+    let desk = Desk::new();
+    desk.run("replay /dev/zero").fails(2, "/dev/zero is larger than 64MiB");
+    desk.run("fuzz --config /dev/zero").fails(2, "/dev/zero is larger than 64MiB");
+    for (lines, cause) in [
+        ("wait\n".repeat(200_001), "a.log:200002: the log has more than 200000 operations"),
+        ("set cluster.racks 1\n".repeat(1001), "a.log:1002: the log has more than 1000 settings"),
+        (format!("mkdir /{}\n", "x".repeat(9000)), "a.log:2: the line is longer than 8192 bytes"),
+        (format!("mkdir /{}\n", "x".repeat(201)), "is longer than 200 bytes"),
+        ("set cluster.storage_nodes 1001\n".to_owned(), "a.log:2: cluster.storage_nodes must be from 1 to 1000"),
+        (
+            "create /f 0 count=100000\n".to_owned() + &"open /f count=100000\n".repeat(100),
+            "a.log:102: the log acts on more than 10000000 files",
+        ),
+    ] {
+        desk.write("a.log", format!("themis-log 1\n{lines}")).run("replay a.log").fails(2, cause);
+    }
+}

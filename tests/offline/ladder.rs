@@ -167,3 +167,21 @@ fn a_small_log_that_does_not_reproduce_gives_way_to_the_first() {
     assert_eq!(finding.repro, desk.path("out/findings/storage-stranded-hard-linked/repro.log"));
     assert_eq!(finding.reproduced, Some(Reproduced { k: 3, n: 3 }));
 }
+
+#[test]
+fn a_case_whose_replays_were_cut_short_gets_them_when_the_run_is_resumed() {
+    let (desk, bounds) = (Desk::new(), Bounds { iterations: Some(1), ..Bounds::default() });
+    let campaign = Campaign { seed: 1, bounds, ..Campaign::default() };
+    let away = Fickle::new(|nth| if nth == 0 { Fate::Faulty } else { Fate::NoStart });
+    assert!(away.run(&desk, |bench, ledger| campaign::fuzz(bench, &campaign, ledger)).is_err());
+    let samples = desk.read("out/undecided/round-1/samples.jsonl");
+
+    desk.write("out/campaign.json", "");
+    let back = Fickle::new(|_| Fate::Faulty);
+    let bench = Bench { target: &back, lab: &back, observer: &() };
+    let ledger = Ledger::resume(RunFolder::reopen(&desk.path("out")).unwrap(), bench, Vec::new()).unwrap();
+    campaign::fuzz(bench, &campaign, &ledger).unwrap();
+    assert_eq!(ledger.summary().findings[0].reproduced, Some(Reproduced { k: 3, n: 3 }));
+    assert_eq!(desk.read("out/findings/storage-stranded-hard-linked/samples.jsonl"), samples);
+    assert!(!desk.path("out/undecided/round-1").exists());
+}

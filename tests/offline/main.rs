@@ -7,8 +7,12 @@ mod formats;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod input;
+mod jobs;
 mod ladder;
 mod properties;
+mod reports;
+mod resume;
+mod shards;
 mod simulator;
 mod strategies;
 mod targets;

@@ -1,13 +1,10 @@
-//! A run in the background, and what the `docker` command sees of it.
+//! What the `docker` command sees of a run in the background.
 
-use std::fs::File;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::sync::{RwLock, RwLockReadGuard};
-use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
-
-use crate::harness::{Desk, Ended};
+use crate::harness::Ended;
+pub use crate::harness::Running;
 
 /// `themis clean` would hide what another test's run has left behind, so it runs alone.
 pub static LEFTOVERS: RwLock<()> = RwLock::new(());
@@ -21,28 +18,7 @@ pub fn docker(args: &[&str]) -> String {
     Ended::from(Command::new("docker").args(args).output().unwrap()).exits(0).stdout.trim().to_owned()
 }
 
-pub struct Running<'a> {
-    desk: &'a Desk,
-    child: Child,
-}
-
-impl<'a> Running<'a> {
-    /// The run's folder is `out`.
-    pub fn start(desk: &'a Desk, line: &str) -> Self {
-        let file = |name| File::create(desk.path(name)).unwrap();
-        let mut command = desk.command(&format!("{line} --out out --json"));
-        Self { desk, child: command.stdout(file("stdout")).stderr(file("stderr")).spawn().unwrap() }
-    }
-
-    pub fn wait_until(&mut self, what: &str, ready: impl Fn(&Self) -> bool) {
-        let start = Instant::now();
-        while !ready(self) {
-            let in_time = self.child.try_wait().unwrap().is_none() && start.elapsed() < Duration::from_secs(600);
-            assert!(in_time, "never saw {what}:\n{}", self.desk.read("stderr"));
-            std::thread::sleep(Duration::from_millis(100));
-        }
-    }
-
+impl Running<'_> {
     /// Returns once an operation that holds `text` has begun.
     pub fn wait_for(&mut self, text: &str) {
         let journal = self.desk.path("out/current.log");
@@ -67,23 +43,5 @@ impl<'a> Running<'a> {
     #[track_caller]
     pub fn on(&self, host: &str, script: &str) -> String {
         docker(&["exec", &self.container(host), "sh", "-ec", script])
-    }
-
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
-    }
-
-    pub fn end(&mut self) -> Ended {
-        let code = self.child.wait().unwrap().code();
-        Ended { code, stdout: self.desk.read("stdout"), stderr: self.desk.read("stderr") }
-    }
-}
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        if self.child.try_wait().unwrap().is_none() {
-            self.signal(Signal::TERM);
-            self.child.wait().unwrap();
-        }
     }
 }

@@ -1,0 +1,126 @@
+//! `themis report`. `tests/real/browser.rs` looks at the page.
+
+use quick_xml::events::Event;
+use serde_json::json;
+
+use crate::harness::Desk;
+
+const LINKS: &str = "--iterations 8 --set cluster.options.move-linked=off";
+
+/// The name of each element, and all text and attribute values.
+fn parse_xml(xml: &str) -> (Vec<String>, String) {
+    let (mut reader, mut names, mut text) = (quick_xml::Reader::from_str(xml), Vec::new(), String::new());
+    loop {
+        match reader.read_event().unwrap() {
+            Event::Eof => return (names, text),
+            Event::Start(element) | Event::Empty(element) => {
+                names.push(element.name().0.to_owned());
+                text.extend(
+                    element
+                        .attributes()
+                        .map(|attribute| quick_xml::escape::unescape(&attribute.unwrap().value).unwrap().into_owned()),
+                );
+            }
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn shards_are_merged_and_each_failure_is_told_once() {
+    let desk = Desk::new();
+    desk.write(
+        "known.toml",
+        "[[known]]\nid = 'weights'\ntitle = 'T'\nsource = 'S'\nkind = 'storage'\ncause = 'skewed'\n",
+    );
+    let shards = [
+        format!("--seed 1 {LINKS} --set minimize.enabled=false"),
+        format!("--seed 2 {LINKS}"),
+        "--seed 3 --iterations 60 --set cluster.options.weighted=off --set known.files=known.toml".to_owned(),
+    ];
+    let summaries =
+        (1..).zip(shards).map(|(nth, flags)| desk.run(&format!("fuzz {flags} --json --out here/{nth}")).json());
+    let summaries: Vec<_> = summaries.collect();
+    let sum = |pointer: &str| summaries.iter().filter_map(|summary| summary.pointer(pointer)?.as_u64()).sum::<u64>();
+    std::fs::rename(desk.path("here"), desk.path("there")).unwrap();
+
+    let merged = desk.run("report there there/1 --json").exits(0).json();
+    assert_eq!(merged["runs"], json!(["there/1", "there/2", "there/3"]));
+    for pointer in [
+        "/iterations",
+        "/operations",
+        "/dismissed",
+        "/operators/create/ok",
+        "/findings/0/occurrences",
+        "/known/0/occurrences",
+    ] {
+        assert_eq!(merged.pointer(pointer).unwrap(), sum(pointer), "{pointer}");
+    }
+    let finding = desk.run("report there --json --check").finding();
+    assert_eq!(finding["runs"], json!(["there/1", "there/2"]));
+    assert_eq!(finding["repro"], "there/2/findings/storage-stranded-hard-linked/minimal/repro.log");
+
+    let summary = desk.read("themis-report/summary.md");
+    assert!(summary.starts_with("# 1 finding in 3 runs\n") && summary.contains("| weights | sim | T |"), "{summary}");
+    desk.run(summary.lines().find_map(|line| line.strip_prefix("themis ")).unwrap()).exits(1);
+    let (names, _) = parse_xml(&desk.read("themis-report/junit.xml"));
+    let count = |name: &str| names.iter().filter(|other| *other == name).count();
+    assert_eq!(["testcase", "failure", "skipped", "error"].map(count), [5, 1, 1, 0]);
+}
+
+#[test]
+fn different_failures_stay_apart() {
+    let desk = Desk::new();
+    desk.run(&format!("fuzz --seed 1 {LINKS} --out links")).exits(1);
+    desk.run("fuzz --seed 3 --fail-fast --set cluster.options.weighted=off --out weights").exits(1);
+    // The same signature as the first, on another system.
+    desk.copy("tests/fixtures/v1/run", "gluster");
+    let merged = desk.run("report links weights gluster --json").exits(0).json();
+    let ids: Vec<_> =
+        merged["findings"].as_array().unwrap().iter().map(|finding| finding["id"].as_str().unwrap()).collect();
+    assert_eq!(ids, ["storage-stranded-hard-linked", "storage-skewed", "storage-stranded-hard-linked-2"]);
+}
+
+#[test]
+fn a_healthy_run_passes_and_gets_its_report_in_its_folder() {
+    let desk = Desk::new();
+    desk.run("fuzz --seed 1 --iterations 3 --out out --set search.operators=create,add_storage").exits(0);
+    assert!(desk.run("report out --check").exits(0).stdout.starts_with("Nothing new found in 1 run\n"));
+    assert_eq!(parse_xml(&desk.read("out/junit.xml")).0, ["testsuites", "testsuite", "testcase"]);
+    assert!(desk.read("out/summary.md").contains("never succeeded: `delete`, `append`"));
+    assert!(desk.read("out/report.html").contains("never ran"));
+}
+
+#[test]
+fn foreign_text_stays_text_in_xml_and_markdown() {
+    let desk = Desk::new();
+    desk.forge_run("a|b", "]]></failure><x a='\"'>&amp; | [l](u) ```\u{1b}[31m\u{0}\u{ffff} é");
+    desk.run("report a|b").exits(0);
+    let xml = desk.read("a|b/junit.xml");
+    assert!(!xml.contains(['\u{1b}', '\0', '\u{ffff}']));
+    let (names, text) = parse_xml(&xml);
+    assert_eq!(names, ["testsuites", "testsuite", "testcase", "failure", "testsuite", "testcase", "error"]);
+    assert_eq!(text.matches("]]></failure><x a='\"'>&amp; | [l](u) ``` [31m   é").count(), 2);
+
+    let markdown = desk.read("a|b/summary.md");
+    let escaped = r#"\]\]\>\</failure\>\<x a='"'\>\&amp; \| \[l\](u) \`\`\` \[31m   é"#;
+    assert!(markdown.contains(&format!("| a\\|b | {escaped} |")), "{markdown}");
+    assert!(markdown.contains("\n````text\n]]></failure>") && !markdown.contains('\u{1b}'), "{markdown}");
+}
+
+#[test]
+fn a_bad_folder_is_named() {
+    let desk = Desk::new();
+    desk.run("report none").fails(2, "none holds no run: No such file");
+    desk.write("empty/x", "").run("report empty").fails(2, "empty holds no run: there is no run.json");
+    desk.copy("tests/fixtures/v1/campaign", "run");
+    let (summary, timeline) = (desk.read("run/run.json"), desk.read("run/timeline.jsonl"));
+    desk.write("run/timeline.jsonl", timeline.replacen("\n", "\n{]\n", 1))
+        .run("report run")
+        .fails(2, "run/timeline.jsonl:2:");
+    desk.write("run/run.json", summary.replace("\"id\": \"", "\"id\": \"../"))
+        .run("report run")
+        .fails(2, "run lists `../storage");
+    desk.write("run/run.json", &summary[..40]).run("report run").fails(2, "run/run.json:4:");
+    assert!(!desk.path("run/report.html").exists());
+}

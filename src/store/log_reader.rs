@@ -64,8 +64,9 @@ impl LogFile {
             return false;
         }
         let (lower, last) = (line.to_ascii_lowercase(), line.rsplit([' ', '\t']).next().unwrap_or_default());
-        let keys =
-            ["count=1", "from=1 count=1", "offset=1", "mode=0"].into_iter().filter_map(|key| key.strip_prefix(last));
+        let keys = ["count=1", "from=1", "from=1 count=1", "offset=1", "mode=0"]
+            .into_iter()
+            .filter_map(|key| key.strip_prefix(last));
         let is_whole = |ending| MORE.iter().any(|more| format!("{line}{ending}{more}").parse::<Op>().is_ok());
         Operator::ALL.iter().any(|operator| operator.to_string().to_ascii_lowercase().starts_with(&lower))
             || ENDINGS.into_iter().chain(keys).any(is_whole)

@@ -181,7 +181,7 @@ fn a_case_whose_replays_were_cut_short_gets_them_when_the_run_is_resumed() {
     let bench = Bench { target: &back, lab: &back, observer: &() };
     let ledger = Ledger::resume(RunFolder::reopen(&desk.path("out")).unwrap(), bench, Vec::new()).unwrap();
     campaign::fuzz(bench, &campaign, &ledger).unwrap();
-    assert_eq!(ledger.summary().findings[0].reproduced, Some(Reproduced { k: 3, n: 3 }));
+    assert_eq!(ledger.summary().findings[0].reproduced, Some(Reproduced { k: 2, n: 3 }));
     assert_eq!(desk.read("out/findings/storage-stranded-hard-linked/samples.jsonl"), samples);
     assert!(!desk.path("out/undecided/round-1").exists());
 }

@@ -87,7 +87,12 @@ fn decode(bytes: &[u8]) -> (String, Rest) {
 }
 
 pub fn toml_error(error: &toml::de::Error, text: &str, name: &str) -> anyhow::Error {
-    bad_input!("{name}:{}: {}", line_of(text, error.span().map_or(0, |span| span.start)), error.message().trim())
+    let line = line_of(text, error.span().map_or(0, |span| span.start));
+    // What a word processor or a web page leaves behind.
+    let is_look_alike = |c: &char| !c.is_ascii() && (c.is_whitespace() || "‘’“”".contains(*c));
+    let look_alike = text.lines().nth(line - 1).and_then(|line| line.chars().find(is_look_alike));
+    let hint = look_alike.map(|c| format!("; the line holds U+{:04X}, which is no plain space or quote", u32::from(c)));
+    bad_input!("{name}:{line}: {}{}", error.message().trim(), hint.unwrap_or_default())
 }
 
 pub fn line_of(text: &str, offset: usize) -> usize {

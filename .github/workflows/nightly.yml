@@ -63,7 +63,10 @@ jobs:
         if: ${{ !cancelled() }}
         with:
           name: shard-${{ matrix.target }}-${{ matrix.shard }}
-          path: night
+          # Only the corpus that this shard has pruned.
+          path: |
+            night/runs
+            night/corpus/${{ matrix.target }}
           overwrite: true
 
   report:
@@ -85,11 +88,17 @@ jobs:
           path: night/corpus
           key: corpus-${{ github.run_id }}-${{ github.run_attempt }}
       - name: Report
+        env:
+          SHARDS: ${{ needs.fuzz.result }}
         run: |
           chmod +x themis
           status=0
           ./themis report night/runs --out report --check || status=$?
           cat report/summary.md >> "$GITHUB_STEP_SUMMARY"
+          if [ "$SHARDS" != success ]; then
+            echo "**Some shard failed, and is missing here if it never started.**" >> "$GITHUB_STEP_SUMMARY"
+            status=3
+          fi
           exit $status
       - uses: actions/upload-artifact@v6
         if: ${{ !cancelled() }}

@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use super::catalogue::{Filed, save};
-use super::trial::{self, SIDE_BY_SIDE};
+use super::trial::{self, NoVerdict, SIDE_BY_SIDE};
 use super::{Bench, Event, Ledger};
 use crate::detect::{Dismissal, Kind, Stage};
 use crate::store::{Case, Log, Shelf};
@@ -74,7 +74,10 @@ pub fn prove_held(bench: Bench, ledger: &Ledger) -> Result<()> {
         if held.awaits_replays() {
             let case = held.load_case()?;
             let width = if case.alarm.signature.kind.depends_on_load() { 1 } else { SIDE_BY_SIDE };
-            prove(bench, ledger, round, &case, width)?;
+            if let Err(error) = prove(bench, ledger, round, &case, width) {
+                let why = format!("{}; {}", case.alarm.title, error.downcast::<NoVerdict>()?);
+                keep_undecided(bench, ledger, round, &case.log, &why)?;
+            }
         }
     }
     Ok(())
@@ -87,17 +90,13 @@ pub fn replay_deferred(bench: Bench, ledger: &Ledger) -> Result<()> {
         let folder = ledger.folder.finding(Shelf::Findings, &listing.id);
         let (caught, candidate) = (folder.load()?, folder.candidate());
         match caught.verdict.reproduced {
-            None if caught.log.setup.detector.makes_replays() => folder.save_replays(trial::reproduce(
-                bench,
-                &caught.log,
-                &caught.verdict.alarm,
-                SIDE_BY_SIDE,
-                ledger,
-            )?)?,
+            None if caught.log.setup.detector.makes_replays() => {
+                folder.save_replays(trial::count_replays(bench, &caught.log, &caught.verdict.alarm, ledger)?)?
+            }
             Some(old) if candidate.holds_a_case() => {
                 let case = candidate.load_case()?;
-                let reproduced = trial::reproduce(bench, &case.log, &case.alarm, SIDE_BY_SIDE, ledger)?;
-                if reproduced.k >= old.k {
+                let reproduced = trial::count_replays(bench, &case.log, &case.alarm, ledger)?;
+                if reproduced.n > 0 && reproduced.k >= old.k {
                     save(bench, &folder, &case, Some(reproduced))?
                 } else {
                     candidate.remove()?

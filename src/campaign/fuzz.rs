@@ -61,7 +61,9 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &Ledger) -> Result<()> {
     let (machine, wanted_alone, has_worked, is_over, lost) = Default::default();
     let crew =
         Crew { bench, campaign, ledger, pool, jobs, earlier, began, machine, wanted_alone, has_worked, is_over, lost };
-    if !crew.has_budget() {
+    if campaign.bounds.fail_fast && ledger.has_findings() {
+        note("fail_fast is on, and the run has a finding: go on with --set fail_fast=false");
+    } else if !crew.has_budget() {
         note("the search has reached its bound, which counts from the start of the run: raise it to go on");
     }
     let team = (0..jobs).map(|nth| Job::new(&crew, nth)).collect::<Result<Vec<_>>>()?;
@@ -75,9 +77,8 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &Ledger) -> Result<()> {
         bench.lab.start(&campaign.setup.cluster, campaign.setup.detector.deadlines(), Containers::New)?;
     }
     filing::prove_held(bench, ledger)?;
-    if ledger.counters(|tally| tally.undecided_rounds + tally.lost_rounds)
-        >= ledger.progress(|progress| progress.rounds)
-    {
+    let has_tried = ledger.counters(|tally| tally.undecided_rounds + tally.lost_rounds) > 0;
+    if has_tried && ledger.progress(|progress| progress.judged_rounds) == 0 {
         bail!("no round reached a verdict");
     }
     filing::replay_deferred(bench, ledger)

@@ -96,23 +96,33 @@ impl<'a> Job<'a> {
         let result = self.play(&mut round, &mut examiner);
         self.count(&mut round, &mut examiner)?;
         match ledger.timed(Phase::Resets, || round.end(result))? {
-            Ending::Healthy => Ok(()),
-            Ending::Spoiled(why, log) => {
-                ledger.end_round(self.round, &format!("No verdict: {why}"))?;
-                filing::keep_undecided(bench, ledger, self.round, &log, &why)
-            }
-            Ending::Failed(case) => self.file(&case, share),
+            Ending::Healthy => ledger.progress(|progress| progress.judged_rounds += 1),
+            Ending::Spoiled(why, log) => self.give_up_on(&log, &why)?,
+            Ending::Failed(case) => self.file(&case, share)?,
         }
+        Ok(())
+    }
+
+    fn give_up_on(&self, log: &Log, why: &str) -> Result<()> {
+        self.crew.ledger.end_round(self.round, &format!("No verdict: {why}"))?;
+        filing::keep_undecided(self.crew.bench, self.crew.ledger, self.round, log, why)
     }
 
     /// With other jobs at work, replays take this job's place, so there is never a cluster more than
     /// there are jobs.
     fn file(&mut self, case: &Case, share: RwLockReadGuard<()>) -> Result<()> {
         let Crew { bench, ledger, jobs, .. } = *self.crew;
+        let signature = &case.alarm.signature;
+        let is_in_doubt = jobs > 1 && signature.kind.depends_on_load();
+        if is_in_doubt && !case.log.setup.detector.makes_replays() && ledger.is_new(signature) {
+            let why = format!("{}, beside other clusters, and replays are off", case.alarm.title);
+            return self.give_up_on(&case.log, &why);
+        }
+        ledger.progress(|progress| progress.judged_rounds += 1);
         let prove = |width| filing::prove(bench, ledger, self.round, case, width);
         let filed = if !filing::hold(bench, ledger, self.round, case, jobs > 1)? {
             ledger.add(bench, case, None)
-        } else if jobs > 1 && case.alarm.signature.kind.depends_on_load() {
+        } else if is_in_doubt {
             drop(share);
             bench
                 .observer

@@ -48,6 +48,9 @@ impl Ledger {
         if was != is {
             return Err(bad_input!("--resume: {} tested {was}, and its image now holds {is}", folder.dir().display()));
         }
+        if summary.running || summary.error.is_some() {
+            folder.keep_journals();
+        }
         let ledger = Self::with(folder, bench, summary, known)?;
         bench.observer.notice(Event::Resumed(&ledger.summary()));
         Ok(ledger)

@@ -71,7 +71,7 @@ fn minimize(bench: Bench, config: &MinimizeConfig, ledger: &Ledger, id: &str) ->
     note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
     if minimal.holds_a_case() && first.log.setup.detector.makes_replays() {
         let small = minimal.load()?;
-        let reproduced = trial::reproduce(bench, &small.log, &small.verdict.alarm, trial::SIDE_BY_SIDE, ledger)?;
+        let reproduced = trial::count_replays(bench, &small.log, &small.verdict.alarm, ledger)?;
         if reproduced.k == 0 {
             note("the small log does not reproduce, so the first one stays".to_owned());
             minimal.remove()?;

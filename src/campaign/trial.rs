@@ -1,6 +1,6 @@
 //! Runs a log on a fresh cluster and judges where it ends: `themis replay`, and step 4 of the ladder.
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 
 use super::examiner::Examiner;
 use super::round::{Ending, Flow, Round, Stop};
@@ -14,6 +14,11 @@ use crate::store::{Log, Phase, Reproduced, Step};
 
 /// More clusters than this at once would mostly slow each other down.
 pub const SIDE_BY_SIDE: usize = 3;
+
+/// The system refused something in every replay. The environment is not to blame, so trying later is no use.
+#[derive(Debug, thiserror::Error)]
+#[error("no replay reached a verdict: {0}")]
+pub struct NoVerdict(String);
 
 /// Replays `log` and files what it confirms.
 pub fn replay(bench: Bench, log: &Log, ledger: &Ledger) -> Result<()> {
@@ -71,13 +76,21 @@ pub fn reproduce(bench: Bench, log: &Log, alarm: &Alarm, width: usize, ledger: &
                 reproduced.n += 1;
                 filing::keep_stray(bench, ledger, &other)?;
             }
-            Ok(Ending::Spoiled(why, _)) => fault = Some(anyhow!("no replay reached a verdict: {why}")),
+            Ok(Ending::Spoiled(why, _)) => fault = Some(NoVerdict(why).into()),
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => fault = Some(error),
         }
     }
     // A replay with no verdict says nothing either way.
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
+}
+
+/// For a case that stands without them. With no verdict on any of them, it is 0 of 0.
+pub fn count_replays(bench: Bench, log: &Log, alarm: &Alarm, ledger: &Ledger) -> Result<Reproduced> {
+    reproduce(bench, log, alarm, SIDE_BY_SIDE, ledger).or_else(|error| {
+        bench.observer.notice(Event::Note(&error.downcast::<NoVerdict>()?.to_string()));
+        Ok(Reproduced { k: 0, n: 0 })
+    })
 }
 
 /// Runs each log on a cluster of its own. If the environment fails all of them, as when the engine

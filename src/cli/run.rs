@@ -51,11 +51,12 @@ impl Run<'_> {
         let (version, dir) = (&lab.identity().version, folder.dir().display());
         terminal.line(&format!("{version}, seed {}: {}; writing to {dir}", self.seed, self.intent));
         let resume = self.config.as_ref().map(|_| folder.resume_command());
-        self.config.map_or(Ok(()), |config| folder.save_config(config))?;
-
+        let save_config = |folder: &RunFolder| self.config.map_or(Ok(()), |config| folder.save_config(config));
+        // A new run can be resumed from its first summary on, and a resume that is refused changes nothing.
         let ledger = match is_new {
-            true => Ledger::open(folder, bench, self.seed, self.known)?,
-            false => Ledger::resume(folder, bench, self.known)?,
+            true => save_config(&folder).and_then(|()| Ledger::open(folder, bench, self.seed, self.known))?,
+            false => Ledger::resume(folder, bench, self.known)
+                .and_then(|ledger| save_config(&ledger.folder).map(|()| ledger))?,
         };
         let result = work(bench, &ledger);
         let closed = ledger.close(result.as_ref().err());

@@ -29,14 +29,15 @@ pub fn clean(engine: &Engine, all: bool) -> Result<Swept> {
     sweep(engine, labels::RUN, |labels| all || labels::is_orphan(labels))
 }
 
-/// Removes what one process has left. `owner` is what [`labels::this_process`] gave there.
+/// Removes what one process has left, if it is known to have ended: a run folder may be the copy of a
+/// live one. `owner` is what [`labels::this_process`] gave there.
 pub fn clean_after(engine: &Engine, owner: &str) -> Result<()> {
-    discard(engine, labels::OWNER, owner)
+    sweep(engine, &format!("{}={owner}", labels::OWNER), labels::is_orphan).map(drop)
 }
 
 /// Removes everything labelled `key=value`.
 pub(super) fn discard(engine: &Engine, key: &str, value: &str) -> Result<()> {
-    sweep(engine, &format!("{key}={value}"), |labels| labels.contains_key(labels::RUN)).map(drop)
+    sweep(engine, &format!("{key}={value}"), |_| true).map(drop)
 }
 
 pub(super) fn remove_container(engine: &Engine, id: &str) -> Result<()> {

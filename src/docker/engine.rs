@@ -28,6 +28,13 @@ impl Engine {
     pub fn connect() -> Result<Self> {
         let endpoint = std::env::var("DOCKER_HOST").ok().filter(|host| !host.is_empty());
         let endpoint = endpoint.unwrap_or_else(|| DEFAULT_ENDPOINT.to_owned());
+        if endpoint
+            .strip_prefix("ssh://")
+            .and_then(|host| host.rsplit_once(':'))
+            .is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+        {
+            bail!("cannot use DOCKER_HOST={endpoint}: leave the port out, and give it in ~/.ssh/config");
+        }
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let negotiate = async {
             let api = Docker::connect_with_host(&endpoint)?.with_timeout(CONNECT_DEADLINE);

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::detect::Signature;
 use crate::ops::Operator;
 use crate::store::{Counts, Finding, Listing, Phase, RunFolder, Shelf, StoredCase, Summary, Tally};
 use crate::{adapter, bad_input};
@@ -55,9 +56,13 @@ impl Merged {
         Ok(Self { listing, target: run.summary.target.clone(), runs: vec![run.name()], folder, caught, best })
     }
 
-    /// Minimising drops the tags that were there by coincidence, so those of the best cases count.
+    /// Minimising drops the tags that were there by coincidence, so those of the best case count.
+    fn signature(&self) -> &Signature {
+        &self.best.verdict.alarm.signature
+    }
+
     fn is_same(&self, other: &Self, shelf: Shelf) -> bool {
-        let alike = self.best.verdict.alarm.signature.matches(&other.best.verdict.alarm.signature);
+        let alike = self.signature().matches(other.signature());
         self.target == other.target && if shelf == Shelf::Known { self.listing.id == other.listing.id } else { alike }
     }
 
@@ -68,7 +73,6 @@ impl Merged {
         };
         let mut runs = std::mem::take(&mut self.runs);
         runs.append(&mut other.runs);
-        runs.dedup();
         let occurrences = self.listing.occurrences.saturating_add(other.listing.occurrences);
         if rank(&other) < rank(self) {
             *self = other;
@@ -152,11 +156,12 @@ fn merge(runs: &[Run], shelf: Shelf) -> Result<Vec<Merged>> {
                 lost.id.escape_debug()
             ));
         }
-        let earlier = all.len();
         for id in &ids {
             let merged = Merged::read(run, shelf, id, listings.iter().find(|listing| listing.id == *id))?;
             // What one run has told apart stays apart.
-            match all[..earlier].iter_mut().find(|other| other.is_same(&merged, shelf)) {
+            let twins =
+                all.iter_mut().filter(|other| !other.runs.contains(&run.name()) && other.is_same(&merged, shelf));
+            match twins.min_by_key(|twin| twin.signature() != merged.signature()) {
                 Some(twin) => twin.take_in(merged),
                 None => all.push(merged),
             }

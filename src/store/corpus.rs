@@ -7,17 +7,21 @@ use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::LogFile;
-use super::files::write_lightly;
+use super::files::{is_partial, write_lightly};
 use super::log::{HEADER, VERSION};
 use crate::bad_input;
 use crate::ops::{Op, mix};
+use crate::text::read_text;
 
 /// Beyond this many, the oldest seeds that Themis wrote go.
 const CAPACITY: usize = 1024;
+/// A seed that has been half written for this long never will be whole.
+const ABANDONED: Duration = Duration::from_secs(3600);
 
 pub struct Corpus {
     dir: PathBuf,
@@ -32,27 +36,29 @@ impl Corpus {
 
     pub fn add(&mut self, seed: &[Op]) -> Result<()> {
         let text = seed.iter().fold(format!("{HEADER} {VERSION}\n"), |text, op| format!("{text}{op}\n"));
-        let name = format!("{:016x}.log", text.bytes().map(u64::from).fold(0, mix));
+        let name = name_of(&text);
         self.seen.insert(name.clone().into());
         write_lightly(&self.dir.join(name), &text)
     }
 
     /// The seeds that others have added since the last time, the oldest first, or why one cannot be read.
     pub fn news(&mut self) -> Vec<Result<Vec<Op>>> {
-        let entries = fs::read_dir(&self.dir).into_iter().flatten().flatten();
-        let logs = entries.filter(|entry| entry.path().extension().is_some_and(|extension| extension == "log"));
-        let files = logs.filter_map(|entry| {
-            let metadata = entry.metadata().ok().filter(fs::Metadata::is_file)?;
-            Some((metadata.modified().ok()?, entry.file_name()))
+        let files = fs::read_dir(&self.dir).into_iter().flatten().flatten().filter_map(|entry| {
+            let (path, modified) =
+                (entry.path(), entry.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok()?);
+            if is_partial(&path) && modified.elapsed().is_ok_and(|age| age > ABANDONED) {
+                let _ = fs::remove_file(&path);
+            }
+            (path.extension()? == "log").then(|| (modified, entry.file_name()))
         });
         let mut files: Vec<_> = files.collect();
         files.sort_unstable();
-        let mut excess = files.iter().filter(|(_, name)| is_ours(name)).count().saturating_sub(CAPACITY);
+        let mut excess = files.len().saturating_sub(CAPACITY);
 
         let (seen, mut news) = (std::mem::take(&mut self.seen), Vec::new());
         for (_, name) in files {
             let path = self.dir.join(&name);
-            if excess > 0 && is_ours(&name) {
+            if excess > 0 && read_text(&path).is_ok_and(|text| name == *name_of(&text)) {
                 excess -= 1;
                 // Another run may have been quicker.
                 let _ = fs::remove_file(path);
@@ -66,9 +72,9 @@ impl Corpus {
     }
 }
 
-fn is_ours(name: &OsString) -> bool {
-    let stem = name.to_str().and_then(|name| name.strip_suffix(".log"));
-    stem.is_some_and(|stem| stem.len() == 16 && stem.bytes().all(|byte| byte.is_ascii_hexdigit()))
+/// A file under any other name is a user's.
+fn name_of(text: &str) -> String {
+    format!("{:016x}.log", text.bytes().map(u64::from).fold(0, mix))
 }
 
 #[cfg(test)]
@@ -91,10 +97,10 @@ mod tests {
     #[test]
     fn only_our_own_seeds_make_room() {
         let dir = tempfile::tempdir().unwrap();
-        fs::write(dir.path().join("mine.log"), "themis-log 1\nwait\n").unwrap();
+        fs::write(dir.path().join("0000000000000000.log"), "themis-log 1\nwait\n").unwrap();
         let mut corpus = Corpus::open(dir.path()).unwrap();
         (0..CAPACITY + 5).for_each(|nth| corpus.add(&seed(nth)).unwrap());
         assert_eq!(corpus.news().into_iter().flatten().collect::<Vec<_>>(), [[Op::Wait]]);
-        assert_eq!(dir.path().read_dir().unwrap().count(), CAPACITY + 1);
+        assert_eq!(dir.path().read_dir().unwrap().count(), CAPACITY);
     }
 }

@@ -9,6 +9,7 @@ use anyhow::Result;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use walkdir::{DirEntry, WalkDir};
 
 use super::FORMAT;
 use crate::bad_input;
@@ -64,16 +65,35 @@ pub(super) fn replace_dir(dir: &Path, fill: impl FnOnce(&Path) -> Result<()>) ->
     result.and(remove_dir(&partial)).and_then(|()| remove_dir(&replaced))
 }
 
+/// `names` are those at the top of `from`, which need not exist.
+pub(super) fn copy_all_but(names: &[&str], from: &Path, to: &Path) -> Result<()> {
+    let is_wanted = |entry: &DirEntry| entry.depth() != 1 || !names.iter().any(|name| entry.file_name() == *name);
+    for entry in WalkDir::new(from).into_iter().filter_entry(is_wanted).flatten() {
+        let (old, new) = (entry.path(), to.join(entry.path().strip_prefix(from)?));
+        let link = || fs::hard_link(old, &new).or_else(|_| fs::copy(old, &new).map(drop));
+        writing(&new, || {
+            if entry.depth() == 0 || entry.file_type().is_dir() { fs::create_dir_all(&new) } else { link() }
+        })?;
+    }
+    Ok(())
+}
+
+/// Whether a write that is under way, or was never finished, has made this file.
+pub(super) fn is_partial(path: &Path) -> bool {
+    let name = path.to_str().and_then(|name| name.strip_suffix(PARTIAL)?.strip_suffix('.')?.rsplit_once('.'));
+    name.is_some_and(|(_, number)| number.len() == 8 && u32::from_str_radix(number, 16).is_ok())
+}
+
 /// Undoes the writes that a killed run had not finished, down to `depth` levels under `dir`.
 pub(super) fn tidy(dir: &Path, depth: usize) -> Result<()> {
-    let entries = walkdir::WalkDir::new(dir).min_depth(1).max_depth(depth).contents_first(true).into_iter().flatten();
-    for path in entries.map(walkdir::DirEntry::into_path).collect::<Vec<_>>() {
+    let entries = WalkDir::new(dir).min_depth(1).max_depth(depth).contents_first(true).into_iter().flatten();
+    for path in entries.map(DirEntry::into_path).collect::<Vec<_>>() {
         match path.extension().and_then(|extension| extension.to_str()) {
             Some(REPLACED) if !path.with_extension("").exists() => {
                 writing(&path, || fs::rename(&path, path.with_extension("")))?
             }
             Some(PARTIAL | REPLACED) if path.is_dir() => remove_dir(&path)?,
-            Some(PARTIAL) => _ = fs::remove_file(&path),
+            _ if is_partial(&path) => _ = fs::remove_file(&path),
             _ => {}
         }
     }
@@ -129,7 +149,7 @@ mod tests {
     use super::*;
 
     fn names(dir: &Path) -> Vec<String> {
-        let entries = walkdir::WalkDir::new(dir).min_depth(1).sort_by_file_name().into_iter().flatten();
+        let entries = WalkDir::new(dir).min_depth(1).sort_by_file_name().into_iter().flatten();
         entries.map(|entry| entry.path().strip_prefix(dir).unwrap().display().to_string()).collect()
     }
 
@@ -148,7 +168,7 @@ mod tests {
     #[test]
     fn what_a_killed_run_had_begun_is_undone() {
         let top = tempfile::tempdir().unwrap();
-        for name in ["a.replaced/old", "a.partial/new", "b/new", "b.replaced/old", "run.json.01.partial"] {
+        for name in ["a.replaced/old", "a.partial/new", "b/new", "b.replaced/old", "run.json.0123abcd.partial"] {
             write_atomic(&top.path().join(name), "").unwrap();
         }
         tidy(top.path(), 1).unwrap();

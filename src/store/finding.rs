@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
-use super::files::{json, json_line, read_json, remove_dir, replace_dir, write_lightly};
+use super::files::{copy_all_but, json, json_line, read_json, remove_dir, replace_dir, write_lightly};
 use super::{Log, LogFile, Stream, write_atomic};
 use crate::adapter::Identity;
 use crate::detect::Alarm;
@@ -20,6 +20,9 @@ const VERDICT: &str = "verdict.json";
 const SCRIPT: &str = "reproduce.sh";
 const SAMPLES: &str = "samples.jsonl";
 const DAEMONS: &str = "daemons";
+const REPORT: &str = "report.md";
+const MINIMAL: &str = "minimal";
+const CANDIDATE: &str = "candidate";
 const WHY: &str = "why.txt";
 
 /// A failure with everything that was saved from its cluster.
@@ -89,7 +92,7 @@ pub struct StoredCase {
 
 impl Finding {
     pub fn minimal(&self) -> Self {
-        Self { dir: self.dir.join("minimal") }
+        Self { dir: self.dir.join(MINIMAL) }
     }
 
     /// The minimal case, if there is one.
@@ -102,12 +105,12 @@ impl Finding {
     }
 
     pub fn report_path(&self) -> PathBuf {
-        self.dir.join("report.md")
+        self.dir.join(REPORT)
     }
 
     /// A better case, which takes this one's place if it reproduces as well.
     pub fn candidate(&self) -> Self {
-        Self { dir: self.dir.join("candidate") }
+        Self { dir: self.dir.join(CANDIDATE) }
     }
 
     pub fn holds_a_case(&self) -> bool {
@@ -119,9 +122,11 @@ impl Finding {
         self.holds_a_case() && !self.dir.join(WHY).exists()
     }
 
-    /// Replaces all that the folder held.
+    /// Replaces all that the folder held, but for what a user has put there.
     pub fn save(&self, case: &Case, verdict: &Verdict, script: Option<&str>) -> Result<()> {
+        const OURS: [&str; 9] = [LOG, VERDICT, SCRIPT, SAMPLES, DAEMONS, WHY, REPORT, MINIMAL, CANDIDATE];
         replace_dir(&self.dir, |dir| {
+            copy_all_but(&OURS, &self.dir, dir)?;
             write_atomic(&dir.join(LOG), &case.log.to_string())?;
             write_atomic(&dir.join(SAMPLES), &case.samples.iter().map(json_line).collect::<Result<String>>()?)?;
             script.map_or(Ok(()), |script| write_atomic(&dir.join(SCRIPT), script))?;

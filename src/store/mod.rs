@@ -1,6 +1,7 @@
 //! What Themis reads and writes: configs, reproduction logs, seeds and run folders. Every format that
 //! is stored has a version.
 
+mod claim;
 mod corpus;
 mod files;
 mod finding;

@@ -1,31 +1,25 @@
-//! A run's folder: who may write to it, what lies where, and how large it may grow.
+//! A run's folder: what lies where, and how large it may grow.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::FileExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
-use super::files::{json, read_json, tidy, writing};
+use super::files::{json, read_json};
 use super::setting::Setting;
 use super::{Finding, Journal, Log, LogFile, Shelf, Stream, Stretch, Summary, write_atomic};
-use crate::bad_input;
 use crate::detect::Dismissal;
-use crate::docker::this_process;
 use crate::ops::{Bytes, Op};
 
 pub const DEFAULT_CAP: Bytes = Bytes::mib(256);
-const SUMMARY: &str = "run.json";
-const CAMPAIGN: &str = "campaign.json";
-const JOURNAL: &str = "current.log";
-const LOCK: &str = "lock";
-const DEFAULT_PARENT: &str = "themis-out";
-/// How deep runs are looked for under a folder that is none.
-const NESTING: usize = 4;
+pub(super) const SUMMARY: &str = "run.json";
+pub(super) const CAMPAIGN: &str = "campaign.json";
+pub(super) const JOURNAL: &str = "current.log";
+pub(super) const TIMELINE: &str = "timeline.jsonl";
+pub(super) const DISMISSALS: &str = "dismissed.jsonl";
 /// Of dismissed and undecided cases together.
 const MOST_CASES: usize = 200;
 
@@ -45,118 +39,17 @@ struct StoredConfig {
 
 #[derive(Debug)]
 pub struct RunFolder {
-    dir: PathBuf,
+    pub(super) dir: PathBuf,
     /// For the timeline, the dismissals, and the cases that are neither findings nor known.
     pub cap: Bytes,
     /// `None` if the folder is only read. The kernel lets go of it however the process ends.
-    lock: Option<File>,
+    pub(super) lock: Option<File>,
 }
 
 impl RunFolder {
     /// To be read. Another process may be writing to it.
     pub fn at(dir: &Path) -> Self {
         Self { dir: dir.to_owned(), cap: DEFAULT_CAP, lock: None }
-    }
-
-    /// `dir` if it holds a run, or else the runs under it.
-    pub fn all_under(dir: &Path) -> Vec<Self> {
-        let (mut runs, mut entries) =
-            (Vec::new(), walkdir::WalkDir::new(dir).max_depth(NESTING).sort_by_file_name().into_iter());
-        while let Some(entry) = entries.next() {
-            if let Some(entry) = entry.ok().filter(|entry| entry.path().join(SUMMARY).is_file()) {
-                runs.push(Self::at(entry.path()));
-                if entry.file_type().is_dir() || entry.depth() == 0 {
-                    entries.skip_current_dir();
-                }
-            }
-        }
-        runs
-    }
-
-    /// Of the campaigns in the default place, the one that was written to last.
-    pub fn latest() -> Result<PathBuf> {
-        let campaigns = Self::all_under(DEFAULT_PARENT.as_ref()).into_iter().filter(Self::holds_a_campaign);
-        let latest = campaigns.max_by_key(|run| run.dir.join(SUMMARY).metadata().and_then(|file| file.modified()).ok());
-        latest
-            .map(|run| run.dir)
-            .ok_or_else(|| bad_input!("--resume: {DEFAULT_PARENT} holds no campaign; name one with --out"))
-    }
-
-    /// Refuses a folder that holds a run, without making anything.
-    pub fn check_free(dir: &Path) -> Result<()> {
-        if !dir.join(SUMMARY).exists() && Shelf::VARIANTS.iter().all(|shelf| Self::at(dir).ids(*shelf).is_empty()) {
-            return Ok(());
-        }
-        let is_locked = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
-        if File::open(dir.join(LOCK)).is_ok_and(is_locked) {
-            return Err(in_use(dir));
-        }
-        let resume = if Self::at(dir).holds_a_campaign() { "go on with it (--resume), " } else { "" };
-        Err(bad_input!("{} already holds a run: {resume}choose another folder with --out, or remove it", dir.display()))
-    }
-
-    /// `dir`, or else a new folder that is named after the target and the time.
-    pub fn create(dir: Option<&Path>, target: &str) -> Result<Self> {
-        if let Some(dir) = dir {
-            Self::check_free(dir)?;
-            return Self::claim(dir)?.ok_or_else(|| in_use(dir));
-        }
-        let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "");
-        let mut name = format!("{target}-{time}");
-        for attempt in 2.. {
-            if let Some(folder) = Self::claim(&Path::new(DEFAULT_PARENT).join(name))? {
-                return Ok(folder);
-            }
-            name = format!("{target}-{time}-{attempt}");
-        }
-        unreachable!("the attempts never end")
-    }
-
-    /// Takes over the folder of a campaign that has stopped.
-    pub fn reopen(dir: &Path) -> Result<Self> {
-        if !Self::at(dir).holds_a_campaign() {
-            let lacking = if dir.join(SUMMARY).exists() { CAMPAIGN } else { SUMMARY };
-            return Err(bad_input!("--resume: {} holds no campaign: it has no {lacking}", dir.display()));
-        }
-        let folder = Self::lock(dir)?.ok_or_else(|| in_use(dir))?;
-        Shelf::VARIANTS.iter().try_for_each(|shelf| tidy(&dir.join(shelf.to_string()), 2))?;
-        Ok(folder)
-    }
-
-    /// `None` if another run has the folder, or has had it.
-    fn claim(dir: &Path) -> Result<Option<Self>> {
-        Ok(Self::lock(dir)?.filter(|_| !dir.join(SUMMARY).exists()))
-    }
-
-    fn lock(dir: &Path) -> Result<Option<Self>> {
-        let cannot = |error: std::io::Error| {
-            bad_input!("cannot use the run folder {}: {error}; choose another with --out", dir.display())
-        };
-        if dir.to_str().is_none() {
-            return Err(bad_input!("the name of the run folder {} is not UTF-8", dir.display()));
-        }
-        fs::create_dir_all(dir).map_err(cannot)?;
-        let file = File::options().write(true).create(true).truncate(false).open(dir.join(LOCK)).map_err(cannot)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(Self { lock: Some(file), ..Self::at(dir) })),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(cannot(error)),
-        }
-    }
-
-    fn holds_a_campaign(&self) -> bool {
-        self.dir.join(SUMMARY).exists() && self.dir.join(CAMPAIGN).exists()
-    }
-
-    /// The process that signed last, as its containers are labelled.
-    pub fn last_owner(&self) -> Option<String> {
-        last_owner(&self.dir)
-    }
-
-    pub fn sign(&self) -> Result<()> {
-        let owner = this_process();
-        let sign = |file: &File| file.write_all_at(owner.as_bytes(), 0).and_then(|()| file.set_len(owner.len() as u64));
-        writing(&self.dir.join(LOCK), || self.lock.as_ref().map_or(Ok(()), sign))
     }
 
     pub fn dir(&self) -> &Path {
@@ -188,8 +81,11 @@ impl RunFolder {
 
     /// Jobs count from 0.
     pub fn journal(&self, job: usize, log: &Log) -> Result<Journal> {
-        let name = if job == 0 { JOURNAL.to_owned() } else { format!("current-{}.log", job + 1) };
-        Journal::begin(&self.dir.join(name), log)
+        Journal::begin(&self.journal_path(job), log)
+    }
+
+    pub(super) fn journal_path(&self, job: usize) -> PathBuf {
+        self.dir.join(if job == 0 { JOURNAL.to_owned() } else { format!("current-{}.log", job + 1) })
     }
 
     /// The first job's journal.
@@ -202,11 +98,11 @@ impl RunFolder {
     }
 
     pub fn timeline(&self) -> Stream<Stretch> {
-        Stream::new(self.dir.join("timeline.jsonl"), Bytes(self.cap.0 / 8 * 3))
+        Stream::new(self.dir.join(TIMELINE), Bytes(self.cap.0 / 8 * 3))
     }
 
     pub fn dismissals(&self) -> Stream<Dismissed> {
-        Stream::new(self.dir.join("dismissed.jsonl"), Bytes(self.cap.0 / 8))
+        Stream::new(self.dir.join(DISMISSALS), Bytes(self.cap.0 / 8))
     }
 
     pub fn finding(&self, shelf: Shelf, id: &str) -> Finding {
@@ -255,17 +151,4 @@ impl RunFolder {
         }
         Ok(())
     }
-}
-
-fn last_owner(dir: &Path) -> Option<String> {
-    crate::text::read_text(&dir.join(LOCK)).ok().filter(|owner| !owner.is_empty())
-}
-
-fn in_use(dir: &Path) -> anyhow::Error {
-    let owner = last_owner(dir).map(|owner| format!(" ({}: host/process/start)", owner.escape_debug()));
-    bad_input!(
-        "{} is in use by another run{}: choose another folder with --out",
-        dir.display(),
-        owner.unwrap_or_default()
-    )
 }

@@ -42,8 +42,10 @@ impl<T: Serialize + DeserializeOwned> Stream<T> {
         })
     }
 
-    /// From the oldest line on. A last line that is not whole is left out.
+    /// From the oldest line on. A last line that is not whole is left out. So is one that is damaged,
+    /// and the first of those is the error.
     pub fn read(&self, mut take: impl FnMut(T)) -> Result<()> {
+        let mut damage = Ok(());
         for path in [older(&self.path), self.path.clone()] {
             let unreadable = |error| bad_input!("cannot read {}: {error}", path.display());
             let mut reader = match File::open(&path) {
@@ -56,10 +58,10 @@ impl<T: Serialize + DeserializeOwned> Stream<T> {
                 if line.pop() != Some(b'\n') {
                     break;
                 }
-                take(parse_json(&String::from_utf8_lossy(&line), &path, number)?);
+                damage = damage.and(parse_json(&String::from_utf8_lossy(&line), &path, number).map(&mut take));
             }
         }
-        Ok(())
+        damage
     }
 }
 

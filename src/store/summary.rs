@@ -114,6 +114,8 @@ pub struct Progress {
     pub secs: f64,
     /// With those whose cluster did not start.
     pub rounds: u64,
+    /// Those that ended healthy, or in a failure.
+    pub judged_rounds: u64,
     /// States that were tested against chance.
     pub looks: u64,
     /// Suspects that passed the double check, and were dismissed all the same.

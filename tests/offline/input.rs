@@ -14,6 +14,7 @@ fn a_bad_config_names_the_file_line_and_cause() {
         ("[detector]\nthreshold = nan\n", "c.toml:2: detector.threshold"),
         ("seed = 1\nduration = 'soon'\n", "c.toml:2: duration"),
         ("seed = 1\nseed = 2\n", "c.toml:2: duplicate key"),
+        ("seed =\u{a0}1\n", "the line holds U+00A0"),
         ("seed = 1\n[cluster\n", "c.toml:2:"),
         ("target = 'lustre'\n", "c.toml:1: unknown target `lustre`"),
         ("[search]\noperators = ['creat']\n", "c.toml:2: search.operators: unknown operator `creat`"),

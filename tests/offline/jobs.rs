@@ -109,3 +109,17 @@ fn a_hang_that_needs_the_other_clusters_is_no_finding() {
 fn a_hang_that_comes_back_with_the_machine_to_itself_is_one() {
     assert_eq!(fuzz_crowded(&Desk::new(), true).findings[0].id, "hang-migration");
 }
+
+#[test]
+fn without_replays_jobs_give_no_verdict_on_a_hang() {
+    let line = "fuzz --seed 1 --iterations 100 --plant leaked-ticket --set detector.replays=0 --set minimize.enabled=false \
+                --set search.operators=truncate,add_storage,remove_storage,rebalance";
+    assert!(
+        Desk::new()
+            .run(&format!("{line} --jobs 2"))
+            .exits(0)
+            .stderr
+            .contains("beside other clusters, and replays are off")
+    );
+    Desk::new().run(line).exits(1);
+}

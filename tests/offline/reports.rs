@@ -115,12 +115,35 @@ fn a_bad_folder_is_named() {
     desk.write("empty/x", "").run("report empty").fails(2, "empty holds no run: there is no run.json");
     desk.copy("tests/fixtures/v1/campaign", "run");
     let (summary, timeline) = (desk.read("run/run.json"), desk.read("run/timeline.jsonl"));
-    desk.write("run/timeline.jsonl", timeline.replacen("\n", "\n{]\n", 1))
-        .run("report run")
-        .fails(2, "run/timeline.jsonl:2:");
     desk.write("run/run.json", summary.replace("\"id\": \"", "\"id\": \"../"))
         .run("report run")
         .fails(2, "run lists `../storage");
     desk.write("run/run.json", &summary[..40]).run("report run").fails(2, "run/run.json:4:");
     assert!(!desk.path("run/report.html").exists());
+
+    desk.write("run/run.json", summary)
+        .write("run/timeline.jsonl", format!("{{]\n{timeline}"))
+        .run("report run")
+        .exits(0);
+    let page = desk.read("run/report.html");
+    assert!(page.contains("left out, such as run/timeline.jsonl:1:") && page.contains("Round 2"));
+}
+
+#[test]
+fn what_one_run_has_told_apart_stays_apart() {
+    let desk = Desk::new();
+    let tag = |dir: &str, tags: &[&str]| {
+        let mut verdict = desk.json(&format!("{dir}/verdict.json"));
+        verdict["signature"]["tags"] = json!(tags);
+        desk.write(&format!("{dir}/verdict.json"), verdict.to_string());
+    };
+    let finding = "findings/storage-stranded-hard-linked";
+    desk.copy("tests/fixtures/v1/campaign", "a").copy("tests/fixtures/v1/campaign", "b");
+    desk.copy(&format!("tests/fixtures/v1/campaign/{finding}"), "b/findings/sparse");
+    tag(&format!("a/{finding}"), &["hard-linked", "sparse"]);
+    tag(&format!("b/{finding}"), &["hard-linked"]);
+    tag("b/findings/sparse", &["sparse"]);
+    for line in ["report a b --json", "report b a --json"] {
+        assert_eq!(desk.run(line).exits(0).json()["findings"].as_array().unwrap().len(), 2);
+    }
 }

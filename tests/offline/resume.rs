@@ -25,6 +25,7 @@ fn seeds(desk: &Desk) -> BTreeSet<String> {
 #[track_caller]
 fn assert_goes_on(desk: &Desk) {
     let (before, kept) = (desk.json("out/run.json"), seeds(desk));
+    let journal = desk.read("out/current.log");
     let bound = count(&before, "/iterations") + 20;
     let after = desk.run(&format!("fuzz --resume --out out --json --iterations {bound}")).exits(1).json();
     assert_eq!((count(&after, "/iterations"), &after["seed"], &after["error"]), (bound, &json!(1), &Value::Null));
@@ -37,6 +38,7 @@ fn assert_goes_on(desk: &Desk) {
     assert!(!kept.is_empty() && seeds(desk).is_superset(&kept));
     assert_eq!(count(&after, "/search/seeds_read") - count(&before, "/search/seeds_read"), kept.len() as u64);
     assert!(desk.read("out/current.log").contains("move-linked off"));
+    assert_eq!(desk.read("out/current.stopped.log"), journal);
     desk.run("report out --check").exits(1);
 }
 
@@ -166,4 +168,20 @@ fn the_oldest_cases_go_first_and_none_that_awaits_its_replays() {
     folder.trim().unwrap();
     use themis::store::Shelf::{Dismissed, Undecided};
     assert_eq!((folder.rounds(Dismissed), folder.rounds(Undecided)), (vec![10], vec![1, 11]));
+}
+
+#[test]
+fn a_users_own_files_are_kept() {
+    let desk = Desk::new();
+    for name in ["lock", "campaign.json", "current.log", "known/x"] {
+        let desk = Desk::new();
+        desk.write(&format!("out/{name}"), "mine").run("fuzz --out out").fails(2, "which a run would write to");
+        assert_eq!(desk.read(&format!("out/{name}")), "mine");
+    }
+    desk.run(&format!("{} --iterations 4 --out out", LINKS.replace("--seed 1", "--seed 4"))).exits(1);
+    let (log, notes) = (format!("out/findings/{FINDING}/repro.log"), format!("out/findings/{FINDING}/notes/1.md"));
+    let first = desk.write(&notes, "mine").read(&log);
+    desk.run("fuzz --resume --out out --iterations 100").exits(1);
+    assert!(desk.read(&log) != first, "a better case has taken its place");
+    assert_eq!(desk.read(&notes), "mine");
 }

@@ -10,8 +10,8 @@ use crate::ops::{Bytes, ClusterConfig, Op, Outcome};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
-/// Each takes a network, and Docker's default address pools have 31.
-const MOST_CLUSTERS: u64 = 24;
+/// Docker's default address pools have 31 networks, and a job takes a second one for its replays.
+const MOST_CLUSTERS: u64 = 14;
 
 /// The part of a container lab that knows the system.
 pub trait Builder: Sync {

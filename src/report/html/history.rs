@@ -2,8 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
-
 use crate::load::Sample;
 use crate::ops::{Op, Outcome, TopologyOp};
 use crate::store::{Log, Moment, RunFolder, Stretch};
@@ -16,20 +14,21 @@ pub struct History {
     pub endings: Vec<(f64, String)>,
     /// Each as one stretch.
     pub rounds: Vec<Stretch>,
+    pub damage: Option<anyhow::Error>,
 }
 
 impl History {
     /// Up to half of the `most` rounds are the first that ended in each way. The others are the latest.
-    pub fn read(folder: &RunFolder, most: usize) -> Result<Self> {
+    pub fn read(folder: &RunFolder, most: usize) -> Self {
         let (mut history, mut all, mut firsts) = (Self::default(), BTreeSet::new(), BTreeMap::new());
-        folder.timeline().read(|Stretch { round, elapsed_secs, variance, ending, .. }| {
+        let first_pass = folder.timeline().read(|Stretch { round, elapsed_secs, variance, ending, .. }| {
             all.insert(round);
             history.variance.extend(variance.map(|variance| (elapsed_secs, variance)));
             if let Some(ending) = ending {
                 firsts.entry(ending.clone()).or_insert(round);
                 history.endings.push((elapsed_secs, ending));
             }
-        })?;
+        });
         history.variance.sort_by(|a, b| a.0.total_cmp(&b.0));
 
         let mut rounds: BTreeMap<u64, Stretch> = BTreeMap::new();
@@ -38,15 +37,15 @@ impl History {
                 rounds.insert(round, Stretch { round, ..Stretch::default() });
             }
         }
-        folder.timeline().read(|mut stretch| {
+        let second_pass = folder.timeline().read(|mut stretch| {
             if let Some(whole) = rounds.get_mut(&stretch.round) {
                 whole.operations.append(&mut stretch.operations);
                 whole.migrations.append(&mut stretch.migrations);
                 whole.samples.append(&mut stretch.samples);
                 whole.ending = stretch.ending;
             }
-        })?;
-        Ok(Self { rounds: rounds.into_values().collect(), ..history })
+        });
+        Self { rounds: rounds.into_values().collect(), damage: first_pass.and(second_pass).err(), ..history }
     }
 }
 

@@ -34,13 +34,13 @@ const PARTS: [(&str, &str); 7] = [
 
 pub fn page(digest: &Digest) -> Result<String> {
     let rounds = (ROUNDS / digest.runs.len()).max(2);
-    let timelines = digest.runs.iter().map(|run| Ok(timeline(run, &History::read(&run.folder, rounds)?)));
+    let timelines = digest.runs.iter().map(|run| timeline(run, &History::read(&run.folder, rounds)));
     let parts = [
         block(&overview::runs(digest)),
         failures(&digest.findings, "finding")?,
         failures(&digest.known, "known")?,
-        html! { @for timeline in timelines.collect::<Result<Vec<_>>>()? { (timeline) } },
-        dismissed(digest)?,
+        html! { @for timeline in timelines { (timeline) } },
+        dismissed(digest),
         operators(digest),
         time(digest),
     ];
@@ -125,6 +125,7 @@ fn timeline(run: &Run, history: &History) -> Markup {
     let busiest = history.rounds.iter().max_by_key(|round| round.operations.len()).map(|round| round.round);
     html! {
         h3 { (run.name()) }
+        @if let Some(error) = &history.damage { (left_out(error)) }
         @if history.rounds.is_empty() { p { "This run has no timeline." } } @else {
             @if history.variance.len() > 1 { (plots::variance(history)) }
             @if (history.rounds.len() as u64) < run.summary.tally.rounds {
@@ -143,7 +144,12 @@ fn timeline(run: &Run, history: &History) -> Markup {
     }
 }
 
-fn dismissed(digest: &Digest) -> Result<Markup> {
+/// One damaged shard must not cost the report on all.
+fn left_out(error: &anyhow::Error) -> Markup {
+    html! { p.warning { "Lines that cannot be read are left out, such as " (format!("{error:#}")) } }
+}
+
+fn dismissed(digest: &Digest) -> Markup {
     const STAGES: [(Stage, &str); 4] = [
         (Stage::Replay, "Not borne out by the replays"),
         (Stage::Promise, "Within the promise, or chance, after a double check"),
@@ -151,9 +157,9 @@ fn dismissed(digest: &Digest) -> Result<Markup> {
         (Stage::Screening, "Not worth a double check"),
     ];
     let mut stages: BTreeMap<Stage, (u64, VecDeque<Vec<String>>)> = BTreeMap::new();
-    let mut undecided = Vec::new();
+    let (mut undecided, mut damage) = (Vec::new(), Vec::new());
     for run in &digest.runs {
-        run.folder.dismissals().read(|Dismissed { round, dismissal }| {
+        let read = run.folder.dismissals().read(|Dismissed { round, dismissal }| {
             let (count, latest) = stages.entry(dismissal.stage).or_default();
             *count += 1;
             latest.push_front(vec![
@@ -164,7 +170,8 @@ fn dismissed(digest: &Digest) -> Result<Markup> {
                 dismissal.reason,
             ]);
             latest.truncate(DISMISSALS);
-        })?;
+        });
+        damage.extend(read.err());
         for case in
             run.folder.rounds(Shelf::Undecided).into_iter().map(|round| run.folder.round(Shelf::Undecided, round))
         {
@@ -175,9 +182,10 @@ fn dismissed(digest: &Digest) -> Result<Markup> {
         }
     }
     let kept: u64 = stages.values().map(|(count, _)| count).sum();
-    Ok(html! {
+    html! {
+        @for error in &damage { (left_out(error)) }
         @if kept == 0 { p { "No suspect was dismissed." } }
-        @if kept < digest.tally.dismissed { p { "The disk cap has left " (kept) " of " (digest.tally.dismissed) "." } }
+        @if kept < digest.tally.dismissed { p { (kept) " of " (digest.tally.dismissed) " are still on record." } }
         @for (stage, title) in STAGES {
             @if let Some((count, latest)) = stages.remove(&stage) {
                 details open[stage == Stage::Replay] {
@@ -190,7 +198,7 @@ fn dismissed(digest: &Digest) -> Result<Markup> {
             h3 { "Without a verdict" }
             (block(&Block::Table { header: &["Log", "Why"], rows: undecided }))
         }
-    })
+    }
 }
 
 fn bar(part: f64, class: &str) -> Markup {

@@ -1,4 +1,4 @@
-//! What must hold of our parsers for any bytes. The targets in `fuzz/` call these, and panic if it does not.
+//! What must hold of our parsers for any bytes. `fuzz/run` calls these, and they panic if it does not.
 
 use anyhow::Result;
 

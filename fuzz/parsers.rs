@@ -9,6 +9,7 @@ static PARSER: LazyLock<fn(&[u8]) -> bool> = LazyLock::new(|| match std::env::va
     Ok("log") => fuzzing::log,
     Ok("config") => fuzzing::config,
     Ok("manifest") => fuzzing::manifest,
+    Ok("faults") => fuzzing::faults,
     Ok("reply") => fuzzing::reply,
     other => panic!("no such parser: {other:?}"),
 });

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use crate::adapter;
 use crate::cli::Config;
 use crate::error::BadInput;
 use crate::store::LogFile;
 use crate::store::setting::Setting;
 use crate::text::{to_text, torn_text};
+use crate::{adapter, faultfs};
 
 const NAME: &str = "input";
 
@@ -47,6 +47,14 @@ pub fn manifest(bytes: &[u8]) -> bool {
     accepted(to_text(bytes, NAME).and_then(|text| adapter::parse_manifest(&text, NAME))).is_some()
 }
 
+/// As a config of faultfs, and each line as a command.
+pub fn faults(bytes: &[u8]) -> bool {
+    let places = faultfs::Places { root: "/root".into(), mountpoint: "/mnt".into() };
+    let Some(text) = accepted(to_text(bytes, NAME)) else { return false };
+    let commands = text.lines().filter_map(|line| accepted(faultfs::Command::parse(line, NAME, &places)));
+    (commands.count() > 0) | accepted(faultfs::Config::parse(&text, NAME, &places)).is_some()
+}
+
 /// Whatever a daemon says. Tells whether any parser made something of it.
 pub fn reply(bytes: &[u8]) -> bool {
     adapter::parse_reply(&String::from_utf8_lossy(bytes))
@@ -83,6 +91,7 @@ mod tests {
         damage("tests/logs/planted", log);
         damage("configs", config);
         damage("adapters/moosefs/adapter.toml", manifest);
+        damage("docs/faultfs.toml", faults);
         damage("tests/fixtures", reply);
     }
 }

@@ -2,6 +2,7 @@
 
 mod campaigns;
 mod detection;
+mod faultfs;
 mod hard_links;
 mod long_runs;
 mod metadata;
@@ -39,6 +40,8 @@ enum Name {
     Jobs,
     /// Resident memory over an hour on ten nodes; needs Docker
     Memory,
+    /// The throughput of faultfs beside a plain passthrough; needs FUSE and bindfs
+    Faultfs,
 }
 
 #[derive(Parser)]
@@ -90,6 +93,7 @@ fn main() -> Result<()> {
         Name::Sampling => overhead::sampling(),
         Name::Files => overhead::files(),
         Name::Jobs => long_runs::jobs(&args),
+        Name::Faultfs => faultfs::throughput(),
         Name::Memory => long_runs::memory(&args),
     }
 }

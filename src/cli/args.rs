@@ -32,6 +32,13 @@ fn overview() -> String {
     format!("{examples}\n\n{EXIT_CODES}")
 }
 
+fn faultfs_examples() -> String {
+    examples(&[
+        ("Then, for a power loss: echo lazyfs::clear-cache > mnt.fifo", "faultfs mount disk mnt"),
+        ("With faults at chosen calls", "faultfs mount disk mnt --config faults.toml"),
+    ])
+}
+
 /// Finds load-imbalance failures in distributed file systems
 #[derive(Parser)]
 #[command(name = "themis", version, after_help = overview())]
@@ -67,6 +74,9 @@ pub enum Command {
         ("Merge all shards, and fail if one has a finding", "report shards --out public --check"),
     ]))]
     Report(ReportArgs),
+    /// Lose and tear the writes that any program has not synced
+    #[command(subcommand, after_help = faultfs_examples())]
+    Faultfs(FaultfsCommand),
     /// Build a target's image
     #[command(after_help = examples(&[
         ("GlusterFS 11.1", "image glusterfs --release trixie"),
@@ -105,6 +115,20 @@ pub enum Command {
     Agent {
         #[arg(long)]
         init: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum FaultfsCommand {
+    /// Show ROOT at MOUNTPOINT, until that is unmounted or a fault crashes it
+    #[command(after_help = faultfs_examples())]
+    Mount {
+        /// The folder that gets what is synced
+        root: PathBuf,
+        mountpoint: PathBuf,
+        /// A TOML config, in the syntax of LazyFS
+        #[arg(long, value_name = "FILE")]
+        config: Option<PathBuf>,
     },
 }
 

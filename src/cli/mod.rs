@@ -5,6 +5,7 @@ mod clean;
 mod config;
 mod doctor;
 mod exit;
+mod faultfs;
 mod fuzz;
 mod image;
 mod replay;
@@ -39,6 +40,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Replay(args) => replay::run(&args, None),
         Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
         Command::Report(args) => report::run(&args),
+        Command::Faultfs(command) => faultfs::run(&command),
         Command::Image(args) => image::run(&args),
         Command::Targets { name } => targets::run(name.as_deref()),
         Command::Doctor(args) => doctor::run(&args),

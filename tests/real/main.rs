@@ -1,10 +1,11 @@
-//! Tests on real clusters, and in a real browser. They need Docker or Chromium, so they run only with `--ignored`.
+//! Tests on real clusters, mounts and a browser. They need Docker, FUSE or Chromium, so they run only with `--ignored`.
 
 mod adapters;
 mod browser;
 mod clean_up;
 mod conformance;
 mod docker;
+mod faultfs;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod long_runs;

@@ -98,6 +98,11 @@ pub trait Target: Sync {
         &[]
     }
 
+    /// Whether its volumes can lie under faultfs.
+    fn takes_faultfs(&self) -> bool {
+        false
+    }
+
     /// The same system, installed under `prefix` in the image.
     fn installed_at(&self, _prefix: &str) -> Result<&'static dyn Target, String> {
         Err(format!("{} takes no prefix: its commands must be on the image's PATH", self.profile().name))

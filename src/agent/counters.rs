@@ -9,11 +9,10 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
-use super::{Counters, Process, Space, children};
+use super::{Counters, Process, children, volumes};
 use crate::load::Work;
-use crate::ops::Bytes;
 use crate::parallel::lock;
 
 /// The work that was done here for earlier clusters.
@@ -30,10 +29,11 @@ fn work() -> Result<Work> {
     Ok(Work { cpu_micros: cpu_micros()?, requests: 0, reads, writes })
 }
 
-pub fn read(volumes: &[String]) -> Result<Counters> {
+pub fn read(paths: &[String]) -> Result<Counters> {
+    volumes::require_layers()?;
     Ok(Counters {
         work: work()? - lock(&EARLIER).unwrap_or_default(),
-        volumes: volumes.iter().map(|path| space(path)).collect::<Result<_>>()?,
+        volumes: paths.iter().map(|path| volumes::space(path)).collect::<Result<_>>()?,
         oom_kills: oom_kills(),
     })
 }
@@ -70,7 +70,7 @@ pub fn pids() -> Result<impl Iterator<Item = u32>> {
     Ok(fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()))
 }
 
-/// Leaves out the agent and the admin commands that it runs.
+/// Leaves out the agent, faultfs and admin commands.
 fn cpu_micros() -> Result<u64> {
     let (agent, daemons) = (std::process::id(), children::started_pids());
     let ticks: u64 = pids()?
@@ -96,14 +96,6 @@ fn packets(table: &str) -> (u64, u64) {
     interfaces.fold((0, 0), |(received, sent), (_, row)| {
         let column = |index: usize| row.split_whitespace().nth(index).and_then(|n| n.parse().ok()).unwrap_or(0u64);
         (received + column(1), sent + column(9))
-    })
-}
-
-fn space(path: &str) -> Result<Space> {
-    let stat = rustix::fs::statvfs(path).with_context(|| format!("cannot measure {path}"))?;
-    Ok(Space {
-        used: Bytes((stat.f_blocks - stat.f_bfree) * stat.f_frsize),
-        capacity: Bytes(stat.f_blocks * stat.f_frsize),
     })
 }
 

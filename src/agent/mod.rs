@@ -14,6 +14,7 @@ mod protocol;
 mod scrub;
 mod server;
 mod verify;
+mod volumes;
 mod webhdfs;
 
 pub use objects::Objects;

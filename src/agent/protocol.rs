@@ -38,6 +38,8 @@ pub enum Request {
     Write { path: String, text: String },
     /// Nothing. A tmpfs with a real size.
     MountVolume { path: String, size: Bytes },
+    /// Nothing. The same, under faultfs.
+    MountFaultfs { path: String, size: Bytes },
     /// `Outcome`.
     ResizeVolume { path: String, size: Bytes },
     /// Nothing. Detaches at once, even from a server that no longer answers.
@@ -112,6 +114,8 @@ pub struct Ran {
 pub struct Space {
     pub used: Bytes,
     pub capacity: Bytes,
+    /// Its `f_fsid` is not 0, as it is for FUSE, and for a tmpfs before Linux 5.13.
+    pub has_id: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

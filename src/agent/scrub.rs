@@ -16,7 +16,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use walkdir::WalkDir;
 
-use super::{Progress, children, counters};
+use super::{Progress, children, counters, volumes};
 
 /// These show the kernel's state, and hold no files.
 const NO_FILES: [&str; 3] = ["/proc", "/sys", "/dev/pts"];
@@ -63,6 +63,7 @@ fn end_processes() -> Result<()> {
             // One that cannot be killed is still there at the next look.
             let _ = kill_process(pid, Signal::KILL);
         }
+        volumes::forget_ended();
         let is_idle = fs::read_dir("/proc/self/task")?.count() <= 2;
         if is_idle && children::forget_ended() && others.is_empty() {
             return Ok(());

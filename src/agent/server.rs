@@ -9,12 +9,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rustix::mount::{MountFlags, UnmountFlags};
 use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
-use super::{Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, scrub, verify};
-use crate::ops::{Bytes, Outcome};
+use super::{
+    Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, scrub, verify, volumes,
+};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 
@@ -72,16 +72,10 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Get { url } => to_value(network::get(&url).map_err(|error| error.to_string())),
         Request::Write { path, text } => to_value(write(&path, &text).context(path)?),
         Request::MakeDir { path } => to_value(std::fs::create_dir_all(&path).context(path)?),
-        Request::MountVolume { path, size } => to_value(mount_volume(&path, size)?),
-        Request::ResizeVolume { path, size } => {
-            to_value(match rustix::mount::mount_remount(&path, MountFlags::empty(), size_option(size)) {
-                Ok(()) => Outcome::Done,
-                Err(error) => Outcome::refused(format!("cannot resize {path} to {size}: {error}")),
-            })
-        }
-        Request::Unmount { path } => to_value(
-            rustix::mount::unmount(&path, UnmountFlags::DETACH).with_context(|| format!("cannot unmount {path}"))?,
-        ),
+        Request::MountVolume { path, size } => to_value(volumes::mount(&path, size)?),
+        Request::MountFaultfs { path, size } => to_value(volumes::mount_faultfs(&path, size)?),
+        Request::ResizeVolume { path, size } => to_value(volumes::resize(&path, size)?),
+        Request::Unmount { path } => to_value(volumes::unmount(&path)?),
         Request::Files { root, op, stamp } => to_value(match &root {
             Root::Mount(path) => files::run(&MountRoot::new(path), &op, stamp, progress),
             Root::WebHdfs(hdfs) => hdfs.run(&op, stamp, progress),
@@ -113,15 +107,4 @@ fn write(path: &str, text: &str) -> std::io::Result<()> {
     let draft = format!("{path}.new");
     File::options().write(true).create(true).truncate(true).mode(0o755).open(&draft)?.write_all(text.as_bytes())?;
     std::fs::rename(draft, path)
-}
-
-fn size_option(size: Bytes) -> String {
-    format!("size={}", size.0)
-}
-
-fn mount_volume(path: &str, size: Bytes) -> Result<()> {
-    std::fs::create_dir_all(path)?;
-    let options = std::ffi::CString::new(size_option(size))?;
-    rustix::mount::mount("tmpfs", path, "tmpfs", MountFlags::empty(), options.as_c_str())
-        .with_context(|| format!("cannot mount a tmpfs on {path}"))
 }

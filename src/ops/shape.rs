@@ -21,6 +21,8 @@ pub struct ClusterConfig {
     pub failure_domain: FailureDomain,
     /// Storage nodes are dealt to the racks in turn.
     pub racks: u32,
+    /// Volumes lie under it.
+    pub faultfs: bool,
     /// Settings of the system under test, under its own names.
     pub options: BTreeMap<String, String>,
 }
@@ -35,6 +37,7 @@ impl Default for ClusterConfig {
             redundancy: Redundancy::None,
             failure_domain: FailureDomain::Group,
             racks: 1,
+            faultfs: false,
             options: BTreeMap::new(),
         }
     }

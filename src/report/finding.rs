@@ -64,6 +64,7 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
             (cluster.failure_domain != FailureDomain::Group).then(|| cluster.failure_domain.to_string()),
         ),
         ("Racks", (cluster.racks > 1).then(|| cluster.racks.to_string())),
+        ("Volumes", cluster.faultfs.then(|| "under faultfs, which the script leaves out".to_owned())),
         ("Options", (!options.is_empty()).then(|| options.join(", "))),
         ("Topology at the start", Some(topology(&Topology::new(cluster)))),
         ("Topology at the end", Some(topology(&best.log.walk().0.topology))),

@@ -50,6 +50,9 @@ impl Setup {
         if target.plants().is_empty() && self.cluster.options.contains_key(Plant::OPTION) {
             return Err(format!("no bug can be planted in {}", target.profile().name));
         }
+        if self.cluster.faultfs && !target.takes_faultfs() {
+            return Err(format!("the volumes of {} cannot lie under faultfs", target.profile().name));
+        }
         self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
     }
 }

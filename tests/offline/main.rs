@@ -3,6 +3,7 @@
 mod adapters;
 mod campaigns;
 mod environment;
+mod faultfs;
 mod formats;
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -28,6 +28,12 @@ fn glusterfs_dispersed() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn glusterfs_on_faultfs() {
+    conforms("glusterfs", &["storage_nodes=2", "faultfs=true"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn cephfs() {
     conforms("cephfs", &["storage_nodes=2"]);
 }

@@ -103,6 +103,17 @@ fn a_paused_container_is_no_hang() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_brick_on_faultfs_holds_back_its_data_and_the_end_of_faultfs_is_no_finding() {
+    let desk = Desk::new();
+    let log = format!("{LOG}append /f 1KiB count=40\n");
+    let mut run = Running::start(desk.write("a.log", log), "replay a.log --set cluster.faultfs=true");
+    run.wait_for("sleep");
+    run.on("s1", "cd /bricks/v1/brick; set -- f*; test -s $1 -a ! -s ../../v1.stored/brick/$1 && pkill -KILL -f 'fault[f]s mount'");
+    run.end().fails(3, "faultfs on /bricks/v1 has ended");
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn a_node_that_waits_for_a_cpu_is_no_hang() {
     let desk = Desk::new();
     let mut run = Running::start(desk.write("a.log", format!("{LOG}append /f 1KiB count=40\n")), "replay a.log");

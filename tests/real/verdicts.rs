@@ -55,3 +55,11 @@ fn directories_pinned_to_one_rank_leave_the_other_idle() {
     assert_eq!(finding["id"], "network-management");
     assert!(desk.read(finding["report"].as_str().unwrap()).contains("the probe's 48 directories"));
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn two_bricks_on_faultfs_in_one_server_each_get_their_full_share() {
+    let log = "themis-log 1\ntarget glusterfs\nset cluster.faultfs true\nset cluster.storage_nodes 2\n\
+               add_volume s1:v2\nrebalance\nwait\ncreate /f 16KiB count=1500\n";
+    Desk::new().write("a.log", log).run("replay a.log").exits(0);
+}

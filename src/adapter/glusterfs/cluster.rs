@@ -35,6 +35,7 @@ pub struct GlusterCluster<'a> {
     /// The management node whose turn it is, and the admin operations that each has had.
     admin: NodeId,
     turns: BTreeMap<NodeId, u64>,
+    faultfs: bool,
     started: Instant,
     sandbox: Sandbox<'a>,
 }
@@ -54,6 +55,7 @@ impl<'a> GlusterCluster<'a> {
             departed: Vec::new(),
             admin,
             turns: BTreeMap::new(),
+            faultfs: config.faultfs,
             started: Instant::now(),
             sandbox,
         };
@@ -135,7 +137,9 @@ impl<'a> GlusterCluster<'a> {
 
     fn mount_disks(&self, volumes: &[(VolumeId, Bytes)]) -> Result<Vec<VolumeId>> {
         for (volume, size) in volumes {
-            self.servers[&volume.node].iter().try_for_each(|server| server::mount_disk(server, *volume, *size))?;
+            self.servers[&volume.node].iter().try_for_each(|server| {
+                server::mount_disk(server, *volume, *size, self.faultfs, self.deadlines.operation)
+            })?;
         }
         Ok(volumes.iter().map(|(volume, _)| *volume).collect())
     }
@@ -208,7 +212,7 @@ impl<'a> GlusterCluster<'a> {
         for server in &self.servers[&node] {
             let counters = server.counters(volumes.iter().copied().map(plan::disk_path).collect())?;
             work += counters.work;
-            for (load, Space { used, capacity }) in loads.iter_mut().zip(counters.volumes) {
+            for (load, Space { used, capacity, .. }) in loads.iter_mut().zip(counters.volumes) {
                 *load = VolumeLoad { used: load.used.max(used), capacity, ..*load };
             }
         }

@@ -60,6 +60,10 @@ impl Target for GlusterFs {
         &PROFILE
     }
 
+    fn takes_faultfs(&self) -> bool {
+        true
+    }
+
     fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => {
@@ -102,17 +106,19 @@ impl Target for GlusterFs {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn Lab>> {
-        let (memory, version) = (memory_for(config.redundancy, demand), ["glusterfs", "--version"]);
+        let (memory, version) = (memory_for(config, demand), ["glusterfs", "--version"]);
         Ok(Workshop::open(&RECIPE, image, memory, (&version, client::PRIVILEGES), progress)?.into_lab(GlusterBuilder))
     }
 }
 
-fn memory_for(redundancy: Redundancy, demand: Demand) -> Bytes {
+fn memory_for(&ClusterConfig { redundancy, faultfs, .. }: &ClusterConfig, demand: Demand) -> Bytes {
     // A storage server runs glusterd, a rebalance and a self-heal daemon beside its bricks.
-    let processes = u64::from(redundancy.width()) * u64::from(3 * demand.storage_nodes + demand.volumes);
+    let for_volumes = demand.volumes * (1 + u32::from(faultfs));
+    let processes = u64::from(redundancy.width()) * u64::from(3 * demand.storage_nodes + for_volumes);
     let daemons = Bytes(PROCESS_MEMORY.0 * (processes + u64::from(demand.management_nodes)));
-    // A file that is being moved exists twice.
-    CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes)
+    // A file that is being moved exists twice. So does one that is stored, and overwritten in a cache.
+    let cached = if faultfs { demand.bytes } else { Bytes::ZERO };
+    CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes + cached)
 }
 
 struct GlusterBuilder;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::plan::{self, LOGS};
 use super::trace;
@@ -28,8 +28,24 @@ pub fn start<'a>(sandbox: &Sandbox<'a>, host: &str, role: Role, patience: Durati
     Ok(node)
 }
 
-pub fn mount_disk(server: &Node, volume: VolumeId, size: Bytes) -> Result<()> {
-    server.ask(Request::MountVolume { path: plan::disk_path(volume), size })
+pub fn mount_disk(server: &Node, volume: VolumeId, size: Bytes, faultfs: bool, patience: Duration) -> Result<()> {
+    let path = plan::disk_path(volume);
+    server.ask::<()>(if faultfs {
+        Request::MountFaultfs { path, size }
+    } else {
+        Request::MountVolume { path, size }
+    })?;
+    let has_id = server.counters(vec![plan::disk_path(volume)])?.volumes.iter().all(|space| space.has_id);
+    if has_id { Ok(()) } else { tell_disks_apart(server, patience) }
+}
+
+/// glusterd takes bricks whose file systems have the same id to share one, and divides their sizes by their
+/// number. It runs whatever lies in `filter` on each volfile that it writes.
+fn tell_disks_apart(server: &Node, patience: Duration) -> Result<()> {
+    const FILTER: &str = "#!/bin/sh\nsed -i 's/shared-brick-count .*/shared-brick-count 1/' \"$1\"\n";
+    let ran = server.run(&["glusterfs", "--print-xlatordir"], patience)?;
+    let dir = ran.stdout.trim().strip_suffix("/xlator").context("glusterfs does not say where its filters go")?;
+    server.ask(Request::Write { path: format!("{dir}/filter/own-disks"), text: FILTER.to_owned() })
 }
 
 /// What a brick holds, without Gluster's own index and without the empty files that only point to

@@ -116,7 +116,8 @@ async fn forward(
                 if replies.send(reply).is_err() {
                     return;
                 }
-                line.clear();
+                // A link outlives its round, and must not keep the room that a daemon's log once took.
+                line = Vec::new();
             }
         }
     }

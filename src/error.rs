@@ -18,6 +18,11 @@ pub struct Stalled {
     pub after: std::time::Duration,
 }
 
+/// A trap has sprung, so a wait cannot end before its host is back.
+#[derive(Debug, thiserror::Error)]
+#[error("a trap has sprung")]
+pub struct Sprung;
+
 /// The run folder cannot be written, as on a full disk. Another cluster would not help.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write {}: {cause}", .path.display())]

@@ -9,8 +9,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::docker::{BuildProgress, Containers, ImageSource};
-use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Sample};
-use crate::ops::{Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Op, Operator, Outcome, Stamp};
+use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Question, Sample, Sighting};
+use crate::ops::{
+    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Stamp, Traced,
+    Trap,
+};
 
 /// What is true of a target before anything runs.
 pub struct Profile {
@@ -103,12 +106,57 @@ pub trait Target: Sync {
         false
     }
 
+    /// Whether a power loss there can store a part of what was written.
+    fn tears_writes(&self) -> bool {
+        true
+    }
+
     /// The same system, installed under `prefix` in the image.
     fn installed_at(&self, _prefix: &str) -> Result<&'static dyn Target, String> {
         Err(format!("{} takes no prefix: its commands must be on the image's PATH", self.profile().name))
     }
 
-    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support;
+    /// Settings with which the system notices a failed node within seconds. They are added to `cluster.options`
+    /// of a run with faults.
+    fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[]
+    }
+
+    /// Why its nodes cannot be made to fail, if so.
+    fn bars_faults(&self, _: &ClusterConfig) -> Option<&'static str> {
+        None
+    }
+
+    /// For an operator that is no fault.
+    fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support;
+
+    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
+        let means = match operator {
+            Operator::Kill => "SIGKILL for every process of the host",
+            Operator::Restart => "starts the host's daemons again",
+            Operator::Pause => "SIGSTOP for every process of the host",
+            Operator::Resume => "SIGCONT for every process of the host",
+            Operator::Partition => "takes the host's network link down",
+            Operator::Heal => "brings the host's network link up",
+            Operator::PowerLoss => "kills the host, drops what it has not synced, and restarts it",
+            Operator::Crash => "a power loss at a call to a volume",
+            Operator::IoError => "a call to a volume fails with EIO; then the host is restarted",
+            Operator::TornWrite => "a power loss that stores only parts of one write",
+            Operator::TornSequence => "a power loss that stores only some of the writes since a sync",
+            _ => return self.meaning(operator, config),
+        };
+        Support::Unsupported(match self.bars_faults(config) {
+            Some(why) => why,
+            None if operator.needs_faultfs() && !self.takes_faultfs() => "its volumes cannot lie under faultfs",
+            None if operator >= Operator::TornWrite && !self.tears_writes() => {
+                "it stores each write whole or not at all"
+            }
+            None if operator.needs_redundancy() && config.redundancy.spare() == 0 => {
+                "with cluster.redundancy none, the system does not promise to survive it"
+            }
+            None => return Support::Means(means),
+        })
+    }
 
     fn supports(&self, operator: Operator, config: &ClusterConfig) -> bool {
         matches!(self.support(operator, config), Support::Means(_))
@@ -183,6 +231,20 @@ pub trait Cluster {
     /// Reads everything back, past any client's cache.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>>;
 
+    /// Returns at once. Until the host is mended, only files are used.
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()>;
+
+    /// Returns once the host's daemons have been told to go on. A host with no member is all of its group.
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()>;
+
+    /// Waits until every node is back, and all data has its full redundancy. A migration may be running.
+    fn await_redundancy(&mut self) -> Result<()>;
+
+    /// For a target that takes faultfs.
+    fn layered(&mut self) -> Result<&mut dyn Layered> {
+        anyhow::bail!("the volumes of this cluster do not lie under faultfs")
+    }
+
     /// Fails unless every node answers Themis at once and gets the CPU that it wants, as it does while the system itself hangs.
     fn require_awake(&mut self) -> Result<()>;
 
@@ -191,4 +253,25 @@ pub trait Cluster {
 
     /// Pairs of a file name and the end of that log.
     fn daemon_logs(&mut self) -> Result<Vec<(String, String)>>;
+}
+
+/// A cluster whose volumes lie under faultfs. Once a trap has sprung, its waits end with
+/// [`Sprung`](crate::error::Sprung), and can be begun again.
+pub trait Layered {
+    /// Kills the host, and takes its trap away. A host with no member is all of its group.
+    fn halt(&mut self, host: Host, loses_cache: bool) -> Result<()>;
+
+    /// One trap at a time.
+    fn arm(&mut self, host: Host, trap: &Trap) -> Result<()>;
+
+    fn disarm(&mut self) -> Result<()>;
+
+    /// Stays so until the host is halted.
+    fn has_sprung(&mut self) -> Result<bool>;
+
+    /// Those since the last time, in the order in which each volume had them. The first time begins the trace.
+    fn calls(&mut self) -> Result<Vec<Traced>>;
+
+    /// Past any client's cache. The answers come first and in order, and then any other names.
+    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>>;
 }

@@ -30,7 +30,7 @@ fn work() -> Result<Work> {
 }
 
 pub fn read(paths: &[String]) -> Result<Counters> {
-    volumes::require_layers()?;
+    super::layers::require_all()?;
     Ok(Counters {
         work: work()? - lock(&EARLIER).unwrap_or_default(),
         volumes: paths.iter().map(|path| volumes::space(path)).collect::<Result<_>>()?,

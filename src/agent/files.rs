@@ -59,6 +59,7 @@ impl Worker<'_> {
                 close(file)
             }
             Action::Setattr { mode } => Ok(sys::fchmod(root.open(path, OFlags::RDONLY)?, Mode::from_raw_mode(*mode))?),
+            Action::Fsync => root.open(path, OFlags::RDONLY)?.sync_all(),
             Action::Delete => Ok(sys::unlinkat(root.parent(path)?, path.name(), AtFlags::empty())?),
             Action::Rmdir => Ok(sys::unlinkat(root.parent(path)?, path.name(), AtFlags::REMOVEDIR)?),
             Action::Mkdir => Ok(sys::mkdirat(root.parent(path)?, path.name(), Mode::from_raw_mode(DIR_MODE))?),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Objects, WebHdfs};
-use crate::load::Work;
+use crate::load::{Question, Work};
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Stamp};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -48,6 +48,22 @@ pub enum Request {
     Files { root: Root, op: FileOp, stamp: Stamp },
     /// A list of `Damage`.
     Verify { root: Root, expected: Vec<(FsPath, Expected)> },
+    /// A list of `Sighting`: one for each question, and then one for each other name in their directories.
+    Survey { mount: String, questions: Vec<Question> },
+    /// Nothing. Ends every process of the system, and with `loses_cache` drops what faultfs has not stored.
+    Halt { loses_cache: bool },
+    /// Nothing. Stops every process of the system.
+    Pause,
+    /// Nothing.
+    Resume,
+    /// Yes or no.
+    IsLinkUp,
+    /// Nothing. A command for each faultfs.
+    Order { line: String },
+    /// Whether a fault of faultfs has fired since the last halt.
+    HasSprung,
+    /// Pairs of a `Syscall` and a path: what faultfs has traced since it was last asked.
+    Calls,
     /// [`Counters`].
     Counters { volumes: Vec<String> },
     /// A number: the largest share of the next second that any thread of the system waits for a CPU.

@@ -16,7 +16,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, kill_process};
 use walkdir::WalkDir;
 
-use super::{Progress, children, counters, volumes};
+use super::{Progress, children, counters, layers, outage};
 
 /// These show the kernel's state, and hold no files.
 const NO_FILES: [&str; 3] = ["/proc", "/sys", "/dev/pts"];
@@ -49,6 +49,7 @@ pub fn scrub(progress: Progress) -> Result<()> {
         rustix::mount::unmount(mount, UnmountFlags::DETACH).with_context(|| format!("cannot unmount {mount}"))?;
     }
     ensure!(mounts()? == birth.mounts, "the mounts have changed");
+    ensure!(outage::is_link_up()?, "its link is down");
     ensure!(ipc() == birth.ipc, "System V IPC objects are left");
     birth.files.restore(progress)?;
     counters::begin_anew()
@@ -63,7 +64,7 @@ fn end_processes() -> Result<()> {
             // One that cannot be killed is still there at the next look.
             let _ = kill_process(pid, Signal::KILL);
         }
-        volumes::forget_ended();
+        layers::forget_ended();
         let is_idle = fs::read_dir("/proc/self/task")?.count() <= 2;
         if is_idle && children::forget_ended() && others.is_empty() {
             return Ok(());

@@ -13,7 +13,8 @@ use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
 use super::{
-    Call, Progress, Reply, Request, Root, children, counters, files, inspect, network, scrub, verify, volumes,
+    Call, Progress, Reply, Request, Root, children, counters, files, inspect, layers, network, outage, scrub, survey,
+    verify, volumes,
 };
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -87,6 +88,14 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
             Root::Objects(objects) => verify::run(objects, &expected, progress),
         }),
         Request::Counters { volumes } => to_value(counters::read(&volumes)?),
+        Request::Survey { mount, questions } => to_value(survey::run(&MountRoot::new(&mount), &questions, progress)),
+        Request::Halt { loses_cache } => to_value(layers::halt(loses_cache)?),
+        Request::IsLinkUp => to_value(outage::is_link_up()?),
+        Request::Pause => to_value(outage::pause()?),
+        Request::Resume => to_value(outage::resume()?),
+        Request::Order { line } => to_value(layers::order(&line)?),
+        Request::HasSprung => to_value(layers::has_sprung()),
+        Request::Calls => to_value(layers::calls()?),
         Request::Starvation => to_value(counters::starvation()?),
         Request::Processes => to_value(counters::processes()?),
         Request::List { root, skip } => to_value(inspect::list(&root, &skip, progress)?),

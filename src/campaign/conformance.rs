@@ -9,11 +9,11 @@ use super::{Bench, Event, probe};
 use crate::adapter::Demand;
 use crate::docker::Containers;
 use crate::load::{BalancerReport, Harm, Resource, Spread};
-use crate::ops::{Bytes, Content, Expected, FsPath, Op, Operator, Outcome, Role, Stamp, VolumeId};
+use crate::ops::{Bytes, Content, Expected, FsPath, Host, Op, Operator, Outcome, Role, Stamp, VolumeId};
 use crate::store::{Log, Setup};
 
 /// Each runs if the target supports its operator. None needs any but a `create` or `mkdir` before it.
-const FILE_LINES: [&str; 18] = [
+const FILE_LINES: [&str; 20] = [
     "append /d/f 4097 count=5",
     "overwrite /d/f 1KiB count=5 from=3",
     "truncate-overwrite /d/f 3KiB count=3 from=8",
@@ -31,15 +31,19 @@ const FILE_LINES: [&str; 18] = [
     "create /d/empty 0",
     "mkdir /empty",
     "rmdir /empty",
+    "fsync /d/f count=3",
+    "fsync /d",
     "sleep 100ms",
 ];
 const FILES: u64 = 64;
 const FILE_SIZE: Bytes = Bytes::kib(400);
 
+const FAULTS: &str = "each fault strikes, the cluster heals, and the files stay";
+
 type Check = fn(&mut Suite) -> Flow;
 
 /// In order: each leaves the cluster as the next needs it.
-const CHECKS: [(&str, Check); 9] = [
+const CHECKS: [(&str, Check); 10] = [
     ("a sample has the configured nodes and volumes", |suite| suite.topology()),
     ("written bytes show in the sample and in the census", |suite| suite.bytes()),
     ("each supported file operator succeeds, and the files read back", |suite| suite.file_operators()),
@@ -47,6 +51,7 @@ const CHECKS: [(&str, Check); 9] = [
     ("added storage gets data from a rebalance", |suite| suite.growth()),
     ("requests are counted on each node that is meant to share them", |suite| suite.requests()),
     ("nodes and volumes leave, and the files stay", |suite| suite.shrinking()),
+    (FAULTS, |suite| suite.faults()),
     ("every supported operator has run", |suite| suite.coverage()),
     ("no daemon has died, and their logs can be read", |suite| suite.daemons()),
 ];
@@ -63,7 +68,7 @@ pub fn demand(setup: &Setup) -> Demand {
 }
 
 /// Calls `passed` with the name of each check that has. The error names the one that did not.
-pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
+pub fn run(bench: Bench, setup: &Setup, faults: &[Operator], passed: &dyn Fn(&str)) -> Result<()> {
     let log = Log {
         target: bench.target.profile().name.to_owned(),
         seed: 1,
@@ -74,9 +79,9 @@ pub fn run(bench: Bench, setup: &Setup, passed: &dyn Fn(&str)) -> Result<()> {
     let supported = |operator: &Operator| bench.target.supports(*operator, &setup.cluster);
     let mut suite = Suite {
         round: Round::start(bench, &log, Containers::New, |_| Ok(None))?,
-        supported: Operator::ALL.iter().copied().filter(supported).collect(),
+        supported: Operator::USUAL.iter().chain(&[Operator::Fsync]).chain(faults).copied().filter(supported).collect(),
     };
-    for (name, check) in CHECKS {
+    for (name, check) in CHECKS.into_iter().filter(|(name, _)| *name != FAULTS || !faults.is_empty()) {
         bench.observer.notice(Event::Doing(name));
         if let Err(stop) = check(&mut suite) {
             let cause = match suite.round.end(Err(stop)).map_err(|error| error.context(format!("not so: {name}")))? {
@@ -230,6 +235,33 @@ impl Suite<'_> {
             self.settle()?;
         }
         self.round.check_data()
+    }
+
+    /// The first file operation of an outage may fail, or wait until the node is given up.
+    fn faults(&mut self) -> Flow {
+        let faults: Vec<Operator> = self.supported.iter().copied().filter(|operator| operator.is_fault()).collect();
+        for (nth, fault) in faults.into_iter().enumerate() {
+            let topology = &self.round.model.topology;
+            let hosts: Vec<Host> = topology.nodes(Role::Storage).flat_map(|node| topology.hosts_of(node)).collect();
+            let (host, sprung) = (hosts[nth % hosts.len()], self.round.faults.traps_sprung);
+            let operands = match fault {
+                Operator::Crash | Operator::IoError => "write",
+                Operator::TornWrite => "parts=2 persist=2",
+                Operator::TornSequence => "persist=2",
+                _ => "",
+            };
+            self.run(&format!("create /synced{nth}- 4KiB count=16"))?;
+            self.run(&format!("fsync /synced{nth}- count=16"))?;
+            self.run(&format!("{fault} {host} {operands}"))?;
+            let during = format!("create /during{nth}- 1200KiB count={}", 4 * hosts.len());
+            self.round.run(&during.parse().map_err(Stop::Spoiled)?)?;
+            self.settle()?;
+            self.round.check_data()?;
+            require(operands.is_empty() || self.round.faults.traps_sprung > sprung, || {
+                format!("{fault} has not sprung")
+            })?;
+        }
+        Ok(())
     }
 
     fn coverage(&mut self) -> Flow {

@@ -16,7 +16,7 @@ use crate::docker::Containers;
 use crate::error::is_fatal;
 use crate::ops::{Op, Operator, Outcome, limits, mix};
 use crate::parallel::lock;
-use crate::search::{Gene, Searcher};
+use crate::search::{Gene, Nemesis, Searcher};
 use crate::store::{Case, Log, Phase, Setup};
 
 /// The adaptive threshold starts below the configured one, and climbs with each false positive.
@@ -31,6 +31,7 @@ pub struct Job<'a> {
     /// From 0.
     pub nth: usize,
     searcher: Searcher,
+    nemesis: Nemesis,
     /// How many of the pool's seeds it has been offered.
     seeds_had: usize,
     /// The number of the present round, from 1 and among those of all jobs.
@@ -44,7 +45,7 @@ impl<'a> Job<'a> {
     pub fn new(crew: &'a Crew<'a>, nth: usize) -> Result<Self> {
         let campaign = crew.campaign;
         let supported = |operator: &Operator| crew.bench.target.supports(*operator, &campaign.setup.cluster);
-        let wanted = if campaign.search.operators.is_empty() { Operator::ALL } else { &campaign.search.operators };
+        let wanted = if campaign.search.operators.is_empty() { Operator::USUAL } else { &campaign.search.operators };
         let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
         // Neither a second job nor a resumed one may go the same way again.
         let opens = nth == 0 && crew.earlier.rounds == 0;
@@ -54,7 +55,9 @@ impl<'a> Job<'a> {
         if nth > 0 || crew.earlier.looks > 0 {
             searcher.skip_opening();
         }
-        Ok(Self { crew, nth, searcher, seeds_had: 0, round: 0, sequence: Vec::new(), variance: None })
+        let faults = campaign.search.faults_on(crew.bench.target, &campaign.setup.cluster);
+        let nemesis = Nemesis::new(!seed, faults.map_err(|cause| bad_input!("{cause}"))?);
+        Ok(Self { crew, nth, searcher, nemesis, seeds_had: 0, round: 0, sequence: Vec::new(), variance: None })
     }
 
     /// The settings of the next round. Its log records the threshold that was in force.
@@ -159,7 +162,7 @@ impl<'a> Job<'a> {
             self.sequence.clear();
             if let Some(op) = first_files.take() {
                 round.sample()?;
-                run(round, &mut self.searcher, &op)?;
+                self.run_amid_faults(round, &op)?;
             }
             examiner.is_last_look = self.searcher.is_round_over();
             self.iterate(genes, round, examiner)?;
@@ -177,12 +180,13 @@ impl<'a> Job<'a> {
     }
 
     fn iterate(&mut self, genes: Vec<Gene>, round: &mut Round, examiner: &mut Examiner) -> Flow {
+        round.quiesce()?;
         let start = round.sample()?;
         let mut all_done = true;
         for gene in genes {
             if let Some(op) = self.searcher.express(&gene, &round.model).filter(|_| self.crew.has_time()) {
                 self.sequence.push(op.clone());
-                all_done &= run(round, &mut self.searcher, &op)?;
+                all_done &= self.run_amid_faults(round, &op)?;
             }
         }
         round.quiesce()?;
@@ -219,6 +223,19 @@ impl<'a> Job<'a> {
             self.share_sequence();
         }
         Ok(())
+    }
+
+    /// Says whether it succeeded. A fault may leave it with nothing to act on.
+    fn run_amid_faults(&mut self, round: &mut Round, op: &Op) -> Flow<bool> {
+        let run_legal = |round: &mut Round, ops: Vec<Op>| -> Flow {
+            ops.iter().try_for_each(|op| if round.model.check(op).is_ok() { round.run(op).map(drop) } else { Ok(()) })
+        };
+        if self.crew.campaign.search.faults.is_empty() {
+            return run(round, &mut self.searcher, op);
+        }
+        run_legal(round, self.nemesis.before(op, &round.model))?;
+        let is_done = round.model.check(op).is_ok() && run(round, &mut self.searcher, op)?;
+        run_legal(round, self.nemesis.after(op, &round.model)).map(|()| is_done)
     }
 
     fn count(&mut self, round: &mut Round, examiner: &mut Examiner) -> Result<()> {

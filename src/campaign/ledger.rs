@@ -12,7 +12,9 @@ use super::{Bench, Event, KnownCase};
 use crate::bad_input;
 use crate::detect::{Dismissal, Signature, Stage};
 use crate::parallel::lock;
-use crate::store::{Case, Dismissed, Phase, Progress, Reproduced, RunFolder, Shelf, Stream, Stretch, Summary, Tally};
+use crate::store::{
+    Case, Dismissed, Level, Phase, Progress, Reproduced, RunFolder, Shelf, Stream, Stretch, Summary, Tally,
+};
 
 /// A simulator changes the counters hundreds of times a second, and each save waits for the disk. So
 /// after a burst, they are saved at this rate. A real cluster stays under it.
@@ -85,6 +87,10 @@ impl Ledger {
 
     pub(super) fn progress<T>(&self, work: impl FnOnce(&mut Progress) -> T) -> T {
         work(lock(&self.books).summary.search.get_or_insert_default())
+    }
+
+    pub(super) fn levels<T>(&self, work: impl FnOnce(&mut Vec<Level>) -> T) -> T {
+        work(&mut lock(&self.books).summary.levels)
     }
 
     pub(super) fn timed<T>(&self, phase: Phase, work: impl FnOnce() -> T) -> T {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::fmt;
 
-use crate::ops::{Action, Batch, Bytes, FsPath, Model, Op, Operator, Redundancy, TopologyOp, counted};
+use crate::ops::{Action, Batch, Bytes, FaultOp, FsPath, Model, Op, Operator, Redundancy, TopologyOp, counted};
 use crate::store::{Log, Step};
 
 /// A log whose steps keep their first numbers, so that a reduction still applies after others have.
@@ -51,7 +51,7 @@ impl Draft {
         let incidental = |op: &Op| {
             let operator = op.operator();
             operator.acts_on_files()
-                && !matches!(operator, Operator::Create | Operator::Mkdir)
+                && !matches!(operator, Operator::Create | Operator::Mkdir | Operator::Fsync)
                 && !leads.contains(&operator)
         };
         let mut reductions = self.skeletons(leads);
@@ -232,6 +232,9 @@ fn renumber(op: &mut Op, gone: u32) {
             | TopologyOp::ExpandVolume(volume, _)
             | TopologyOp::ReduceVolume(volume, _),
         ) => &mut volume.node,
+        Op::Fault(
+            FaultOp::Impair(host, _) | FaultOp::Mend(host, _) | FaultOp::PowerLoss(host) | FaultOp::Trap(host, _),
+        ) => &mut host.node,
         _ => return,
     };
     node.number = node.number.saturating_sub(gone).max(1);

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::recovery::Faults;
 use super::trace::Trace;
 use super::{Bench, Event, Observer};
 use crate::adapter::{Cluster, Refused};
-use crate::detect::{self, Alarm};
+use crate::detect::{self, Alarm, History};
 use crate::docker::Containers;
 use crate::error::{Stalled, is_fatal};
 use crate::interrupt;
@@ -18,7 +19,7 @@ use crate::ops::{Bytes, Expected, FileOp, FsPath, Model, Op, Operator, Outcome, 
 use crate::store::{Case, Journal, Log, Phase, Step};
 
 /// How long damage must last to count.
-const SECOND_LOOK: Duration = Duration::from_secs(3);
+pub const SECOND_LOOK: Duration = Duration::from_secs(3);
 /// A balancer may refuse to fill a volume beyond this.
 pub const CROWDED: f64 = 0.85;
 
@@ -54,7 +55,7 @@ pub enum Ending {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Migration {
+pub(super) enum Migration {
     Rebalance,
     /// What a change of topology has set off.
     Change,
@@ -74,12 +75,13 @@ pub struct Round<'a> {
     pub trace: Trace,
     journal: Option<Journal>,
     samples: Vec<Sample>,
-    migration: Option<Migration>,
+    pub(super) migration: Option<Migration>,
     migration_began: Duration,
     last_report: Option<BalancerReport>,
     /// Nothing has changed since the last rebalance began, or since the files were read back.
-    balanced: bool,
-    verified: bool,
+    pub(super) balanced: bool,
+    pub(super) verified: bool,
+    pub(super) faults: Faults,
 }
 
 impl<'a> Round<'a> {
@@ -94,7 +96,10 @@ impl<'a> Round<'a> {
         let log = Log { identity: Some(bench.lab.identity().clone()), steps: Vec::new(), ..log.clone() };
         let cluster = bench.lab.start(&log.setup.cluster, log.setup.detector.deadlines(), containers)?;
         let journal = journal(&log)?;
+        let mut faults = Faults::default();
+        faults.history = log.setup.cluster.faultfs.then(History::default);
         Ok(Self {
+            faults,
             model: Model::new(&log.setup.cluster),
             trace: Trace::new(journal.is_some()),
             journal,
@@ -121,7 +126,7 @@ impl<'a> Round<'a> {
         self.timed(Phase::Sleeps, |cluster| cluster.sleep(moment.saturating_sub(cluster.now())))
     }
 
-    fn timed<T>(&mut self, phase: Phase, call: impl FnOnce(&mut dyn Cluster) -> T) -> T {
+    pub(super) fn timed<T>(&mut self, phase: Phase, call: impl FnOnce(&mut dyn Cluster) -> T) -> T {
         let began = Instant::now();
         let result = call(self.cluster.as_mut());
         self.trace.spend(phase, began.elapsed());
@@ -131,6 +136,9 @@ impl<'a> Round<'a> {
     /// Records and runs a legal operation.
     pub fn run(&mut self, op: &Op) -> Flow<Outcome> {
         interrupt::check()?;
+        if !op.operator().is_fault() {
+            self.begin_span()?;
+        }
         let stamp = Stamp(self.log.seed).nth(self.log.steps.len() as u64);
         let step =
             Step { at: Some(Duration::from_millis(self.now().as_millis() as u64)), op: op.clone(), outcome: None };
@@ -141,12 +149,18 @@ impl<'a> Round<'a> {
 
         let outcome = self.carry_out(op, stamp)?;
         self.model.apply(op, stamp, &outcome);
+        if let (Op::File(op), Some(history)) = (op, &mut self.faults.history) {
+            history.record(op, stamp, &outcome);
+        }
         self.journal.as_mut().map_or(Ok(()), |journal| journal.outcome(&outcome))?;
         self.log.steps.last_mut().into_iter().for_each(|step| step.outcome = Some(outcome.clone()));
         self.trace.ended(op, &outcome);
         self.observer.notice(Event::Ran(op, &outcome));
+        self.recover()?;
         if outcome == Outcome::Done {
             self.glance()?;
+        } else if let Some(history) = &mut self.faults.history {
+            history.forget(&self.model.tree);
         }
         match (op, outcome) {
             (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
@@ -166,12 +180,15 @@ impl<'a> Round<'a> {
         }
     }
 
-    /// Waits for a running migration, and says so in the log.
+    /// Ends a fault and waits for a running migration, and says so in the log.
     pub fn quiesce(&mut self) -> Flow {
+        if let Some(cure) = self.model.cure() {
+            self.run(&cure)?;
+        }
         if self.migration.is_some() {
             self.run(&Op::Wait)?;
         }
-        Ok(())
+        self.stand_down()
     }
 
     /// A rebalance has run from start to end on the cluster as it is now.
@@ -193,7 +210,7 @@ impl<'a> Round<'a> {
 
     /// A sample for the charts. No verdict rests on it, so its failure must not hide what a check would find.
     fn glance(&mut self) -> Result<()> {
-        if self.migration.is_some() || !self.trace.wants_sample(self.now()) {
+        if self.migration.is_some() || self.faults.is_unhealed() || !self.trace.wants_sample(self.now()) {
             return Ok(());
         }
         self.sample().map(drop).or_else(|error| if is_fatal(&error) { Err(error) } else { Ok(()) })
@@ -216,6 +233,7 @@ impl<'a> Round<'a> {
 
     /// Reads back every acknowledged file, unless nothing has happened since the last time.
     pub fn check_data(&mut self) -> Flow {
+        self.stand_down()?;
         if std::mem::replace(&mut self.verified, true) {
             return Ok(());
         }
@@ -266,6 +284,15 @@ impl<'a> Round<'a> {
             Stop::Error(ref error) if error.is::<Stalled>() => self.cluster.require_awake()?,
             _ => {}
         }
+        if let Some((host, how)) = self.model.impaired {
+            let why = match stop {
+                Stop::Error(error) if !error.is::<Stalled>() => return Err(error),
+                Stop::Error(error) => error.to_string(),
+                Stop::Spoiled(why) => why,
+                Stop::Alarm(alarm) => alarm.title,
+            };
+            return Ok(Ending::Spoiled(format!("{why}, while {host} was {how}"), Box::new(self.log)));
+        }
         let mut alarm = match self.check_daemons().err().unwrap_or(stop) {
             Stop::Alarm(alarm) => *alarm,
             Stop::Spoiled(why) => return Ok(Ending::Spoiled(why, Box::new(self.log))),
@@ -289,6 +316,7 @@ impl<'a> Round<'a> {
     fn carry_out(&mut self, op: &Op, stamp: Stamp) -> Flow<Outcome> {
         let (outcome, begun) = match op {
             Op::Wait => return self.settle().map(|()| Outcome::Done),
+            Op::Fault(op) => return self.inject(op).map(|()| Outcome::Done),
             Op::Sleep(duration) => {
                 self.verified = false;
                 return Ok(self.timed(Phase::Sleeps, |cluster| cluster.sleep(*duration)).map(|()| Outcome::Done)?);
@@ -296,6 +324,7 @@ impl<'a> Round<'a> {
             Op::File(op) => (self.timed(Phase::Files, |cluster| cluster.files(op, stamp))?, None),
             Op::Topology(op) => {
                 let change = self.model.topology.resolve(*op, Bytes::ZERO).map_err(Stop::Spoiled)?;
+                self.heal()?;
                 if change.waits_for_migration() {
                     self.settle()?;
                 }
@@ -303,6 +332,7 @@ impl<'a> Round<'a> {
                 (outcome, self.cluster.moves_data(&change).then_some(Migration::Change))
             }
             Op::Rebalance => {
+                self.heal()?;
                 self.settle()?;
                 (self.timed(Phase::Migrations, |cluster| cluster.rebalance())?, Some(Migration::Rebalance))
             }
@@ -317,12 +347,16 @@ impl<'a> Round<'a> {
         Ok(outcome)
     }
 
-    fn settle(&mut self) -> Flow {
+    pub(super) fn settle(&mut self) -> Flow {
         if self.migration.is_none() {
             return Ok(());
         }
         self.observer.notice(Event::Doing("waiting for the migration to end"));
-        let report = self.timed(Phase::Migrations, |cluster| cluster.settle());
+        let report = self.despite_traps(|round| {
+            round.heal()?;
+            round.timed(Phase::Migrations, |cluster| cluster.settle())
+        });
+        let was_disturbed = self.reboot_if_sprung()? | std::mem::take(&mut self.faults.has_disturbed_migration);
         self.trace.migrated(self.migration_began, self.now());
         let report = report?;
         self.migration = None;
@@ -331,7 +365,11 @@ impl<'a> Round<'a> {
         self.glance()?;
         // Before the files are read, which may repair them.
         if let Some(alarm) = report.failed_for_good.as_ref().and_then(|_| detect::failed_migration(&report)) {
-            return Err(alarm.into());
+            return Err(if was_disturbed {
+                Stop::Spoiled(format!("{}, after a fault", alarm.title))
+            } else {
+                alarm.into()
+            });
         }
         self.check_data()?;
         if report.removal_abandoned {

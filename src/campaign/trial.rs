@@ -8,7 +8,7 @@ use super::{Bench, Event, Ledger, filing};
 use crate::detect::Alarm;
 use crate::docker::Containers;
 use crate::error::is_fatal;
-use crate::ops::{Outcome, counted, mix};
+use crate::ops::{FaultOp, Op, Outcome, counted, mix};
 use crate::parallel;
 use crate::store::{Log, Phase, Reproduced, Step};
 
@@ -53,14 +53,21 @@ pub fn try_out(bench: Bench, log: &Log) -> Result<Option<Alarm>> {
 /// Step 4, on up to `width` clusters at once. Luck in hashing does not survive other names; a bug
 /// does. Any failure of the same kind counts, since two faults at once may be given either cause.
 pub fn reproduce(bench: Bench, log: &Log, alarm: &Alarm, width: usize, ledger: &Ledger) -> Result<Reproduced> {
+    // Under other names, a file would lie on another host than the one that a fault is aimed at.
+    let keeps_names =
+        !alarm.signature.kind.is_imbalance() && log.steps.iter().any(|step| step.op.operator().needs_faultfs());
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), ..log.clone() };
         let prefix = format!("r{:x}-", log.seed % 4096);
-        log.steps.iter_mut().for_each(|step| step.op.map_paths(|path| path.prefixed(&prefix)));
+        log.steps.iter_mut().filter(|_| !keeps_names).for_each(|step| step.op.map_paths(|path| path.prefixed(&prefix)));
         log
     });
     let logs: Vec<Log> = renamed.collect();
-    let doing = format!("replaying on {} under other file names", counted(logs.len() as u64, "fresh cluster"));
+    let doing = format!(
+        "replaying on {}{}",
+        counted(logs.len() as u64, "fresh cluster"),
+        if keeps_names { "" } else { " under other file names" }
+    );
     bench.observer.notice(Event::Note(&format!("{doing}: {}", alarm.title)));
     bench.observer.notice(Event::Doing(&doing));
     let mut reproduced = Reproduced { k: 0, n: 0 };
@@ -116,10 +123,13 @@ fn run(bench: Bench, log: &Log, looks: u64) -> Result<Ending> {
 }
 
 /// A cluster counts as healthy only if the log ran as written.
-fn play(round: &mut Round, log: &Log, examiner: &mut Examiner) -> Flow {
+pub fn play(round: &mut Round, log: &Log, examiner: &mut Examiner) -> Flow {
     let mut deviation = None;
     let start = round.sample()?;
+    let mut nth = 0;
     for Step { at, op, outcome: recorded } in &log.steps {
+        round.faults.step = Some(nth);
+        nth += usize::from(!matches!(op, Op::Fault(FaultOp::Trap(..))));
         round.sleep_until(at.unwrap_or_default())?;
         let failed_before = matches!(recorded, Some(Outcome::Failed { .. }));
         let problem = match round.model.check(op) {
@@ -129,8 +139,10 @@ fn play(round: &mut Round, log: &Log, examiner: &mut Examiner) -> Flow {
                 _ => None,
             },
         };
-        deviation = deviation.or(problem);
+        // After a fault, an operation may fail, and a name may be gone.
+        deviation = deviation.or(problem.filter(|_| !round.faults.has_struck));
     }
+    round.faults.step = None;
     round.quiesce()?;
     round.check_data()?;
     let window = round.sample()?.since(&start);

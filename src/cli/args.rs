@@ -10,7 +10,8 @@ use crate::adapter::Plant;
 use crate::bad_input;
 use crate::campaign::MinimizeConfig;
 use crate::detect::Rule;
-use crate::search::Strategy;
+use crate::ops::limits;
+use crate::search::{FaultChoice, Strategy};
 use crate::store::setting::Setting;
 
 const EXIT_CODES: &str = "\
@@ -53,6 +54,7 @@ pub enum Command {
     #[command(after_help = examples(&[
         ("The simulator, with a bug to find", "fuzz --plant spill"),
         ("A night on real GlusterFS", "fuzz --target glusterfs --duration 8h --jobs 4 --out night"),
+        ("With nodes that fail", "fuzz --target cephfs --faults kill,pause,partition"),
         ("Go on after Ctrl-C, a kill or a full disk", "fuzz --resume --out night"),
         ("One of several machines", "fuzz --config team.toml --seed 2 --corpus /shared/seeds"),
     ]))]
@@ -68,6 +70,12 @@ pub enum Command {
         ("For longer than a campaign does", "minimize repro.log --duration 20m"),
     ]))]
     Minimize(MinimizeArgs),
+    /// Run a log again and again, with a fault at each call that reaches a volume
+    #[command(after_help = examples(&[
+        ("Every crash of a small program", "explore wal.log --target glusterfs --set detector.consistency=causal"),
+        ("Pairs of crashes, pruned", "explore rebalance.log --max-faults 2 --policy before-writes,new-points"),
+    ]))]
+    Explore(ExploreArgs),
     /// Write an HTML page, JUnit XML and a Markdown summary of one run or several
     #[command(after_help = examples(&[
         ("One run", "report night"),
@@ -115,6 +123,9 @@ pub enum Command {
     Agent {
         #[arg(long)]
         init: bool,
+        /// Bring the network link up or down, and end
+        #[arg(long, conflicts_with = "init")]
+        link: Option<bool>,
     },
 }
 
@@ -195,6 +206,41 @@ pub struct FuzzArgs {
     /// End the search at the first finding
     #[arg(long)]
     pub fail_fast: bool,
+    /// Faults to inject, with commas: kill, pause, partition, power_loss, crash, io_error, torn_write,
+    /// torn_sequence, or all [default: none]
+    #[arg(long, value_name = "LIST")]
+    pub faults: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct ExploreArgs {
+    #[command(flatten)]
+    pub replay: ReplayArgs,
+    /// The longest sequence of faults
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=8))]
+    pub max_faults: u32,
+    /// Prunes the sequences, in the order given: ignore-node, new-points, same-recovery, before-writes, or
+    /// a script of yours [default: none]
+    #[arg(long, value_name = "NAME|FILE.rhai", value_delimiter = ',')]
+    pub policy: Vec<String>,
+    /// What to do at a call: crash, io_error, torn_write, torn_sequence, or all
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "crash")]
+    pub faults: Vec<FaultChoice>,
+    /// The number of the first operation that may be struck
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    pub from: u32,
+    /// Shuffles the experiments of each level [default: the order of their calls]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+    /// How long to explore for
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, default_value = "1h")]
+    pub duration: Duration,
+    /// Clusters side by side, as far as memory allows
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(limits::JOBS)))]
+    pub jobs: u32,
+    /// End at the first finding
+    #[arg(long)]
+    pub fail_fast: bool,
 }
 
 #[derive(Args)]
@@ -246,6 +292,9 @@ pub struct DoctorArgs {
     /// Set one config key, such as cluster.redundancy=replica-3
     #[arg(long = "set", value_name = "KEY=VALUE", requires = "target")]
     pub settings: Vec<String>,
+    /// Also try these faults, with commas, or `all`
+    #[arg(long, value_name = "LIST", requires = "target")]
+    pub faults: Vec<String>,
 }
 
 #[derive(Args)]
@@ -257,6 +306,12 @@ pub struct ImageArgs {
     /// [default: themis-TARGET:RELEASE]
     #[arg(long, value_name = "REF")]
     pub tag: Option<String>,
+}
+
+/// Of `--faults`, which may be given several times.
+pub fn fault_setting(lists: &[String]) -> Option<Setting> {
+    let list = lists.join(",");
+    lists.first().map(|_| Setting::from_text("search.faults", &list, format!("--faults {list}")))
 }
 
 impl RunArgs {

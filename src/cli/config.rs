@@ -109,6 +109,11 @@ impl Config {
         }
         overrides.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
         config.setup.check_whole(from_file.iter().chain(overrides))?;
+        let named = earlier.iter().chain(&from_file).chain(overrides).rfind(|setting| setting.key == "search.faults");
+        let faults = config.search.faults_on(target, &config.setup.cluster);
+        let faults =
+            faults.map_err(|cause| named.map_or_else(|| bad_input!("{cause}"), |setting| setting.error(&cause)))?;
+        config.setup.prepare_for(&faults, target);
         let target = installed(target, config.prefix.as_deref())?;
         Ok((config, target))
     }

@@ -4,10 +4,11 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::args::DoctorArgs;
+use super::args::{DoctorArgs, fault_setting};
 use super::config::installed;
 use super::{Config, Exit, print};
 use crate::adapter::{TARGETS, Target};
+use crate::bad_input;
 use crate::campaign::{Bench, conformance};
 use crate::docker::{Engine, ImageSource};
 use crate::error::Interrupted;
@@ -56,16 +57,23 @@ fn examine(target: &dyn Target) -> Result<String> {
 }
 
 fn conform(args: &DoctorArgs) -> Result<()> {
-    let settings = args.settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<Vec<_>>>()?;
-    let (Config { mut setup, known, image, .. }, target) = Config::load(None, &settings, args.target.as_deref())?;
+    let settings = args
+        .settings
+        .iter()
+        .map(|text| Setting::from_flag(text))
+        .chain(fault_setting(&args.faults).map(Ok))
+        .collect::<Result<Vec<_>>>()?;
+    let (Config { mut setup, known, image, search, .. }, target) =
+        Config::load(None, &settings, args.target.as_deref())?;
     let (target, image) = (installed(target, args.prefix.as_deref())?, args.image.as_deref().or(image.as_deref()));
     // The suite is about the adapter, so it keeps clear of the system's known faults.
     for (key, value) in known.load(target)?.into_iter().flat_map(|case| case.workaround) {
         setup.cluster.options.entry(key).or_insert(value);
     }
+    let faults = search.faults_on(target, &setup.cluster).map_err(|cause| bad_input!("{cause}"))?;
     let terminal = Terminal::start();
     let lab = target.open(image, &setup.cluster, conformance::demand(&setup), &|output| terminal.building(output))?;
-    conformance::run(Bench { target, lab: lab.as_ref(), observer: &terminal }, &setup, &|check| {
+    conformance::run(Bench { target, lab: lab.as_ref(), observer: &terminal }, &setup, &faults, &|check| {
         terminal.line(&format!("ok    {check}"))
     })?;
     drop(terminal);

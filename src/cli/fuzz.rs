@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use humantime::format_duration;
 
-use super::args::FuzzArgs;
+use super::args::{FuzzArgs, fault_setting};
 use super::config::installed;
 use super::run::{Place, Run};
 use super::{Config, Exit, resume};
@@ -65,8 +65,8 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
 /// With the flags over everything else, and a bound.
 fn configure(args: &FuzzArgs, earlier: &[Setting]) -> Result<(Config, &'static dyn Target)> {
     let FuzzArgs { run, .. } = args;
-    let (mut config, target) =
-        Config::load_over(earlier, args.config.as_deref(), &run.settings()?, run.target.as_deref())?;
+    let settings: Vec<Setting> = run.settings()?.into_iter().chain(fault_setting(&args.faults)).collect();
+    let (mut config, target) = Config::load_over(earlier, args.config.as_deref(), &settings, run.target.as_deref())?;
     let target = installed(target, run.prefix.as_deref())?;
     config.target = Some(target.choice());
     config.image = run.image.clone().or(config.image);
@@ -102,6 +102,12 @@ fn intent(config: &Config) -> String {
     }
     if config.search.strategy != Strategy::Default {
         intent += &format!(" with the strategy {}", config.search.strategy);
+    }
+    if !config.search.faults.is_empty() {
+        intent += &format!(
+            ", with faults ({})",
+            config.search.faults.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
+        );
     }
     if config.minimize.enabled {
         intent += &format!(", then minimising each finding for up to {}", format_duration(config.minimize.budget));

@@ -5,6 +5,7 @@ mod clean;
 mod config;
 mod doctor;
 mod exit;
+mod explore;
 mod faultfs;
 mod fuzz;
 mod image;
@@ -39,6 +40,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Fuzz(args) => fuzz::run(&args),
         Command::Replay(args) => replay::run(&args, None),
         Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
+        Command::Explore(args) => explore::run(&args),
         Command::Report(args) => report::run(&args),
         Command::Faultfs(command) => faultfs::run(&command),
         Command::Image(args) => image::run(&args),
@@ -51,8 +53,9 @@ fn dispatch(command: Command) -> Result<Exit> {
             print(&String::from_utf8_lossy(&script));
             Ok(Exit::Nothing)
         }
-        Command::Agent { init: true } => agent::reap_forever(),
-        Command::Agent { init: false } => agent::serve().map(|()| Exit::Nothing),
+        Command::Agent { link: Some(is_up), .. } => agent::set_link(is_up).map(|()| Exit::Nothing),
+        Command::Agent { init: true, .. } => agent::reap_forever(),
+        Command::Agent { init: false, .. } => agent::serve().map(|()| Exit::Nothing),
     }
 }
 

@@ -6,19 +6,51 @@ use super::Exit;
 use super::args::ReplayArgs;
 use super::config::installed;
 use super::run::{Place, Run};
-use crate::campaign::{self, Event, MinimizeConfig};
+use crate::adapter::Target;
+use crate::campaign::{self, Bench, Event, MinimizeConfig};
 use crate::ops::counted;
-use crate::store::{DEFAULT_CAP, LogFile};
+use crate::store::{DEFAULT_CAP, Log, LogFile};
+
+/// A log, with the flags over its settings.
+pub struct Source {
+    pub log: Log,
+    pub target: &'static dyn Target,
+    cut_at: Option<usize>,
+}
 
 pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit> {
-    let file = LogFile::read(&args.log)?;
-    let (target, cut_at) = (file.target(args.run.target.as_deref())?, file.cut_at);
-    let target = installed(target, args.run.prefix.as_deref())?;
-    let mut log = file.resolve(target, &args.run.settings()?)?;
-    log.setup.detector.rule = args.run.detector.unwrap_or(log.setup.detector.rule);
+    let source = Source::read(args)?;
+    let intent =
+        format!("replaying {} from {}", counted(source.log.steps.len() as u64, "operation"), args.log.display());
+    run_of(args, &source, intent).carry_out(|bench, ledger| {
+        source.note_cut(args, bench);
+        campaign::replay(bench, &source.log, ledger)?;
+        minimize.map_or(Ok(()), |config| campaign::minimize_findings(bench, config, ledger))
+    })
+}
 
-    let run = Run {
-        target,
+impl Source {
+    pub fn read(args: &ReplayArgs) -> Result<Self> {
+        let file = LogFile::read(&args.log)?;
+        let (target, cut_at) = (file.target(args.run.target.as_deref())?, file.cut_at);
+        let target = installed(target, args.run.prefix.as_deref())?;
+        let mut log = file.resolve(target, &args.run.settings()?)?;
+        log.setup.detector.rule = args.run.detector.unwrap_or(log.setup.detector.rule);
+        Ok(Self { log, target, cut_at })
+    }
+
+    pub fn note_cut(&self, args: &ReplayArgs, bench: Bench) {
+        if let Some(line) = self.cut_at {
+            let note =
+                format!("{}:{line}: the log is cut off in this line, so the replay ends before it", args.log.display());
+            bench.observer.notice(Event::Note(&note));
+        }
+    }
+}
+
+pub fn run_of<'a>(args: &'a ReplayArgs, Source { log, target, .. }: &'a Source, intent: String) -> Run<'a> {
+    Run {
+        target: *target,
         image: args.run.image.as_deref(),
         cluster: &log.setup.cluster,
         demand: log.walk().1,
@@ -28,15 +60,6 @@ pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit>
         disk_cap: DEFAULT_CAP,
         config: None,
         json: args.run.json,
-        intent: format!("replaying {} from {}", counted(log.steps.len() as u64, "operation"), args.log.display()),
-    };
-    run.carry_out(|bench, ledger| {
-        if let Some(line) = cut_at {
-            let note =
-                format!("{}:{line}: the log is cut off in this line, so the replay ends before it", args.log.display());
-            bench.observer.notice(Event::Note(&note));
-        }
-        campaign::replay(bench, &log, ledger)?;
-        minimize.map_or(Ok(()), |config| campaign::minimize_findings(bench, config, ledger))
-    })
+        intent,
+    }
 }

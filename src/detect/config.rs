@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Consistency;
 use crate::adapter::Deadlines;
 use crate::ops::Bytes;
 use crate::ops::limits::{span, within};
@@ -36,6 +37,8 @@ pub struct DetectorConfig {
     pub probe_files: u32,
     pub probe_directories: u32,
     pub probe_windows: u32,
+    /// What must survive a power loss.
+    pub consistency: Consistency,
     /// The n of "k of n".
     pub replays: u32,
     #[serde(with = "humantime_serde")]
@@ -58,6 +61,7 @@ impl Default for DetectorConfig {
             probe_files: 400,
             probe_directories: 8,
             probe_windows: 3,
+            consistency: Consistency::Commit,
             replays: 3,
             operation_timeout: Duration::from_secs(30),
             migration_timeout: Duration::from_secs(100),

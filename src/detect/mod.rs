@@ -3,12 +3,16 @@
 mod alarm;
 mod chance;
 mod config;
+mod consistency;
 mod diagnosis;
+mod history;
 mod judge;
 mod oracles;
 
 pub use alarm::{Alarm, Cause, Dismissal, Evidence, Holding, Kind, Signature, Stage};
 pub use config::{DetectorConfig, Rule};
+pub use consistency::{Consistency, Legal};
 pub use diagnosis::diagnose;
+pub use history::History;
 pub use judge::{Judge, Suspect};
-pub use oracles::{crash, data_loss, failed_migration, hang};
+pub use oracles::{crash, data_loss, failed_migration, hang, illegal_state};

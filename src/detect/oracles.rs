@@ -1,6 +1,6 @@
 //! The failures that are not imbalance: lost data, a dead daemon, a hang, a failing balancer.
 
-use super::{Alarm, Evidence, Kind, Signature};
+use super::{Alarm, Consistency, Evidence, Kind, Signature};
 use crate::error::Stalled;
 use crate::load::{BalancerReport, Casualty, Damage};
 use crate::ops::{Inode, Tree};
@@ -28,6 +28,16 @@ pub fn data_loss(mut damage: Vec<Damage>, tree: &Tree) -> Option<Alarm> {
     )];
     reasons.extend(damage.iter().take(EXAMPLES).map(describe));
     Some(alarm(Signature::new(Kind::DataLoss, [harm]), title, reasons))
+}
+
+/// For damage that a power loss has done, and that `model` does not allow.
+pub fn illegal_state(damage: Vec<Damage>, tree: &Tree, model: Consistency) -> Option<Alarm> {
+    let harm = damage.iter().map(|damage| damage.harm).min()?;
+    Some(Alarm {
+        signature: Signature::new(Kind::DataLoss, [format!("{model}-{harm}")]),
+        title: format!("After a power loss, the files are in no state that the {model} model allows ({harm})"),
+        ..data_loss(damage, tree)?
+    })
 }
 
 pub fn crash(casualties: &[Casualty]) -> Option<Alarm> {

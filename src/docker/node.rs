@@ -3,7 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
+use bollard::exec::StartExecResults;
+use bollard::models::ExecConfig;
+use futures_util::TryStreamExt;
 use serde::de::DeserializeOwned;
 
 use super::link::{DEADLINE, Link};
@@ -86,6 +89,28 @@ impl Node<'_> {
     fn last_bytes(&self, path: String, tail: u64) -> Result<String> {
         let mut texts: Vec<Option<String>> = self.ask(Request::Read { paths: vec![path], tail })?;
         Ok(texts.pop().flatten().unwrap_or_default())
+    }
+
+    /// Pulls the node's network cable, or puts it back. It keeps its address, and Themis still reaches it.
+    pub fn set_link(&self, is_up: bool) -> Result<()> {
+        let (engine, what) = (&self.site.engine, format!("switch the link of {}", self.host()));
+        let exec = ExecConfig {
+            cmd: Some([self.site.command.as_slice(), &["agent".to_owned(), format!("--link={is_up}")]].concat()),
+            privileged: Some(true),
+            attach_stderr: Some(true),
+            ..Default::default()
+        };
+        let exec = engine.call(&what, engine.api.create_exec(&self.link.container, exec))?.id;
+        let said = engine.call(&what, async {
+            match engine.api.start_exec(&exec, None).await? {
+                StartExecResults::Attached { output, .. } => {
+                    output.map_ok(|frame| frame.to_string()).try_collect().await
+                }
+                StartExecResults::Detached => Ok(String::new()),
+            }
+        })?;
+        ensure!(self.ask::<bool>(Request::IsLinkUp)? == is_up, "cannot {what}: {}", said.trim());
+        Ok(())
     }
 
     pub fn remove(self) -> Result<()> {

@@ -4,35 +4,7 @@ use std::fmt;
 use std::ops::Range;
 use std::path::PathBuf;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantArray)]
-#[strum(serialize_all = "snake_case")]
-pub enum Syscall {
-    Create,
-    Open,
-    Read,
-    Write,
-    Truncate,
-    Fallocate,
-    /// Of a file or a directory, and `fdatasync` too.
-    Fsync,
-    Unlink,
-    Mkdir,
-    Rmdir,
-    Mknod,
-    Rename,
-    Link,
-    Symlink,
-    /// Mode, owner or times.
-    Setattr,
-    Setxattr,
-    Removexattr,
-}
-
-impl Syscall {
-    pub fn has_two_paths(self) -> bool {
-        matches!(self, Self::Rename | Self::Link | Self::Symlink)
-    }
-}
+pub use crate::ops::Syscall;
 
 /// Paths are those under the root. A symlink goes from its text to its name.
 #[derive(Clone, Debug)]
@@ -61,6 +33,32 @@ impl Call {
     }
 }
 
+/// The call in a line of a trace, and the name that it acts on.
+pub fn read_trace(line: &str) -> Option<(Syscall, String)> {
+    let (op, rest) = line.split_once(' ')?;
+    let (op, (from, rest)) = (op.parse().ok()?, unquote(rest)?);
+    Some((op, if op == Syscall::Symlink { unquote(rest.trim_start())?.0 } else { from }))
+}
+
+/// The inverse of `{:?}` for a UTF-8 name with no control character, and what follows it.
+fn unquote(text: &str) -> Option<(String, &str)> {
+    let (mut name, mut rest) = (String::new(), text.strip_prefix('"')?.chars());
+    loop {
+        name.push(match rest.next()? {
+            '"' => return Some((name, rest.as_str())),
+            '\\' => match rest.next()? {
+                'u' => {
+                    let digits: String = rest.by_ref().skip(1).take_while(|c| *c != '}').collect();
+                    char::from_u32(u32::from_str_radix(&digits, 16).ok()?)?
+                }
+                quoted @ ('"' | '\'' | '\\') => quoted,
+                _ => return None,
+            },
+            plain => plain,
+        });
+    }
+}
+
 /// One line, whatever the names hold.
 impl fmt::Display for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -79,5 +77,21 @@ impl fmt::Display for Call {
             }
             None => Ok(()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trace_reads_back() {
+        for name in ["/a", "/it's \"b\\\" é\u{301}\u{200b}"] {
+            let write = Call::new(Syscall::Write, name.into()).at(0, 1);
+            assert_eq!(read_trace(&write.to_string()), Some((Syscall::Write, name.to_owned())));
+            let symlink = Call::new(Syscall::Symlink, "../\"".into()).to(name.into());
+            assert_eq!(read_trace(&symlink.to_string()), Some((Syscall::Symlink, name.to_owned())));
+        }
+        assert_eq!(read_trace("lost: \"/a\" length=1"), None);
     }
 }

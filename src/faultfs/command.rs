@@ -15,13 +15,17 @@ pub enum Command {
     Usage,
     Report,
     Help,
+    Trace,
+    Disarm,
     Arm(Fault),
 }
 
-const PLAIN: [(&str, &Command); 4] = [
+const PLAIN: [(&str, &Command); 6] = [
     ("cache-checkpoint", &Command::Checkpoint),
     ("display-cache-usage", &Command::Usage),
     ("unsynced-data-report", &Command::Report),
+    ("trace", &Command::Trace),
+    ("disarm", &Command::Disarm),
     ("help", &Command::Help),
 ];
 

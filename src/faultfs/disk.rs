@@ -117,7 +117,9 @@ impl Disk {
         let inode = self.number(metadata.ino());
         self.lookups += 1;
         let known = self.known.entry(inode).or_default();
-        (known.node, known.is_regular) = (Some(node), metadata.is_file());
+        let is_linked = metadata.is_file() && metadata.nlink() > 1;
+        let better = known.node.take().filter(|old| is_linked && old.has_plainer_name_than(&node));
+        (known.node, known.is_regular) = (better.or(Some(node)), metadata.is_file());
         (known.lookups, known.last_lookup) = (known.lookups + 1, self.lookups);
         self.free_descriptors();
         self.attributes(inode)

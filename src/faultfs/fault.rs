@@ -11,6 +11,7 @@ use strum::VariantArray;
 use super::Places;
 use super::call::{Call, Syscall};
 use super::fields::{Fields, count, counts, one_of};
+pub use crate::ops::Timing;
 
 const ERRORS: [(&str, Errno); 7] = [
     ("EIO", Errno::IO),
@@ -38,13 +39,6 @@ pub const KINDS: [(&str, Kind); 5] = [
     ("torn-op", Kind::TornWrite),
     ("torn-seq", Kind::TornSequence),
 ];
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
-#[strum(serialize_all = "snake_case")]
-pub enum Timing {
-    Before,
-    After,
-}
 
 #[derive(Clone, Debug)]
 pub enum Pattern {
@@ -90,7 +84,7 @@ pub struct Fault {
 impl Fault {
     pub fn read(kind: Kind, mut fields: Fields, places: &Places) -> Result<Self> {
         const AT_A_CALL: [&str; 6] = ["op", "occurrence", "from", "from_rgx", "to", "to_rgx"];
-        const TORN: [&str; 4] = ["op", "file", "occurrence", "persist"];
+        const TORN: [&str; 5] = ["op", "file", "file_rgx", "occurrence", "persist"];
         fields.allow(&match kind {
             Kind::Clear => [&AT_A_CALL[..], &["timing", "crash"]].concat(),
             Kind::Crash => [&AT_A_CALL[..], &["timing"]].concat(),
@@ -103,7 +97,8 @@ impl Fault {
         let effect = effect(kind, &mut fields)?;
         if matches!(kind, Kind::TornWrite | Kind::TornSequence) {
             fields.take("op", |text| one_of(text, &[("write", ())]))?;
-            let from = Some(Pattern::Exactly(fields.require("file", |text| places.stored(text))?));
+            let file = pattern(&mut fields, "file", |text| places.stored(text))?;
+            let from = Some(file.ok_or_else(|| fields.error("`file` is missing"))?);
             return Ok(Self { op: Syscall::Write, timing: Timing::Before, from, to: None, occurrence, effect });
         }
         let ops: Vec<_> = Syscall::VARIANTS.iter().map(|op| (op.to_string(), *op)).collect();

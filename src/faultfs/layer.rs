@@ -135,6 +135,14 @@ impl Layer {
                 self.say(format!("cache: {} of {} ({percent:.1}%)", used.rounded(), size.rounded()));
             }
             Command::Report => self.report("unsynced"),
+            Command::Trace => {
+                self.traces = true;
+                self.say("trace: on");
+            }
+            Command::Disarm => {
+                self.injector = Injector::default();
+                self.say("armed: 0 faults");
+            }
             Command::Help => self.say(format!("commands: {}", Command::names().join(", "))),
             Command::Arm(_) if self.injector.waiting() >= limits::SETTINGS => {
                 return Err(std::io::Error::other(format!("{} faults are armed already", limits::SETTINGS)));

@@ -17,7 +17,8 @@ mod mount;
 mod nodes;
 mod places;
 
+pub use call::read_trace;
 pub use command::Command;
 pub use config::Config;
 pub use mount::{READY, serve};
-pub use places::Places;
+pub use places::{Places, is_faultfs};

@@ -39,6 +39,13 @@ impl Node {
         std::fs::read_link(self.alias()).unwrap_or_default()
     }
 
+    /// Of two links to a file, a trace shows the one under fewer hidden names: the other is often an index's.
+    pub fn has_plainer_name_than(&self, other: &Self) -> bool {
+        let (own, other) = (self.path(), other.path());
+        let hidden = |path: &PathBuf| path.iter().filter(|name| name.as_encoded_bytes().starts_with(b".")).count();
+        hidden(&own) < hidden(&other) && !own.as_os_str().as_encoded_bytes().ends_with(b" (deleted)")
+    }
+
     pub fn metadata(&self) -> Result<Metadata> {
         self.0.metadata()
     }

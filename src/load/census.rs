@@ -97,6 +97,8 @@ pub enum Harm {
     Unlisted,
     /// Its directory lists the name, but it does not open.
     Unreachable,
+    /// After a power loss: the name should not be there.
+    Unexpected,
 }
 
 /// An acknowledged name that did not read back as it was written.

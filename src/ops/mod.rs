@@ -3,6 +3,7 @@
 mod bytes;
 mod content;
 mod domains;
+mod fault;
 mod id;
 pub mod limits;
 mod model;
@@ -16,6 +17,7 @@ mod tree;
 
 pub use bytes::Bytes;
 pub use content::{Content, Stamp, mix};
+pub use fault::{Blow, FaultOp, Host, Impairment, Scope, Syscall, Timing, Traced, Trap};
 pub use id::{NodeId, Role, VolumeId, VolumeRef};
 pub use model::Model;
 pub use op::{Action, Batch, FileOp, Op, Outcome, TopologyOp};
@@ -41,7 +43,7 @@ macro_rules! serde_as_text {
         }
     };
 }
-use serde_as_text;
+pub(crate) use serde_as_text;
 
 /// `1 file`, `2 files`.
 pub fn counted(number: u64, noun: &str) -> String {

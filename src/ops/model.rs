@@ -1,25 +1,40 @@
 //! The cluster model: the file tree, the nodes and volumes, and the space that is left.
 
-use super::{Bytes, ClusterConfig, Op, Outcome, Stamp, Topology, Tree};
+use super::{Bytes, ClusterConfig, FaultOp, Host, Impairment, Op, Outcome, Stamp, Topology, Tree};
 
 #[derive(Clone, Debug)]
 pub struct Model {
     pub tree: Tree,
     pub topology: Topology,
+    /// One host at a time.
+    pub impaired: Option<(Host, Impairment)>,
 }
 
 impl Model {
     pub fn new(config: &ClusterConfig) -> Self {
-        Self { tree: Tree::default(), topology: Topology::new(config) }
+        Self { tree: Tree::default(), topology: Topology::new(config), impaired: None }
     }
 
     pub fn free_space(&self) -> Bytes {
         self.topology.usable() - self.tree.bytes()
     }
 
+    /// The operation that ends the present fault.
+    pub fn cure(&self) -> Option<Op> {
+        self.impaired.map(|(host, how)| Op::Fault(FaultOp::Mend(host, how)))
+    }
+
     /// Whether `op` is legal now, and if not, why.
     pub fn check(&self, op: &Op) -> Result<(), String> {
+        if let Some((host, how)) = self.impaired
+            && !matches!(op, Op::File(_) | Op::Sleep(_))
+        {
+            let cure = Op::Fault(FaultOp::Mend(host, how));
+            return if *op == cure { Ok(()) } else { Err(format!("{host} is {how}: `{cure}` must come first")) };
+        }
         match op {
+            Op::Fault(FaultOp::Mend(host, how)) => Err(format!("{host} is not {how}")),
+            Op::Fault(op) => self.topology.check_fault(op),
             Op::File(op) => self.tree.check(op).map(drop),
             Op::Topology(op) => self.topology.resolve(*op, self.tree.bytes()).map(drop),
             Op::Rebalance | Op::Wait | Op::Sleep(_) => Ok(()),
@@ -35,6 +50,8 @@ impl Model {
                     self.topology.apply(&change);
                 }
             }
+            Op::Fault(FaultOp::Impair(host, how)) => self.impaired = Some((*host, *how)),
+            Op::Fault(FaultOp::Mend(..)) => self.impaired = None,
             _ => {}
         }
     }

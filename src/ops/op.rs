@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bytes, FsPath, NodeId, Operator, VolumeRef};
+use super::{Bytes, FaultOp, FsPath, NodeId, Operator, Scope, Trap, VolumeRef};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
@@ -16,6 +16,7 @@ pub enum Op {
     /// Waits until no migration is under way.
     Wait,
     Sleep(Duration),
+    Fault(FaultOp),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -75,6 +76,8 @@ pub enum Action {
     Setattr {
         mode: u32,
     },
+    /// Of a file or a directory.
+    Fsync,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -122,6 +125,7 @@ impl Op {
             Self::Rebalance => Operator::Rebalance,
             Self::Wait => Operator::Wait,
             Self::Sleep(_) => Operator::Sleep,
+            Self::Fault(op) => op.operator(),
         }
     }
 
@@ -132,6 +136,9 @@ impl Op {
 
     /// Rewrites every path in the operation.
     pub fn map_paths(&mut self, rewrite: impl Fn(&FsPath) -> FsPath) {
+        if let Self::Fault(FaultOp::Trap(_, Trap { scope: Scope::Path(path), .. })) = self {
+            *path = rewrite(path);
+        }
         if let Self::File(op) = self {
             op.path = rewrite(&op.path);
             if let Some(to) = op.action.destination_mut() {
@@ -198,6 +205,7 @@ impl Action {
             Self::Link { .. } => Operator::Link,
             Self::Symlink { .. } => Operator::Symlink,
             Self::Setattr { .. } => Operator::Setattr,
+            Self::Fsync => Operator::Fsync,
         }
     }
 

@@ -36,10 +36,39 @@ pub enum Operator {
     Rebalance,
     Wait,
     Sleep,
+    Fsync,
+    Kill,
+    Restart,
+    Pause,
+    Resume,
+    Partition,
+    Heal,
+    PowerLoss,
+    Crash,
+    IoError,
+    TornWrite,
+    TornSequence,
 }
 
 impl Operator {
     pub const ALL: &[Self] = Self::VARIANTS;
+    /// What a search is made of. Faults, and the syncs that only they give a meaning, are added on request.
+    pub const USUAL: &[Self] = Self::VARIANTS.split_at(Self::Fsync as usize).0;
+    /// Each fault, and what ends it.
+    pub const FAULTS: &[Self] = Self::VARIANTS.split_at(Self::Kill as usize).1;
+
+    pub fn is_fault(self) -> bool {
+        self >= Self::Kill
+    }
+
+    pub fn needs_faultfs(self) -> bool {
+        self >= Self::PowerLoss
+    }
+
+    /// The system has to go on without a server, or without what that was asked to store.
+    pub fn needs_redundancy(self) -> bool {
+        (Self::Kill..=Self::Heal).contains(&self) || self == Self::IoError
+    }
 
     /// Adds, removes or resizes a node or a volume.
     pub fn changes_topology(self) -> bool {
@@ -52,14 +81,14 @@ impl Operator {
     }
 
     pub fn acts_on_files(self) -> bool {
-        !self.changes_topology() && !matches!(self, Self::Rebalance | Self::Wait | Self::Sleep)
+        !self.changes_topology() && !self.is_fault() && !matches!(self, Self::Rebalance | Self::Wait | Self::Sleep)
     }
 
     /// What follows the operator's name in a log.
     pub fn operands(self) -> &'static str {
         match self {
             Self::Create | Self::Append | Self::Overwrite | Self::TruncateOverwrite | Self::Truncate => "PATH SIZE",
-            Self::Delete | Self::Open | Self::Mkdir | Self::Rmdir => "PATH",
+            Self::Delete | Self::Open | Self::Mkdir | Self::Rmdir | Self::Fsync => "PATH",
             Self::Rename | Self::Link | Self::Symlink => "PATH NEW_PATH",
             Self::Write | Self::Fallocate => "PATH SIZE [offset=SIZE]",
             Self::Setattr => "PATH mode=OCTAL",
@@ -70,6 +99,17 @@ impl Operator {
             Self::ExpandVolume | Self::ReduceVolume => "VOLUME SIZE",
             Self::Rebalance | Self::Wait => "",
             Self::Sleep => "DURATION",
+            Self::Kill
+            | Self::Restart
+            | Self::Pause
+            | Self::Resume
+            | Self::Partition
+            | Self::Heal
+            | Self::PowerLoss => "HOST",
+            Self::Crash => "HOST CALL [TARGET] [when=before|after] [nth=N]",
+            Self::IoError => "HOST CALL [TARGET] [nth=N]",
+            Self::TornWrite => "HOST [TARGET] parts=N persist=N,... [nth=N]",
+            Self::TornSequence => "HOST [TARGET] persist=N,... [nth=N]",
         }
     }
 }

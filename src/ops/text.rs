@@ -1,11 +1,14 @@
 //! The text form of one operation: a line of words, quoted as in a shell.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Action, Batch, Bytes, FileOp, FsPath, NodeId, Op, Operator, Role, TopologyOp, limits};
+use super::{
+    Action, Batch, Blow, Bytes, FaultOp, FileOp, FsPath, Impairment, NodeId, Op, Operator, Role, Scope, Syscall,
+    Timing, TopologyOp, Trap, limits,
+};
 
 /// The operands of a line that have not been read yet.
 struct Operands {
@@ -105,6 +108,32 @@ impl Operands {
         Ok(Op::File(FileOp { action: action(self)?, path, batch: self.batch()? }))
     }
 
+    fn timing(&mut self) -> Result<Timing, String> {
+        let Some(text) = self.named.remove("when") else { return Ok(Timing::Before) };
+        text.parse().map_err(|_| format!("when must be before or after, not `{}`", text.escape_debug()))
+    }
+
+    /// Sorted, and each once.
+    fn persist(&mut self, most: u32) -> Result<Vec<u32>, String> {
+        let text = self.named.remove("persist").ok_or_else(|| self.usage("`persist=` is missing"))?;
+        let numbers = text.split(',').map(|nth| nth.trim().parse().ok().filter(|nth| (1..=most).contains(nth)));
+        let wrong =
+            || format!("persist must be numbers from 1 to {most} with commas between, not `{}`", text.escape_debug());
+        Ok(numbers.collect::<Option<BTreeSet<u32>>>().ok_or_else(wrong)?.into_iter().collect())
+    }
+
+    /// A torn fault names no call: it is a write.
+    fn trap(
+        &mut self,
+        call: Option<Syscall>,
+        blow: impl FnOnce(&mut Self) -> Result<Blow, String>,
+    ) -> Result<Op, String> {
+        let (host, call) = (self.next()?, call.map_or_else(|| self.next(), Ok)?);
+        let scope = self.positional.pop_front().map_or(Ok(Scope::Any), |word| word.parse())?;
+        let trap = Trap { blow: blow(self)?, call, scope, nth: self.number("nth", 1)?.unwrap_or(1) };
+        Ok(Op::Fault(FaultOp::Trap(host, trap)))
+    }
+
     fn finish(self) -> Result<(), String> {
         let extra = self.positional.front().cloned().or_else(|| self.named.keys().next().map(|key| format!("{key}=")));
         extra.map_or(Ok(()), |word| Err(self.usage(&format!("unexpected `{}`", word.escape_debug()))))
@@ -169,6 +198,23 @@ impl Op {
             Operator::Rebalance => Self::Rebalance,
             Operator::Wait => Self::Wait,
             Operator::Sleep => Self::Sleep(o.duration()?),
+            Operator::Fsync => o.file(|_| Ok(Action::Fsync))?,
+            Operator::Kill => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Killed)),
+            Operator::Restart => Self::Fault(FaultOp::Mend(o.next()?, Impairment::Killed)),
+            Operator::Pause => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Paused)),
+            Operator::Resume => Self::Fault(FaultOp::Mend(o.next()?, Impairment::Paused)),
+            Operator::Partition => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Partitioned)),
+            Operator::Heal => Self::Fault(FaultOp::Mend(o.next()?, Impairment::Partitioned)),
+            Operator::PowerLoss => Self::Fault(FaultOp::PowerLoss(o.next()?)),
+            Operator::Crash => o.trap(None, |o| o.timing().map(Blow::Crash))?,
+            Operator::IoError => o.trap(None, |_| Ok(Blow::IoError))?,
+            Operator::TornWrite => o.trap(Some(Syscall::Write), |o| {
+                let parts = o.number("parts", 2)?.ok_or_else(|| o.usage("`parts=` is missing"))?;
+                Ok(Blow::TornWrite { parts, persist: o.persist(parts)? })
+            })?,
+            Operator::TornSequence => {
+                o.trap(Some(Syscall::Write), |o| Ok(Blow::TornSequence { persist: o.persist(limits::BATCH)? }))?
+            }
         };
         o.finish()?;
         Ok(op)
@@ -189,6 +235,7 @@ impl fmt::Display for Op {
         match self {
             Self::File(op) => write_file_operands(op, f),
             Self::Topology(op) => write_topology_operands(*op, f),
+            Self::Fault(op) => write_fault_operands(op, f),
             Self::Rebalance | Self::Wait => Ok(()),
             Self::Sleep(duration) if duration.subsec_millis() == 0 => write!(f, " {}s", duration.as_secs()),
             Self::Sleep(duration) => write!(f, " {}ms", duration.as_millis()),
@@ -200,7 +247,7 @@ fn write_file_operands(op: &FileOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     let quoted = |path: &FsPath| Op::quote(path.as_str());
     write!(f, " {}", quoted(&op.path))?;
     match &op.action {
-        Action::Delete | Action::Open | Action::Mkdir | Action::Rmdir => {}
+        Action::Delete | Action::Open | Action::Mkdir | Action::Rmdir | Action::Fsync => {}
         Action::Create { size }
         | Action::Append { size }
         | Action::Overwrite { size }
@@ -215,6 +262,25 @@ fn write_file_operands(op: &FileOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Some(Batch { from, count }) => write!(f, " count={count} from={from}"),
         None => Ok(()),
     }
+}
+
+fn write_fault_operands(op: &FaultOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    write!(f, " {}", op.host())?;
+    let FaultOp::Trap(_, Trap { blow, call, scope, nth }) = op else { return Ok(()) };
+    if matches!(blow, Blow::Crash(_) | Blow::IoError) {
+        write!(f, " {call}")?;
+    }
+    if *scope != Scope::Any {
+        write!(f, " {}", Op::quote(&scope.to_string()))?;
+    }
+    let list = |numbers: &[u32]| numbers.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
+    match blow {
+        Blow::Crash(timing) => write!(f, " when={timing}")?,
+        Blow::IoError => {}
+        Blow::TornWrite { parts, persist } => write!(f, " parts={parts} persist={}", list(persist))?,
+        Blow::TornSequence { persist } => write!(f, " persist={}", list(persist))?,
+    }
+    if *nth > 1 { write!(f, " nth={nth}") } else { Ok(()) }
 }
 
 fn write_topology_operands(op: TopologyOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -54,7 +54,7 @@ pub struct Inode {
     pub mode: u32,
     pub links: u32,
     history: BTreeSet<Mark>,
-    doubtful: bool,
+    pub doubtful: bool,
 }
 
 impl Inode {
@@ -186,6 +186,7 @@ impl Tree {
                 return Err(format!("{path} is a directory: use rmdir"));
             }
             Action::Delete => Bytes::ZERO,
+            Action::Fsync if *self.existing(path)? == Entry::Dir => Bytes::ZERO,
             Action::Rmdir if *self.existing(path)? != Entry::Dir => return Err(format!("{path} is not a directory")),
             Action::Rmdir if self.below(path).next().is_some() => return Err(format!("{path} is not empty")),
             Action::Rmdir => Bytes::ZERO,
@@ -248,7 +249,7 @@ impl Tree {
             _ => self.inode_id(path),
         };
         match *action {
-            Action::Open | Action::Delete | Action::Rmdir => {}
+            Action::Open | Action::Fsync | Action::Delete | Action::Rmdir => {}
             Action::Mkdir => _ = self.entries.insert(path.clone(), Entry::Dir),
             Action::Symlink { ref to } => _ = self.entries.insert(to.clone(), Entry::Symlink(path.seen_from(to))),
             Action::Link { ref to } => {
@@ -323,14 +324,24 @@ impl Tree {
     }
 
     /// The file behind a doubtful name keeps its link, so its bytes still count.
-    fn doubt(&mut self, path: &FsPath) {
+    pub fn doubt(&mut self, path: &FsPath) {
         for path in self.subtree(path) {
             self.edit(self.inode_id(&path), |inode| inode.doubtful = true);
             self.entries.insert(path, Entry::Doubtful);
         }
     }
 
-    fn subtree(&self, top: &FsPath) -> Vec<FsPath> {
+    /// The file may still be used, and is no longer read back.
+    pub fn doubt_content(&mut self, path: &FsPath) {
+        self.edit(self.inode_id(path), |inode| inode.doubtful = true);
+    }
+
+    /// For a simulated disk that has lost its cache.
+    pub fn revert(&mut self, id: InodeId, content: Content) {
+        self.edit(Some(id), |inode| inode.content = content);
+    }
+
+    pub fn subtree(&self, top: &FsPath) -> Vec<FsPath> {
         std::iter::once(top).chain(self.below(top)).cloned().collect()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{printable, replay_command};
 use crate::ops::{Op, counted};
-use crate::store::{Listing, Phase, Summary};
+use crate::store::{Level, Listing, Phase, Summary};
 
 /// `resume` is the command that goes on with a run that was cut short.
 pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
@@ -20,6 +20,10 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
         counted(tally.dismissed, "suspect"),
     )];
     lines.extend(time_text(&summary.time_secs).map(|split| format!("time: {split}")));
+    lines.extend(summary.levels.iter().skip(1).map(|Level { faults, candidates, chosen, run, missed, undecided, failed }| {
+  let left = if run < chosen { format!("; {} were not reached", chosen - run) } else { String::new() };
+  format!("{}: {candidates} sequences, {chosen} chosen, {run} run; {failed} failed, {undecided} had no verdict, {missed} missed a call{left}", counted((*faults).into(), "fault"))
+}));
     let failed = tally.operators.iter().filter(|(_, counts)| counts.failed > 0);
     let failed: Vec<String> = failed
         .map(|(operator, counts)| format!("{operator} {} of {}", counts.failed, counts.failed + counts.ok))

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Idea, Strategy};
-use crate::adapter::Demand;
+use super::{FaultChoice, Idea, Strategy};
+use crate::adapter::{Demand, Support, Target};
 use crate::load::Weights;
 use crate::ops::limits::{self, within};
 use crate::ops::{Bytes, ClusterConfig, Operator};
@@ -29,6 +29,8 @@ pub struct SearchConfig {
     pub extra_volumes_per_node: u32,
     /// Empty means all that the target supports.
     pub operators: Vec<Operator>,
+    /// Those that are put between the operations.
+    pub faults: Vec<FaultChoice>,
     pub weights: Weights,
 }
 
@@ -45,6 +47,7 @@ impl Default for SearchConfig {
             extra_management_nodes: 2,
             extra_volumes_per_node: 1,
             operators: Vec::new(),
+            faults: Vec::new(),
             weights: Weights::default(),
         }
     }
@@ -59,6 +62,9 @@ impl SearchConfig {
         within("search.extra_storage_nodes", self.extra_storage_nodes, 0..=limits::NODES)?;
         within("search.extra_management_nodes", self.extra_management_nodes, 0..=limits::NODES)?;
         within("search.extra_volumes_per_node", self.extra_volumes_per_node, 0..=limits::VOLUMES_PER_NODE)?;
+        if let Some(fault) = self.operators.iter().find(|operator| operator.is_fault()) {
+            return Err(format!("{fault} is a fault: name it in search.faults, not in search.operators"));
+        }
         let Weights { cpu, network, storage } = self.weights;
         for (key, weight) in [("cpu", cpu), ("network", network), ("storage", storage)] {
             within(&format!("search.weights.{key}"), weight, 0.0..=1000.0)?;
@@ -67,6 +73,21 @@ impl SearchConfig {
             return Err("search.weights cannot all be 0".to_owned());
         }
         Ok(())
+    }
+
+    /// Fails for a fault that is named and not supported, and if `all` are none.
+    pub fn faults_on(&self, target: &dyn Target, cluster: &ClusterConfig) -> Result<Vec<Operator>, String> {
+        let mut faults = std::collections::BTreeSet::new();
+        for choice in &self.faults {
+            let named = choice.operators();
+            let supported: Vec<Operator> =
+                named.iter().copied().filter(|fault| target.supports(*fault, cluster)).collect();
+            if let (true, Support::Unsupported(why)) = (supported.is_empty(), target.support(named[0], cluster)) {
+                return Err(format!("{} does not support {}: {why}", target.profile().name, named[0]));
+            }
+            faults.extend(supported);
+        }
+        Ok(faults.into_iter().collect())
     }
 
     /// The largest cluster that the search may build.

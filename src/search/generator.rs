@@ -85,6 +85,7 @@ impl Generator<'_> {
             }
             Op::Rebalance => after.volumes().len() > 1,
             Op::Wait => true,
+            Op::Fault(_) => false,
             Op::Sleep(duration) => *duration <= LONGEST_SLEEP,
         }
     }
@@ -156,6 +157,7 @@ impl Generator<'_> {
             Operator::Append => Action::Append { size },
             Operator::Overwrite => Action::Overwrite { size },
             Operator::Open => Action::Open,
+            Operator::Fsync => Action::Fsync,
             Operator::TruncateOverwrite => Action::TruncateOverwrite { size },
             Operator::Mkdir => Action::Mkdir,
             Operator::Rmdir => Action::Rmdir,

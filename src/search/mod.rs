@@ -6,11 +6,18 @@ mod dice;
 mod generator;
 mod mutation;
 mod names;
+mod nemesis;
+mod point;
+mod policy;
 mod searcher;
 mod sizes;
 mod strategy;
 
 pub use config::SearchConfig;
+pub use dice::Dice;
 pub use mutation::Gene;
+pub use nemesis::{FaultChoice, Nemesis};
+pub use point::{Point, Span};
+pub use policy::{Policy, Sieve};
 pub use searcher::Searcher;
 pub use strategy::{Idea, Strategy};

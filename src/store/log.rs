@@ -10,7 +10,7 @@ use super::setting::{self, Setting};
 use crate::adapter::{Demand, Identity, Plant, Target};
 use crate::bad_input;
 use crate::detect::DetectorConfig;
-use crate::ops::{ClusterConfig, Model, Op, Outcome, Role, Stamp, Topology};
+use crate::ops::{ClusterConfig, Model, Op, Operator, Outcome, Role, Stamp, Topology};
 
 pub(super) const HEADER: &str = "themis-log";
 pub(super) const VERSION: u32 = 1;
@@ -44,6 +44,14 @@ impl Setup {
             let last = settings.rev().find(|setting| KEYS.iter().any(|key| setting.key.ends_with(key)));
             last.map_or_else(|| bad_input!("{cause}"), |setting| setting.error(&cause))
         })
+    }
+
+    /// Adds what these faults need, unless it has been set.
+    pub fn prepare_for(&mut self, faults: &[Operator], target: &dyn Target) {
+        self.cluster.faultfs |= faults.iter().any(|fault| fault.needs_faultfs()) && target.takes_faultfs();
+        for (key, value) in target.fault_options().iter().filter(|_| !faults.is_empty()) {
+            self.cluster.options.entry((*key).to_owned()).or_insert_with(|| (*value).to_owned());
+        }
     }
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {

@@ -52,7 +52,8 @@ impl LogFile {
     /// stands, and would be one if it went on. A mistake is an error there as anywhere.
     fn stops_short(&self, line: &str) -> bool {
         const ENDINGS: [&str; 11] = ["", "B", "iB", "1", "s1", "v1", "s", "x'", "/x'", "x\"", "/x\""];
-        const MORE: [&str; 6] = ["", " 1", " /x", " /x 1", " /x /y", " mode=0"];
+        const MORE: [&str; 10] =
+            ["", " s1", " write", " persist=1", " parts=2 persist=1", " 1", " /x", " /x 1", " /x /y", " mode=0"];
         let line = line.trim();
         let line = line.strip_prefix('@').map_or(line, |timed| timed.split_once([' ', '\t']).map_or("w", |(_, op)| op));
         if self.steps.is_empty()
@@ -64,9 +65,20 @@ impl LogFile {
             return false;
         }
         let (lower, last) = (line.to_ascii_lowercase(), line.rsplit([' ', '\t']).next().unwrap_or_default());
-        let keys = ["count=1", "from=1", "from=1 count=1", "offset=1", "mode=0"]
-            .into_iter()
-            .filter_map(|key| key.strip_prefix(last));
+        let keys = [
+            "count=1",
+            "from=1",
+            "from=1 count=1",
+            "offset=1",
+            "mode=0",
+            "nth=1",
+            "when=before",
+            "when=after",
+            "parts=2",
+            "persist=1",
+        ]
+        .into_iter()
+        .filter_map(|key| key.strip_prefix(last));
         let is_whole = |ending| MORE.iter().any(|more| format!("{line}{ending}{more}").parse::<Op>().is_ok());
         Operator::ALL.iter().any(|operator| operator.to_string().to_ascii_lowercase().starts_with(&lower))
             || ENDINGS.into_iter().chain(keys).any(is_whole)
@@ -89,6 +101,8 @@ impl LogFile {
             setting.apply(&mut setup, |setup| setup.check(target))?;
         }
         setup.check_whole(self.settings.iter().chain(overrides))?;
+        let faults = self.steps.iter().map(|(_, step)| step.op.operator()).filter(|operator| operator.is_fault());
+        setup.prepare_for(&faults.collect::<Vec<_>>(), target);
         let name = target.profile().name;
         self.into_log(name.to_owned(), setup, |operator, setup| match target.support(operator, &setup.cluster) {
             Support::Unsupported(why) => Err(format!("{name} does not support {operator}: {why}")),

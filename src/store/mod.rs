@@ -20,9 +20,9 @@ pub use finding::{Case, Finding, Reproduced, Shelf, StoredCase, Verdict};
 pub use journal::Journal;
 pub use log::{Log, Setup, Step};
 pub use log_reader::LogFile;
-pub use run::{DEFAULT_CAP, Dismissed, RunFolder};
+pub use run::{DEFAULT_CAP, Dismissed, Experiment, RunFolder};
 pub use stream::Stream;
-pub use summary::{Counts, Listing, Phase, Progress, Summary, Tally};
+pub use summary::{Counts, Level, Listing, Phase, Progress, Summary, Tally};
 pub use timeline::{Moment, Stretch};
 
 /// The version of the JSON files of a run folder.

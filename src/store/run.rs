@@ -20,6 +20,7 @@ pub(super) const CAMPAIGN: &str = "campaign.json";
 pub(super) const JOURNAL: &str = "current.log";
 pub(super) const TIMELINE: &str = "timeline.jsonl";
 pub(super) const DISMISSALS: &str = "dismissed.jsonl";
+pub(super) const EXPERIMENTS: &str = "experiments.jsonl";
 /// Of dismissed and undecided cases together.
 const MOST_CASES: usize = 200;
 
@@ -29,6 +30,17 @@ pub struct Dismissed {
     pub round: u64,
     #[serde(flatten)]
     pub dismissal: Dismissal,
+}
+
+/// A line of `experiments.jsonl`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Experiment {
+    pub round: u64,
+    /// Each after the number of the operation that it was put before.
+    pub faults: Vec<String>,
+    pub sprung: usize,
+    /// `healthy`, `undecided`, or the signature of a failure.
+    pub result: String,
 }
 
 /// The content of `campaign.json`. Keys and values are those of `--set`.
@@ -103,6 +115,10 @@ impl RunFolder {
 
     pub fn dismissals(&self) -> Stream<Dismissed> {
         Stream::new(self.dir.join(DISMISSALS), Bytes(self.cap.0 / 8))
+    }
+
+    pub fn experiments(&self) -> Stream<Experiment> {
+        Stream::new(self.dir.join(EXPERIMENTS), Bytes(self.cap.0 / 8))
     }
 
     pub fn finding(&self, shelf: Shelf, id: &str) -> Finding {

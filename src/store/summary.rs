@@ -87,6 +87,9 @@ pub struct Summary {
     /// `None` for a replay.
     #[serde(default)]
     pub search: Option<Progress>,
+    /// Of an exploration.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub levels: Vec<Level>,
     pub findings: Vec<Listing>,
     pub known: Vec<Listing>,
     /// Why the run ended early, if it did.
@@ -125,6 +128,20 @@ pub struct Progress {
     pub seeds_read: u64,
 }
 
+/// The experiments with one number of faults.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Level {
+    pub faults: u32,
+    /// Before the policies, and after them.
+    pub candidates: u64,
+    pub chosen: u64,
+    pub run: u64,
+    /// Of those that have run: a trap never sprang, there was no verdict, and there was a failure.
+    pub missed: u64,
+    pub undecided: u64,
+    pub failed: u64,
+}
+
 /// What wall time is spent on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
@@ -138,6 +155,8 @@ pub enum Phase {
     Changes,
     Migrations,
     Sleeps,
+    #[strum(serialize = "faults and healing")]
+    Faults,
     #[strum(serialize = "reading back")]
     ReadingBack,
     /// Samples, censuses and probes.

@@ -13,7 +13,7 @@ use crate::agent::{Request, Root};
 use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
-use crate::ops::{Change, ClusterConfig, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+use crate::ops::{Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp};
 
 const FRESH_MOUNT: &str = "/mnt/fresh";
 
@@ -148,6 +148,19 @@ impl Cluster for CephCluster<'_> {
         let request = Request::Verify { root: Root::Mount(format!("{FRESH_MOUNT}{TOP}")), expected };
         let damage = self.fleet.node(CLIENT).attempt("reading the files back", request, self.deadlines.operation)?;
         self.follow(|_| Plan::unmount(FRESH_MOUNT)).map(|()| damage)
+    }
+
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.impair(host, how)
+    }
+
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.mend(host, how)
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.rested = false;
+        self.await_recovery()
     }
 
     fn require_awake(&mut self) -> Result<()> {

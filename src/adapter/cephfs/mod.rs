@@ -59,7 +59,18 @@ impl Target for CephFs {
         &PROFILE
     }
 
-    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+    fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[
+            ("osd_heartbeat_grace", "6"),
+            ("mon_osd_adjust_heartbeat_grace", "false"),
+            // Two hosts would have to report a third.
+            ("mon_osd_min_down_reporters", "1"),
+            // An OSD that is marked down more often than this ends itself.
+            ("osd_max_markdown_count", "1000"),
+        ]
+    }
+
+    fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => "starts an MDS and raises max_mds",
             Operator::RemoveManagement => "lowers max_mds, then stops this MDS; the freed one takes over its rank",

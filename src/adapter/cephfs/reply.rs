@@ -58,6 +58,14 @@ struct PoolOnOsd {
     allocated: i64,
 }
 
+impl Group {
+    /// It serves, and no object lacks a copy.
+    pub fn is_whole(&self) -> bool {
+        const LACKING: [&str; 5] = ["degraded", "undersized", "stale", "recovering", "recovery_wait"];
+        self.state.starts_with("active") && !self.state.split('+').any(|word| LACKING.contains(&word))
+    }
+}
+
 impl PgDump {
     pub fn groups(&self) -> &[Group] {
         &self.pg_map.pg_stats

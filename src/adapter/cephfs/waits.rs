@@ -1,6 +1,6 @@
 //! The steps that only the adapter can do: commands over the console, and knowing when Ceph is done.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -57,6 +57,24 @@ impl CephCluster<'_> {
     /// Until space and subtrees have stayed the same for as long as a change takes to be reported.
     pub(super) fn await_rest(&self) -> Result<()> {
         self.await_clean(REPORTED)
+    }
+
+    /// A group that is only misplaced has all its copies. Reports lag, so the news must last.
+    pub(super) fn await_recovery(&self) -> Result<()> {
+        let mut watch = Watch::new(self.deadlines.migration);
+        let mut whole_since = None;
+        loop {
+            let down = self.plan.osds.len().saturating_sub(self.query::<OsdCount>("osd stat")?.num_up_osds);
+            let dump: PgDump = self.query("pg dump")?;
+            let short = dump.groups().iter().filter(|group| !group.is_whole()).count();
+            whole_since = (down + short == 0).then(|| whole_since.unwrap_or_else(Instant::now));
+            if whole_since.is_some_and(|since| since.elapsed() >= REPORTED) {
+                return Ok(());
+            }
+            self.fleet.require_daemons()?;
+            watch.see((down, short, self.plan.osds.values().map(|osd| dump.data_on(osd.id)).collect::<Vec<_>>()));
+            watch.pause(|| format!("recovering from a fault ({down} OSDs are down, {short} groups lack a copy)"))?;
+        }
     }
 
     fn until(&self, what: &str, ready: impl Fn() -> Result<bool>) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::docker::{Ground, Privileges};
 use crate::error::Stalled;
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Tolerance, Unit, VolumeLoad, Work};
-use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+use crate::ops::{Change, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp};
 use crate::patience::Patience;
 
 /// A command whose output holds a clock would be repeated for ever.
@@ -207,6 +207,18 @@ impl Cluster for CustomCluster<'_> {
     /// The adapter must mount without a cache.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
         self.on_mount("reading the files back", |root| Request::Verify { root, expected })
+    }
+
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.impair(host, how)
+    }
+
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.mend(host, how)
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.follow(|plan| plan.recover())
     }
 
     fn require_awake(&mut self) -> Result<()> {

@@ -40,6 +40,7 @@ pub struct Manifest {
     pub options: BTreeMap<Spanned<String>, String>,
     pub roles: Roles,
     pub rebalance: Rebalance,
+    pub faults: Option<Faults>,
     #[serde(default)]
     operators: BTreeMap<Spanned<String>, Hooks>,
     /// The file's name and its text.
@@ -100,6 +101,12 @@ pub struct Rebalance {
     pub status: Hook,
     #[serde(default, deserialize_with = "patience")]
     pub gives_up_after: Option<Duration>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Faults {
+    pub recovered: Hook,
 }
 
 #[derive(Debug, Deserialize)]
@@ -216,12 +223,21 @@ impl Manifest {
         let mut hooks =
             duties.into_iter().flatten().flatten().chain(&self.rebalance.start).chain([&self.rebalance.status]);
         hooks.try_for_each(|hook| hook.check(Scope::Cluster))?;
+        if let Some(Faults { recovered }) = &self.faults {
+            recovered.check(Scope::Cluster)?;
+            require(
+                storage.start.is_some(),
+                recovered.0.span(),
+                "to restart a node, Themis needs roles.storage.start",
+            )?;
+        }
 
         self.operators.iter().try_for_each(|(key, hooks)| {
             let operator: Operator = key.get_ref().parse().map_err(|cause| (key.span(), cause))?;
             let mut commands = [&hooks.run, &hooks.done, &hooks.then].into_iter().flatten();
             let names = self.operators.keys().filter(|other| other.get_ref().parse() == Ok(operator));
             require(names.count() == 1, key.span(), "this operator has two tables")?;
+            require(!operator.is_fault(), key.span(), "a fault has no table: leave out [faults] to have none")?;
             let is_off = hooks.unsupported.is_some();
             let is_needed = matches!(
                 operator,

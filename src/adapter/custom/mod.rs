@@ -87,7 +87,11 @@ impl Target for Custom {
         &self.profile
     }
 
-    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+    fn bars_faults(&self, _: &ClusterConfig) -> Option<&'static str> {
+        self.manifest.faults.is_none().then_some("its adapter.toml has no [faults] table")
+    }
+
+    fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         match self.manifest.operator(operator) {
             Some(manifest::Hooks { unsupported: Some(why), .. }) => Support::Unsupported(why),
             Some(hooks) => Support::Means(hooks.means.as_deref().unwrap_or("as its commands in adapter.toml say")),

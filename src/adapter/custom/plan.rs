@@ -79,6 +79,14 @@ impl Plan {
         Call { hook, host, argv: hook.command().argv(&values, &self.options) }
     }
 
+    pub fn recover(&self) -> Vec<Step> {
+        let wait = |hook, host: String| Act::Own(Own::Await(self.call(hook, &host, None))).on(host);
+        let leaving = self.removal.as_ref().map(subject).and_then(|(node, volume)| volume.is_none().then_some(node));
+        let staying = self.topology.nodes(Role::Storage).filter(|node| Some(*node) != leaving);
+        let ready = staying.map(|node| wait(&self.manifest.roles.storage.ready, node.to_string()));
+        ready.chain(self.manifest.faults.iter().map(|faults| wait(&faults.recovered, self.manager(None)))).collect()
+    }
+
     /// The first management node, other than one that is about to leave.
     fn manager(&self, but: Option<NodeId>) -> String {
         self.topology

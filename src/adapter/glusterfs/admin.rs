@@ -44,9 +44,10 @@ pub fn gluster(peer: &Node, command: &[String], patience: Duration) -> Result<An
     }
 }
 
-/// Waits until `peer` has accepted `others` peers.
-pub fn await_peers(peer: &Node, others: usize, patience: Duration) -> Result<()> {
+/// Waits until `peer` has accepted `others` peers, or `go_on` fails.
+pub fn await_peers(peer: &Node, others: usize, patience: Duration, go_on: impl Fn() -> Result<()>) -> Result<()> {
     poll(&format!("joining {} to the pool", peer.host()), patience, || {
+        go_on()?;
         Ok((gluster(peer, &words("peer status"), patience)?.settled_peers() >= others).then_some(()))
     })
 }

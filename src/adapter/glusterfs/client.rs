@@ -78,7 +78,7 @@ impl<'a> Client<'a> {
     pub fn afresh<T>(&self, look: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         self.mount(FRESH_MOUNT)?;
         let seen = self
-            .await_bricks(FRESH_MOUNT, self.graph.bricks.values().cloned().collect())
+            .await_bricks(FRESH_MOUNT, self.graph.bricks.values().cloned().collect(), || Ok(()))
             .and_then(|_| look(FRESH_MOUNT))?;
         self.unmount(FRESH_MOUNT)?;
         Ok(seen)
@@ -86,9 +86,14 @@ impl<'a> Client<'a> {
 
     /// A client learns of new bricks in its own time. Waits until it uses exactly `bricks`.
     pub fn follow(&mut self, bricks: Vec<String>) -> Result<()> {
-        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect())?;
+        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect(), || Ok(()))?;
         self.requests.values_mut().for_each(|(_, counted)| *counted = 0);
         Ok(())
+    }
+
+    /// Waits until it has found every brick again, or `go_on` fails.
+    pub fn await_connections(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        self.await_bricks(MOUNT, self.graph.bricks.values().cloned().collect(), go_on).map(drop)
     }
 
     /// The requests sent to each brick so far.
@@ -103,8 +108,9 @@ impl<'a> Client<'a> {
         Ok(self.requests.iter().map(|(brick, (total, _))| (brick.clone(), *total)).collect())
     }
 
-    fn await_bricks(&self, mount: &str, bricks: BTreeSet<String>) -> Result<Graph> {
+    fn await_bricks(&self, mount: &str, bricks: BTreeSet<String>, go_on: impl Fn() -> Result<()>) -> Result<Graph> {
         poll("connecting a client to every brick", self.patience, || {
+            go_on()?;
             let volfile = self.read_meta(mount, ["volfile".to_owned()])?.pop().flatten().unwrap_or_default();
             let graph = Graph::parse(&volfile);
             let ready = graph.bricks.values().cloned().collect::<BTreeSet<_>>() == bricks

@@ -11,12 +11,13 @@ use super::plan::{self, MOUNT, Plan};
 use super::xml::Answer;
 use super::{admin, server};
 use crate::adapter::rig::{Refused, outcome};
-use crate::adapter::{Cluster, Deadlines};
+use crate::adapter::{Cluster, Deadlines, Layered};
 use crate::agent::{Request, Root, Space};
 use crate::docker::{self, Ground, Node, Sandbox};
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{
-    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp, Topology, VolumeId,
+    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp,
+    Topology, VolumeId,
 };
 use crate::{bad_input, interrupt, parallel};
 
@@ -33,9 +34,11 @@ pub struct GlusterCluster<'a> {
     /// Crashes on servers that have left.
     departed: Vec<Casualty>,
     /// The management node whose turn it is, and the admin operations that each has had.
-    admin: NodeId,
+    pub(super) admin: NodeId,
     turns: BTreeMap<NodeId, u64>,
     faultfs: bool,
+    /// Where the last trap was armed.
+    pub(super) trapped: Option<Host>,
     started: Instant,
     sandbox: Sandbox<'a>,
 }
@@ -56,6 +59,7 @@ impl<'a> GlusterCluster<'a> {
             admin,
             turns: BTreeMap::new(),
             faultfs: config.faultfs,
+            trapped: None,
             started: Instant::now(),
             sandbox,
         };
@@ -87,6 +91,7 @@ impl<'a> GlusterCluster<'a> {
     }
 
     pub(super) fn detach(&mut self, node: NodeId) -> Result<()> {
+        self.trapped.take_if(|host| host.node == node);
         for host in self.plan.hosts(node) {
             self.gluster(&plan::peer("detach", &host))?;
         }
@@ -132,7 +137,7 @@ impl<'a> GlusterCluster<'a> {
             self.gluster(&plan::peer("probe", host))?;
         }
         let peers: Vec<_> = self.servers.values().flatten().collect();
-        peers.iter().try_for_each(|peer| admin::await_peers(peer, peers.len() - 1, patience))
+        peers.iter().try_for_each(|peer| admin::await_peers(peer, peers.len() - 1, patience, || Ok(())))
     }
 
     fn mount_disks(&self, volumes: &[(VolumeId, Bytes)]) -> Result<Vec<VolumeId>> {
@@ -244,10 +249,27 @@ impl Cluster for GlusterCluster<'_> {
     }
 
     fn settle(&mut self) -> Result<BalancerReport> {
-        match self.removal.take() {
-            Some(removal) => self.finish_removal(&removal),
-            None => self.finish_rebalance(),
-        }
+        let Some(removal) = self.removal.take() else { return self.finish_rebalance() };
+        let report = self.finish_removal(&removal);
+        // A wait that a trap has ended is begun again.
+        self.removal = report.is_err().then_some(removal);
+        report
+    }
+
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.strike(host, how)
+    }
+
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.bring_back(host, how)
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.await_heals()
+    }
+
+    fn layered(&mut self) -> Result<&mut dyn Layered> {
+        Ok(self)
     }
 
     fn sample(&mut self) -> Result<Sample> {

@@ -8,6 +8,7 @@ use super::cluster::GlusterCluster;
 use super::plan::{self, Command, VOLUME};
 use super::server;
 use super::xml::Migrator;
+use crate::adapter::Layered;
 use crate::agent::Request;
 use crate::error::Stalled;
 use crate::interrupt;
@@ -44,6 +45,8 @@ impl GlusterCluster<'_> {
             self.gluster(&step("start"))?;
             report = self.await_drain(removal)?;
         }
+        self.disarm()?;
+        self.require_no_trap_sprung()?;
         if !report.is_clean() {
             self.gluster(&step("stop"))?;
             return Ok(BalancerReport { removal_abandoned: true, ..report });
@@ -66,6 +69,7 @@ impl GlusterCluster<'_> {
     fn await_drain(&self, removal: &Removal) -> Result<BalancerReport> {
         let status = self.plan.remove_bricks(&removal.volumes, "status");
         let mut report = self.await_migration("draining a brick", &status, &[removal.volumes[0].node])?;
+        self.require_no_trap_sprung()?;
         for volume in &removal.volumes {
             let mut left = server::contents(self.fullest(*volume)?, *volume)?;
             left.retain(|entry| !entry.is_dir());
@@ -84,6 +88,7 @@ impl GlusterCluster<'_> {
         let anew = || (Patience::new(DOUBT), Patience::new(self.deadlines.migration));
         let (mut seen, (mut doubt, mut standstill)) = (Vec::new(), anew());
         let migrators = loop {
+            self.require_no_trap_sprung()?;
             let migrators = self.gluster(status)?.migrators();
             if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
                 break migrators;

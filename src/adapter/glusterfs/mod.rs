@@ -8,6 +8,7 @@ mod admin;
 mod census;
 mod client;
 mod cluster;
+mod faults;
 mod graph;
 mod migration;
 mod native;
@@ -64,7 +65,12 @@ impl Target for GlusterFs {
         true
     }
 
-    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+    /// By default a client waits 42 s for a server that does not answer.
+    fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[("network.ping-timeout", "10")]
+    }
+
+    fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => {
                 "peer probe of a server with no bricks, which then takes its turn at admin commands"

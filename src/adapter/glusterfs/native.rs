@@ -127,7 +127,7 @@ impl Teller {
                 self.gluster(&plan::start_rebalance());
                 self.migrating = Some((plan::rebalance_status(), Vec::new()));
             }
-            Op::Wait => {}
+            Op::Wait | Op::Fault(_) => {}
             Op::Sleep(duration) => self.on_client(format!("sleep {}", duration.as_secs_f64())),
         }
     }

@@ -6,6 +6,8 @@ use crate::ops::{ClusterConfig, NodeId, Redundancy, Role, VolumeId};
 
 pub const VOLUME: &str = "themis";
 pub const MOUNT: &str = "/mnt/themis";
+/// The number of a volume follows.
+pub const DISKS: &str = "/bricks/v";
 pub const LOGS: &str = "/var/log/glusterfs";
 
 /// With flush-behind, `close` returns before the writes have reached a brick and their errors are
@@ -56,7 +58,7 @@ impl Plan {
 }
 
 pub fn disk_path(volume: VolumeId) -> String {
-    format!("/bricks/v{}", volume.number)
+    format!("{DISKS}{}", volume.number)
 }
 
 /// Gluster wants a brick below its mount point, so that it notices a disk that is not mounted.

@@ -18,14 +18,18 @@ pub fn start<'a>(sandbox: &Sandbox<'a>, host: &str, role: Role, patience: Durati
     let node = sandbox.start(host, Privileges { capabilities: CAPABILITIES, mounts: role == Role::Storage })?;
     // An image made after glusterd has run holds its identity, which every peer would then share.
     node.run(&["rm", "-f", "/var/lib/glusterd/glusterd.info"], patience)?;
-    let ran = node.run(&["glusterd"], patience)?;
+    boot(&node, patience).map(|()| node)
+}
+
+pub fn boot(node: &Node, patience: Duration) -> Result<()> {
+    let (ran, host) = (node.run(&["glusterd"], patience)?, node.host());
     ensure!(
         ran.success,
         "glusterd does not start on {host}: {}{}",
         ran.stderr.trim(),
-        errors(&node, "glusterd.log")?.join("; ")
+        errors(node, "glusterd.log")?.join("; ")
     );
-    Ok(node)
+    Ok(())
 }
 
 pub fn mount_disk(server: &Node, volume: VolumeId, size: Bytes, faultfs: bool, patience: Duration) -> Result<()> {

@@ -18,6 +18,27 @@ pub struct Answer {
     peer_status: Option<Peers>,
     #[serde(alias = "volRemoveBrick")]
     vol_rebalance: Option<Migration>,
+    heal_info: Option<HealInfo>,
+}
+
+#[derive(Debug, Deserialize)]
+struct HealInfo {
+    bricks: Bricks,
+}
+
+#[derive(Debug, Deserialize)]
+struct Bricks {
+    #[serde(default)]
+    brick: Vec<Backlog>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Backlog {
+    name: String,
+    status: String,
+    /// What this brick has that another of its set lacks.
+    #[serde(default)]
+    file: Vec<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -76,6 +97,16 @@ impl Answer {
     pub fn settled_peers(&self) -> usize {
         let peers = self.peer_status.iter().flat_map(|status| &status.peer);
         peers.filter(|peer| peer.connected == 1 && peer.state == IN_CLUSTER).count()
+    }
+
+    /// Of `volume heal info`: each brick that is away, and each name that waits to be healed.
+    pub fn unhealed(self) -> Vec<String> {
+        let Some(info) = self.heal_info else { return vec!["no brick is listed".to_owned()] };
+        let of_brick = |Backlog { name, status, file }: Backlog| {
+            let away = (status != "Connected").then(|| format!("{name}: {status}"));
+            away.into_iter().chain(file.into_iter().map(move |file| format!("{file} on {name}")))
+        };
+        info.bricks.brick.into_iter().flat_map(of_brick).collect()
     }
 
     /// Servers that are unreachable or have not begun are left out, and the aggregate ignores them.

@@ -14,7 +14,7 @@ use crate::agent::{Listed, Request, Root};
 use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, Unit, VolumeLoad, Work};
-use crate::ops::{Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+use crate::ops::{Change, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp};
 
 const TRAITS: Traits = Traits {
     privileges,
@@ -150,6 +150,20 @@ impl Cluster for HdfsCluster<'_> {
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
         let request = Request::Verify { root: Root::WebHdfs(self.plan.web()), expected };
         self.fleet.node(CLIENT).attempt("reading the files back", request, self.deadlines.operation)
+    }
+
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.plan.impaired = Some(host.node);
+        self.fleet.impair(host, how)
+    }
+
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.plan.impaired = None;
+        self.fleet.mend(host, how)
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.follow(Plan::recover)
     }
 
     fn require_awake(&mut self) -> Result<()> {

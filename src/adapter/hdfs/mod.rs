@@ -61,13 +61,25 @@ impl Target for Hdfs {
         &PROFILE
     }
 
-    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
+    /// By default a client waits a minute for a DataNode that does not answer.
+    fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[
+            ("dfs.client.socket-timeout", "5000"),
+            ("dfs.datanode.socket.write.timeout", "5000"),
+            ("dfs.namenode.avoid.write.stale.datanode", "true"),
+            ("dfs.namenode.avoid.read.stale.datanode", "true"),
+            ("dfs.namenode.stale.datanode.interval", "5000"),
+        ]
+    }
+
+    fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support {
         let striped = matches!(config.redundancy, Redundancy::Disperse { .. });
         Support::Means(match operator {
             Operator::Overwrite | Operator::Write => {
                 return Support::Unsupported("HDFS writes only at the end of a file");
             }
             Operator::Fallocate => return Support::Unsupported("HDFS cannot reserve space"),
+            Operator::Fsync => return Support::Unsupported("WebHDFS has no sync"),
             Operator::Link => return Support::Unsupported("HDFS has no hard links"),
             Operator::Symlink => return Support::Unsupported("symlinks are disabled in every release of HDFS"),
             Operator::Append if striped => {

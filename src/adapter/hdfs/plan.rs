@@ -39,6 +39,8 @@ pub struct Plan {
     /// The host of each running NameNode.
     pub namenodes: BTreeMap<NodeId, String>,
     pub active: NodeId,
+    /// No request goes to it.
+    pub impaired: Option<NodeId>,
     /// DataNodes that have left, or are leaving. Their hosts stay, so that no other gets their address.
     excluded: BTreeSet<NodeId>,
     /// Every DataNode that there has been.
@@ -52,7 +54,18 @@ impl Plan {
     pub fn new(conf: Conf) -> Self {
         let (topology, active) = (Topology::new(&conf.cluster), NodeId::management(1));
         let (namenodes, excluded, racked) = Default::default();
-        Self { conf, topology, namenodes, active, excluded, racked, removal: None, balancing: false, rebalances: 0 }
+        Self {
+            conf,
+            topology,
+            namenodes,
+            active,
+            impaired: None,
+            excluded,
+            racked,
+            removal: None,
+            balancing: false,
+            rebalances: 0,
+        }
     }
 
     pub fn active_host(&self) -> &str {
@@ -74,7 +87,11 @@ impl Plan {
         WebHdfs {
             top: TOP.to_owned(),
             namenode: format!("{}:9870", self.active_host()),
-            datanodes: self.serving().map(|node| format!("{node}:9864")).collect(),
+            datanodes: self
+                .serving()
+                .filter(|node| self.impaired != Some(*node))
+                .map(|node| format!("{node}:9864"))
+                .collect(),
             read_through: if observed { "themis".to_owned() } else { write_through.clone() },
             write_through,
             create_flag: if self.conf.is_recent { "IGNORE_CLIENT_LOCALITY" } else { "NO_LOCAL_WRITE" }.to_owned(),
@@ -95,6 +112,10 @@ impl Plan {
 
     pub fn balancer(&self) -> Vec<String> {
         hdfs(&format!("balancer -threshold {} -idleiterations {IDLE_ITERATIONS}", self.thresholds().0))
+    }
+
+    pub fn recover(&mut self) -> Vec<Step> {
+        vec![self.await_datanodes(), own(Own::AwaitRedundancy)]
     }
 
     fn slots(&self) -> impl Iterator<Item = String> + use<> {

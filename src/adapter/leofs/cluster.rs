@@ -16,7 +16,7 @@ use crate::bad_input;
 use crate::docker::{Ground, Privileges};
 use crate::interrupt;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
-use crate::ops::{Action, Bytes, Change, Expected, FileOp, FsPath, NodeId, Op, Outcome, Role, Stamp};
+use crate::ops::{Action, Bytes, Change, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp};
 
 const BAD_CONFIG: &str = "Error generating configuration";
 const TRAITS: Traits =
@@ -166,6 +166,19 @@ impl Cluster for LeoCluster<'_> {
         let damage = self.fleet.node(CLIENT).attempt("reading the objects back", request, self.deadlines.operation);
         self.last_request = Some(Instant::now());
         damage
+    }
+
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.impair(host, how)
+    }
+
+    fn mend(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.fleet.mend(host, how)
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.rested = false;
+        self.await_recovery()
     }
 
     fn require_awake(&mut self) -> Result<()> {

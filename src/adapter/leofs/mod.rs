@@ -67,7 +67,7 @@ impl Target for LeoFs {
         Ok(Box::leak(Box::new(Self { prefix: Some(prefix.to_owned()) })))
     }
 
-    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+    fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         use Support::{Means, Unsupported};
         match operator {
             Operator::Create | Operator::TruncateOverwrite => Means("PUT at the next gateway"),
@@ -78,6 +78,7 @@ impl Target for LeoFs {
             }
             Operator::Mkdir | Operator::Rmdir => Unsupported("an object store has keys, and no directories"),
             Operator::Rename | Operator::Link | Operator::Symlink => Unsupported("an object has one key for life"),
+            Operator::Fsync => Unsupported("a PUT has no sync"),
             Operator::Setattr => Unsupported("an object has no mode"),
             Operator::AddManagement => Means("starts a gateway"),
             Operator::RemoveManagement => Means("stops the gateway, and removes it from the managers' list"),
@@ -91,7 +92,7 @@ impl Target for LeoFs {
             }
             Operator::Rebalance => Means("rebalance, which LeoFS refuses as needless unless a member has changed"),
             Operator::Wait => Means("until every owner has its copy, and a compaction has dropped the old ones"),
-            Operator::Sleep => Means("does nothing for that long"),
+            _ => Means("does nothing for that long"),
         }
     }
 

@@ -52,6 +52,16 @@ impl LeoCluster<'_> {
         }
     }
 
+    /// The others keep what a node has missed in their queues.
+    pub(super) fn await_recovery(&self) -> Result<()> {
+        let names: Vec<String> = self.plan.running().map(name_of).collect();
+        self.await_status("getting a node to run again", |status| {
+            names.iter().all(|name| status.state_of(name) == Some("running"))
+        })?;
+        self.await_ring()?;
+        self.await_queues().map(drop)
+    }
+
     fn await_ring(&self) -> Result<()> {
         self.await_status("handing out the ring", |status| status.straggler().is_none())
     }
@@ -208,17 +218,22 @@ impl LeoCluster<'_> {
         }
     }
 
-    /// Until deletions have left the queues. A disk that dead records are filling is compacted.
-    pub(super) fn await_rest(&self) -> Result<()> {
+    /// Returns what each node then holds.
+    fn await_queues(&self) -> Result<Vec<Usage>> {
         let mut watch = Watch::new(self.deadlines.migration);
-        let usages = loop {
+        loop {
             let (waiting, usages) = self.activity()?;
             if waiting == 0 {
-                break usages;
+                return Ok(usages);
             }
             watch.see(waiting);
             watch.pause(|| format!("working off {waiting} queued messages"))?;
-        };
+        }
+    }
+
+    /// Until deletions have left the queues. A disk that dead records are filling is compacted.
+    pub(super) fn await_rest(&self) -> Result<()> {
+        let usages = self.await_queues()?;
         let is_littered = |(node, usage): &(NodeId, Usage)| {
             let disk = self.plan.topology.volumes_of(*node).map(|volume| self.plan.topology.volumes()[&volume].0);
             usage.total_size_of_objects.saturating_sub(usage.active_size_of_objects) > disk.sum::<u64>() / 8

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use super::{Act, Refused, Step};
+use super::{Act, Refused, Step, outage};
 use crate::agent::{End, Request};
 use crate::docker::{self, Ground, Node, Privileges, Sandbox};
 use crate::load::Casualty;
-use crate::ops::Outcome;
+use crate::ops::{Host, Impairment, Outcome};
 use crate::parallel;
 
 /// Each started process writes to `NAME.log` in here.
@@ -37,8 +37,8 @@ pub struct Fleet<'a> {
     traits: Traits,
     patience: Duration,
     nodes: BTreeMap<String, Node<'a>>,
-    /// Pairs of a host and a name.
-    daemons: BTreeSet<(String, String)>,
+    /// The command of each, by its host and its name.
+    daemons: BTreeMap<(String, String), Vec<String>>,
     /// Daemons that died before or while they were stopped.
     departed: Vec<Casualty>,
     roll_call: Cell<Instant>,
@@ -89,8 +89,8 @@ impl<'a> Fleet<'a> {
             Act::Run(argv) => _ = self.run(&host, &argv)?,
             Act::Launch { name, argv } => start(&name, argv)?,
             Act::Start { name, argv } => {
-                start(&name, argv)?;
-                self.daemons.insert((host, name));
+                start(&name, argv.clone())?;
+                self.daemons.insert((host, name), argv);
             }
             Act::Stop(name) => {
                 self.departed.extend(self.casualties_on(node)?);
@@ -113,11 +113,28 @@ impl<'a> Fleet<'a> {
         Ok(None)
     }
 
+    /// The agent forgets the daemons that it kills, so they are no casualties.
+    pub fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        if how == Impairment::Killed {
+            self.departed.extend(self.casualties_on(self.node(host))?);
+        }
+        outage::impair(self.node(host), how)
+    }
+
+    pub fn mend(&self, host: Host, how: Impairment) -> Result<()> {
+        let node = self.node(host);
+        outage::mend(node, how, || {
+            self.daemons.iter().filter(|((of, _), _)| of == node.host()).try_for_each(|((_, name), argv)| {
+                node.ask(Request::Start { name: name.clone(), argv: argv.clone(), log: log_of(name) })
+            })
+        })
+    }
+
     /// Returns all that the command printed.
     pub fn run(&self, host: &str, argv: &[String]) -> Result<String> {
         tracing::debug!("{host}: {}", argv.join(" "));
         let ran = self.node(host).run(&argv.iter().map(String::as_str).collect::<Vec<_>>(), self.patience)?;
-        let output = ran.stdout + &ran.stderr;
+        let output = ran.stdout + ran.stderr.as_str();
         if !ran.success {
             bail!(Refused { command: argv.join(" "), cause: last_lines(&output, 8).replace('\n', "; ") });
         }
@@ -165,7 +182,8 @@ impl<'a> Fleet<'a> {
 
     fn casualties_on(&self, node: &Node) -> Result<Vec<Casualty>> {
         let ended: BTreeMap<String, End> = node.ask(Request::Ended)?;
-        let dead = ended.iter().filter(|(name, _)| self.daemons.contains(&(node.host().to_owned(), (*name).clone())));
+        let dead =
+            ended.iter().filter(|(name, _)| self.daemons.contains_key(&(node.host().to_owned(), (*name).clone())));
         dead.map(|(name, end)| self.casualty(node, name, *end)).collect()
     }
 

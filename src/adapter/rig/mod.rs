@@ -5,10 +5,12 @@
 
 mod fleet;
 mod options;
+pub mod outage;
 mod posix;
 mod refusal;
 mod script;
 mod step;
+mod trap;
 mod wait;
 mod workshop;
 
@@ -18,6 +20,7 @@ pub use posix::{compare_with_mirror, file_line, for_each_member};
 pub use refusal::{Refused, outcome};
 pub use script::{CLIENT, MIRROR, Narrator, Script, shell_line, tell, tmpfs_line, tmpfs_resize_line};
 pub use step::{Act, Planner, Step, words};
+pub use trap::trap_order;
 pub use wait::{Watch, poll};
 pub use workshop::{Builder, Workshop};
 

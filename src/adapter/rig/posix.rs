@@ -18,6 +18,7 @@ pub fn file_line(op: &FileOp, root: &str, source: &str) -> String {
         Action::Write { size, offset } => dd(size, &format!(" conv=notrunc oflag=seek_bytes seek={}", offset.0)),
         Action::Delete => format!("rm {path}"),
         Action::Open => format!("cat {path} >/dev/null"),
+        Action::Fsync => format!("sync {path}"),
         Action::Mkdir => format!("mkdir {path}"),
         Action::Rmdir => format!("rmdir {path}"),
         Action::Rename { to } => format!("mv -T {path} {}", name(to)),

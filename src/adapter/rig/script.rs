@@ -54,7 +54,7 @@ pub fn tell<N: Narrator>(mut narrator: N, config: &ClusterConfig, history: &[(Op
             Op::File(op) => script.files(op, outcome, |op, source| narrator.file_line(op, source)),
             Op::Topology(_) => change.iter().for_each(|change| script.steps(narrator.change(change), &narrator)),
             Op::Rebalance => script.steps(narrator.rebalance(), &narrator),
-            Op::Wait => {}
+            Op::Wait | Op::Fault(_) => {}
             Op::Sleep(duration) => script.on(CLIENT, format!("sleep {}", duration.as_secs_f64())),
         }
         model.apply(op, Stamp(0), outcome);

@@ -45,7 +45,9 @@ impl<B: Builder> Lab for ContainerLab<B> {
     }
 
     fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        Some(self.1.native_script(config, history, focus))
+        // A script cannot cut a host off, nor its power.
+        let has_faults = history.iter().any(|(op, _)| op.operator().is_fault());
+        (!has_faults).then(|| self.1.native_script(config, history, focus))
     }
 }
 

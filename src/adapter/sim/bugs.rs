@@ -1,5 +1,5 @@
-//! The faults that can be planted, after Table 2 of the Themis paper and in its order. Each lives in
-//! the part of the model that it breaks, and none looks at the order of operations.
+//! The faults that can be planted, after Table 2 of the Themis paper and in its order, and one in recovery.
+//! Each lives in the part of the model that it breaks, and none looks at the order of operations.
 
 use std::str::FromStr;
 
@@ -20,6 +20,7 @@ pub enum Bug {
     LeakedTicket,
     InodeConflict,
     StaleCheckpoint,
+    HastyRedo,
 }
 
 /// In the order of [`Bug`].
@@ -37,6 +38,10 @@ pub const PLANTS: &[Plant] = &[
     Plant { name: "leaked-ticket", fault: "hang: a migration that had to restart a copy keeps its ticket" },
     Plant { name: "inode-conflict", fault: "storage: a file renamed while it waits to move is never rebalanced" },
     Plant { name: "stale-checkpoint", fault: "network: a new server keeps asking for blocks of a volume that is gone" },
+    Plant {
+        name: "hasty-redo",
+        fault: "data loss, with two crashes: a move that is redone drops its source before it syncs",
+    },
 ];
 
 /// The bugs that a cluster has.

@@ -7,20 +7,21 @@ use anyhow::Result;
 
 use super::bugs::Bug;
 use super::disks::Disks;
+use super::faults::Faults;
 use super::map::Map;
 use super::mover::{Move, Mover, Purpose, State};
 use super::options::{Options, Placement};
 use super::ranges::hash;
 use super::servers::Servers;
 use super::threshold::THRESHOLD;
-use crate::adapter::{Cluster, Deadlines};
-use crate::error::Stalled;
+use crate::adapter::{Cluster, Deadlines, Layered};
+use crate::error::{Sprung, Stalled};
 use crate::load::{
     BalancerReport, Casualty, Census, Damage, Harm, NodeLoad, Sample, Tolerance, Unit, VolumeLoad, Work,
 };
 use crate::ops::{
-    Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, InodeId, NodeId, Outcome, Role, Stamp, Topology,
-    Tree,
+    Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, InodeId, NodeId, Outcome, Role,
+    Stamp, Topology, Tree, VolumeId,
 };
 
 const REQUEST_TIME: Duration = Duration::from_millis(1);
@@ -33,14 +34,19 @@ pub struct SimCluster {
     options: Options,
     deadlines: Deadlines,
     clock: Duration,
-    tree: Tree,
+    pub(super) tree: Tree,
     topology: Topology,
-    disks: Disks,
-    map: Map,
+    pub(super) disks: Disks,
+    pub(super) map: Map,
     mover: Mover,
     servers: Servers,
     work: BTreeMap<NodeId, Work>,
     journal: String,
+    pub(super) faults: Faults,
+    /// Copies that lack what another has.
+    pub(super) behind: BTreeSet<(InodeId, VolumeId)>,
+    /// Its volumes have a cache that only a sync stores.
+    is_cached: bool,
 }
 
 impl SimCluster {
@@ -58,12 +64,15 @@ impl SimCluster {
             topology,
             work: BTreeMap::new(),
             journal: String::new(),
+            faults: Faults::default(),
+            behind: BTreeSet::new(),
+            is_cached: config.faultfs,
         }
     }
 
-    fn advance(&mut self, by: Duration) {
+    pub(super) fn advance(&mut self, by: Duration) {
         self.clock += by;
-        self.mover.run_until(self.clock, &mut self.disks, &self.map);
+        self.mover.run_until(self.clock, &mut self.disks, &self.map, (&mut self.faults, &self.tree));
         self.servers.tick(self.clock);
     }
 
@@ -83,6 +92,9 @@ impl SimCluster {
             self.work.entry(first.node).or_default().requests += served.block_reports;
         }
         let replaced = action.destination().and_then(|to| self.tree.inode_id(to));
+        let missed = self.reach_copies(path, action)?;
+        let before =
+            self.is_cached.then(|| self.tree.file(path).map(|inode| inode.content.clone()).unwrap_or_default());
         let id = self.tree.perform(path, action, stamp)?;
         if matches!(action, Action::Delete | Action::Rmdir | Action::Rename { .. }) {
             self.servers.name_gone(path);
@@ -93,6 +105,8 @@ impl SimCluster {
             let hash = hash(path.as_str());
             self.disks.create(id, hash, self.map.ranges.homes(hash).collect(), *size);
         }
+        self.behind.extend(missed.iter().map(|copy| (id, *copy)));
+        before.into_iter().for_each(|before| self.cache(id, action, before, &missed));
         self.servers.file_used(id);
         let Some(file) = self.disks.files.get_mut(&id) else { return Ok(()) };
         // A read goes to one copy, and all else to every one.
@@ -106,7 +120,7 @@ impl SimCluster {
             Action::Delete | Action::Link { .. } => self.count_names(id),
             // The mover's entry must follow the name.
             Action::Rename { .. } => file.pinned |= file.queued && self.options.bugs.has(Bug::InodeConflict),
-            Action::Create { .. } | Action::Open | Action::Setattr { .. } | Action::Symlink { .. } => {}
+            Action::Create { .. } | Action::Open | Action::Fsync | Action::Setattr { .. } | Action::Symlink { .. } => {}
             _ => self.write(id, action, served.by),
         }
         Ok(())
@@ -139,6 +153,11 @@ impl SimCluster {
             self.disks.resize(id, after);
             self.map.file_resized();
         }
+    }
+
+    /// A file is lost if no volume of the cluster has a copy.
+    pub(super) fn is_kept(&self, id: InodeId) -> bool {
+        self.disks.files[&id].copies.iter().any(|copy| self.topology.volumes().contains_key(copy))
     }
 
     /// Its threshold, and the largest file: it cannot split one.
@@ -207,8 +226,11 @@ impl Cluster for SimCluster {
             self.note("waiting for a ticket");
             return Err(Stalled { what: "the migration".to_owned(), after: self.deadlines.migration }.into());
         }
-        let end = self.mover.run_until(Duration::MAX, &mut self.disks, &self.map);
+        let end = self.mover.run_until(Duration::MAX, &mut self.disks, &self.map, (&mut self.faults, &self.tree));
         self.advance(end.saturating_sub(self.clock));
+        if self.faults.has_sprung {
+            return Err(Sprung.into());
+        }
         let report = self.mover.take_report();
         self.note(&report.status);
         Ok(report)
@@ -246,14 +268,11 @@ impl Cluster for SimCluster {
         Ok(Census { units, tolerance, levelled, clue: None })
     }
 
-    /// A file is lost if no volume of the cluster has a copy.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
-        let is_kept =
-            |id: InodeId| self.disks.files[&id].copies.iter().any(|copy| self.topology.volumes().contains_key(copy));
         let damage = expected.into_iter().filter_map(|(path, expected)| {
             let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
                 (None, _) if !self.tree.entries().contains_key(&path) => (Harm::Missing, "is in no directory"),
-                (Some(id), _) if !is_kept(id) => (Harm::Missing, "is on no volume"),
+                (Some(id), _) if !self.is_kept(id) => (Harm::Missing, "is on no volume"),
                 (Some(id), Expected::File { content, .. }) if self.tree.inodes()[&id].content != *content => {
                     (Harm::WrongContent, "holds other bytes")
                 }
@@ -264,7 +283,30 @@ impl Cluster for SimCluster {
         Ok(damage.collect())
     }
 
-    /// The model has no nodes to pause.
+    fn impair(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.note(&format!("{host} is {how}"));
+        self.faults.away = Some(host.node);
+        Ok(())
+    }
+
+    fn mend(&mut self, host: Host, _: Impairment) -> Result<()> {
+        self.advance(ADMIN_TIME);
+        self.note(&format!("{host} is back"));
+        self.faults.away = None;
+        self.mover.resume(self.clock);
+        Ok(())
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        self.heal();
+        Ok(())
+    }
+
+    fn layered(&mut self) -> Result<&mut dyn Layered> {
+        Ok(self)
+    }
+
+    /// Nothing but a fault can pause a node of the model.
     fn require_awake(&mut self) -> Result<()> {
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::ops::{Bytes, InodeId, VolumeId};
+use crate::ops::{Bytes, Content, InodeId, VolumeId};
 
 pub struct File {
     /// The hash of the name that it was created under.
@@ -18,6 +18,8 @@ pub struct File {
     pub queued: bool,
     /// A rebalance passes it by.
     pub pinned: bool,
+    /// For each copy that is not synced, what a power loss would leave of it.
+    pub stored: BTreeMap<VolumeId, Content>,
 }
 
 #[derive(Default)]
@@ -33,7 +35,19 @@ impl Disks {
 
     pub fn create(&mut self, id: InodeId, hash: u64, copies: Vec<VolumeId>, size: Bytes) {
         charge(&mut self.used, &copies, Bytes::ZERO, size);
-        self.files.insert(id, File { hash, copies, size, linked: false, dirty: false, queued: false, pinned: false });
+        self.files.insert(
+            id,
+            File {
+                hash,
+                copies,
+                size,
+                linked: false,
+                dirty: false,
+                queued: false,
+                pinned: false,
+                stored: BTreeMap::new(),
+            },
+        );
     }
 
     pub fn delete(&mut self, id: InodeId) {
@@ -53,6 +67,7 @@ impl Disks {
         if let Some(file) = self.files.get_mut(&id) {
             charge(&mut self.used, &copies, Bytes::ZERO, file.size);
             let mut old = std::mem::replace(&mut file.copies, copies);
+            file.stored.retain(|volume, _| file.copies.contains(volume));
             old.retain(|volume| file.copies.contains(volume) || !keeps(*volume));
             charge(&mut self.used, &old, file.size, Bytes::ZERO);
         }

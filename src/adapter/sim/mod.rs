@@ -4,10 +4,12 @@
 mod bugs;
 mod cluster;
 mod disks;
+mod faults;
 mod map;
 pub mod metadata;
 mod mover;
 mod options;
+mod outage;
 mod ranges;
 mod servers;
 mod threshold;
@@ -21,7 +23,7 @@ use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Su
 use crate::bad_input;
 use crate::docker::{BuildProgress, Containers, ImageSource};
 use crate::load::{Promise, Resource};
-use crate::ops::{ClusterConfig, Op, Operator, Outcome, Redundancy, Role};
+use crate::ops::{ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct Sim;
 
@@ -56,7 +58,20 @@ impl Target for Sim {
         bugs::PLANTS
     }
 
-    fn support(&self, operator: Operator, _: &ClusterConfig) -> Support {
+    fn takes_faultfs(&self) -> bool {
+        true
+    }
+
+    fn bars_faults(&self, config: &ClusterConfig) -> Option<&'static str> {
+        let is_grouped = config.failure_domain == FailureDomain::Group && config.redundancy != Redundancy::None;
+        is_grouped.then_some("sim's groups have no servers to fail: set cluster.failure_domain to node or volume")
+    }
+
+    fn tears_writes(&self) -> bool {
+        false
+    }
+
+    fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement | Operator::RemoveManagement => "changes the servers that share the namespace",
             Operator::AddStorage | Operator::AddVolume => "adds volumes, which a rebalance fills",

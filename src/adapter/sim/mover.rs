@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::bugs::{Bug, Bugs};
 use super::disks::Disks;
+use super::faults::Faults;
 use super::map::Map;
 use crate::load::BalancerReport;
-use crate::ops::{Bytes, InodeId, VolumeId};
+use crate::ops::{Bytes, Content, InodeId, Syscall, Tree, VolumeId};
 
 const MOVE_TIME: Duration = Duration::from_millis(5);
 const BYTES_PER_MICROSECOND: u64 = 200;
@@ -46,6 +47,8 @@ pub struct Mover {
     since: Duration,
     tickets: u32,
     restarted_a_copy: bool,
+    /// A fault has cut the first move of the queue short.
+    must_redo: bool,
     /// The files that the last rebalance moved, and when it last did.
     moved: Vec<InodeId>,
     moved_at: Duration,
@@ -64,6 +67,7 @@ impl Mover {
             since: Duration::ZERO,
             tickets: TICKETS,
             restarted_a_copy: false,
+            must_redo: false,
             moved: Vec::new(),
             moved_at: Duration::ZERO,
             cache: BTreeSet::new(),
@@ -95,9 +99,17 @@ impl Mover {
         (self.queue, self.since, self.restarted_a_copy) = (moves.into(), now, false);
     }
 
-    /// Carries out the moves that are done by `limit`. Returns the time of the last.
-    pub fn run_until(&mut self, limit: Duration, disks: &mut Disks, map: &Map) -> Duration {
-        while let State::Running(purpose) = self.state {
+    /// Carries out the moves that are done by `limit`. Returns the time of the last. None begins while a node is away.
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        disks: &mut Disks,
+        map: &Map,
+        (faults, tree): (&mut Faults, &Tree),
+    ) -> Duration {
+        while let State::Running(purpose) = self.state
+            && faults.away.is_none()
+        {
             let Some(next) = self.queue.front() else {
                 // Every way out must hand the ticket back.
                 self.tickets -= u32::from(self.restarted_a_copy && self.bugs.has(Bug::LeakedTicket));
@@ -108,9 +120,57 @@ impl Mover {
             let done = self.since + MOVE_TIME + Duration::from_micros(size.0 / BYTES_PER_MICROSECOND);
             let Some(next) = self.queue.pop_front_if(|_| done <= limit) else { break };
             self.since = done;
+            let unsynced = if faults.is_watching() { self.copy(&next, disks, faults, tree) } else { Some(Vec::new()) };
+            self.must_redo = unsynced.is_none();
+            let Some(unsynced) = unsynced else {
+                self.queue.push_front(next);
+                continue;
+            };
+            let id = next.file;
             self.carry_out(next, purpose, disks, map);
+            disks
+                .files
+                .entry(id)
+                .and_modify(|file| file.stored.extend(unsynced.into_iter().map(|copy| (copy, Content::default()))));
         }
         self.since
+    }
+
+    /// Goes on with a migration that a fault has held up.
+    pub fn resume(&mut self, now: Duration) {
+        if let State::Running(_) = self.state {
+            self.since = now;
+        }
+    }
+
+    /// The calls of one move. `None` if a fault came while the old copies were all there. Or else the new copies
+    /// that are not synced.
+    fn copy(
+        &self,
+        Move { file: id, copies }: &Move,
+        disks: &Disks,
+        faults: &mut Faults,
+        tree: &Tree,
+    ) -> Option<Vec<VolumeId>> {
+        let Some((file, (_, path))) = disks.files.get(id).zip(tree.files().find(|(file, _)| file == id)) else {
+            return Some(Vec::new());
+        };
+        let only_in = |some: &[VolumeId], others: &[VolumeId]| -> Vec<VolumeId> {
+            some.iter().filter(|volume| !others.contains(volume)).copied().collect()
+        };
+        let (old, new) = (only_in(&file.copies, copies), only_in(copies, &file.copies));
+        let mut all =
+            |volumes: &[VolumeId], call: Syscall| volumes.iter().all(|volume| faults.call(*volume, call, path));
+        let is_written = (!self.must_redo || all(&new, Syscall::Unlink))
+            && all(&new, Syscall::Create)
+            && all(&old[..old.len().min(1)], Syscall::Read)
+            && all(&new, Syscall::Write);
+        // A redo too must sync before it drops the old copy.
+        if self.must_redo && self.bugs.has(Bug::HastyRedo) {
+            let is_dropped = is_written && all(&old, Syscall::Unlink);
+            return is_dropped.then(|| if all(&new, Syscall::Fsync) { Vec::new() } else { new });
+        }
+        (is_written && all(&new, Syscall::Fsync) && all(&old, Syscall::Unlink)).then(Vec::new)
     }
 
     fn carry_out(&mut self, Move { file: id, mut copies }: Move, purpose: Purpose, disks: &mut Disks, map: &Map) {

@@ -1,0 +1,140 @@
+//! Servers that fail and come back, self-heal, and the faultfs under their bricks.
+
+use anyhow::Result;
+
+use super::cluster::GlusterCluster;
+use super::plan::{self, VOLUME};
+use super::{admin, server};
+use crate::adapter::Layered;
+use crate::adapter::rig::{Watch, outage, trap_order, words};
+use crate::agent::Request;
+use crate::docker::Node;
+use crate::error::Sprung;
+use crate::load::{Question, Sighting};
+use crate::ops::{FsPath, Host, Impairment, Redundancy, Role, Scope, Syscall, Traced, Trap};
+
+/// Gluster's own index, in each brick.
+const INDEX: &str = "/.glusterfs";
+/// As faultfs shows a brick's path, after the volume's number.
+const STORED_BRICK: &str = ".stored/brick";
+
+impl<'a> GlusterCluster<'a> {
+    fn servers_of(&self, host: Host) -> &[Node<'a>] {
+        let all = &self.servers[&host.node];
+        host.member.map_or(all, |member| &all[member.into()..=member.into()])
+    }
+
+    pub(super) fn strike(&mut self, host: Host, how: Impairment) -> Result<()> {
+        self.servers_of(host).iter().try_for_each(|server| outage::impair(server, how))
+    }
+
+    /// glusterd starts the bricks, and takes up a migration that it had not finished.
+    pub(super) fn bring_back(&mut self, host: Host, how: Impairment) -> Result<()> {
+        let boot = |server| server::boot(server, self.deadlines.migration);
+        self.servers_of(host).iter().try_for_each(|server| outage::mend(server, how, || boot(server)))
+    }
+
+    pub(super) fn require_no_trap_sprung(&self) -> Result<()> {
+        if self.is_sprung()? { Err(Sprung.into()) } else { Ok(()) }
+    }
+
+    fn is_sprung(&self) -> Result<bool> {
+        self.trapped.map_or(Ok(false), |host| self.servers_of(host)[0].ask(Request::HasSprung))
+    }
+
+    /// The self-heal daemon would look for work only every ten minutes, so it is told to.
+    pub(super) fn await_heals(&mut self) -> Result<()> {
+        let (peers, patience) = (self.servers.values().flatten().count(), self.deadlines.migration);
+        for peer in self.servers.values().flatten() {
+            admin::await_peers(peer, peers - 1, patience, || self.require_no_trap_sprung())?;
+        }
+        self.client.await_connections(|| self.require_no_trap_sprung())?;
+        let mut watch = Watch::new(patience);
+        while self.plan.0 != Redundancy::None {
+            self.require_no_trap_sprung()?;
+            let unhealed = self.gluster(&words(&format!("volume heal {VOLUME} info")))?.unhealed();
+            if unhealed.is_empty() {
+                break;
+            }
+            // It is refused while a self-heal daemon is still starting.
+            self.servers[&self.admin][0].run(&["gluster", "volume", "heal", VOLUME], patience)?;
+            watch.see(unhealed.clone());
+            watch.pause(|| format!("self-heal ({})", unhealed[..unhealed.len().min(6)].join(", ")))?;
+        }
+        Ok(())
+    }
+}
+
+impl Layered for GlusterCluster<'_> {
+    fn halt(&mut self, host: Host, loses_cache: bool) -> Result<()> {
+        self.trapped.take_if(|trapped| trapped.node == host.node && host.member.is_none_or(|_| *trapped == host));
+        // A group goes at once, so that no server of it makes up for another.
+        self.servers_of(host).iter().try_for_each(|server| server.ask::<()>(Request::Pause))?;
+        self.servers_of(host).iter().try_for_each(|server| server.ask(Request::Halt { loses_cache }))
+    }
+
+    fn arm(&mut self, host: Host, trap: &Trap) -> Result<()> {
+        self.trapped = Some(host);
+        self.servers_of(host)[0].ask(Request::Order { line: trap_order(trap, STORED_BRICK, INDEX) })
+    }
+
+    fn disarm(&mut self) -> Result<()> {
+        let order = |host| self.servers_of(host)[0].ask(Request::Order { line: "lazyfs::disarm".to_owned() });
+        self.trapped.map_or(Ok(()), order)
+    }
+
+    fn has_sprung(&mut self) -> Result<bool> {
+        self.is_sprung()
+    }
+
+    fn calls(&mut self) -> Result<Vec<Traced>> {
+        let mut traced = Vec::new();
+        for host in self.topology.nodes(Role::Storage).flat_map(|node| self.topology.hosts_of(node)) {
+            let calls: Vec<(Syscall, String)> = self.servers_of(host)[0].ask(Request::Calls)?;
+            let read = |(call, path): (Syscall, String)| {
+                place_of(&path).map(|(volume, scope)| Traced { host, volume, call, scope })
+            };
+            traced.extend(calls.into_iter().filter_map(read));
+        }
+        Ok(traced)
+    }
+
+    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>> {
+        // What the client has cached may be gone from the bricks.
+        self.client.mount_from(self.client.volfile_server)?;
+        self.update_client()?;
+        self.client.afresh(|mount| {
+            let request = Request::Survey { mount: mount.to_owned(), questions };
+            self.client.node.attempt("reading the files back", request, self.deadlines.operation)
+        })
+    }
+}
+
+/// The volume's number, and what a stored path is to a client. A brick's health check goes by the clock, and a
+/// file with no name left cannot be named in a trap.
+fn place_of(stored: &str) -> Option<(u32, Scope)> {
+    let (number, path) = stored.strip_prefix(plan::DISKS)?.split_once(STORED_BRICK)?;
+    let scope = match path.strip_prefix(INDEX) {
+        _ if path.ends_with(" (deleted)") => return None,
+        Some("/health_check") => return None,
+        Some(rest) if rest.is_empty() || rest.starts_with('/') => Scope::Internal,
+        _ if path.is_empty() => Scope::Path(FsPath::root()),
+        _ => Scope::Path(path.parse().ok()?),
+    };
+    Some((number.parse().ok()?, scope))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_path_is_a_client_s_or_the_index() {
+        let place = |path: &str| place_of(&format!("/bricks/v2.stored/brick{path}"));
+        assert_eq!(place("/d/f"), Some((2, Scope::Path("/d/f".parse().unwrap()))));
+        assert_eq!(place(""), Some((2, Scope::Path(FsPath::root()))));
+        assert_eq!(place("/.glusterfs/00/01"), Some((2, Scope::Internal)));
+        assert_eq!(place("/.glusterfs2"), Some((2, Scope::Path("/.glusterfs2".parse().unwrap()))));
+        assert_eq!(place("/.glusterfs/health_check"), None);
+    }
+}

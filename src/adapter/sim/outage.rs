@@ -1,0 +1,119 @@
+//! What the simulated cluster does about faults: copies that miss a write, caches that are lost, and healing.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::cluster::SimCluster;
+use super::faults::calls_of;
+use super::ranges::hash;
+use crate::adapter::Layered;
+use crate::load::{Found, Question, Sighting};
+use crate::ops::{Action, Content, Entry, FsPath, Host, InodeId, Traced, Trap, VolumeId};
+
+const HEAL_TIME: Duration = Duration::from_millis(5);
+
+impl SimCluster {
+    /// Sends a request to each copy. Returns those that have missed it, or fails if all have.
+    pub(super) fn reach_copies(&mut self, path: &FsPath, action: &Action) -> Result<Vec<VolumeId>, String> {
+        if !self.faults.is_watching() {
+            return Ok(Vec::new());
+        }
+        let copies = match self.tree.inode_id(path) {
+            Some(id) => self.disks.files[&id].copies.clone(),
+            None if matches!(action, Action::Create { .. }) => self.map.ranges.homes(hash(path.as_str())).collect(),
+            None => Vec::new(),
+        };
+        let misses = |copy: &&VolumeId| !calls_of(action).iter().all(|call| self.faults.call(**copy, *call, path));
+        let missed: Vec<VolumeId> = copies.iter().filter(misses).copied().collect();
+        if !missed.is_empty() && missed == copies { Err(format!("{path}: no copy answers")) } else { Ok(missed) }
+    }
+
+    /// Notes what a request has left unsynced. `before` is what the file held.
+    pub(super) fn cache(&mut self, id: InodeId, action: &Action, before: Content, missed: &[VolumeId]) {
+        let Some((file, inode)) = self.disks.files.get_mut(&id).zip(self.tree.inodes().get(&id)) else { return };
+        if *action == Action::Fsync {
+            file.stored.retain(|volume, _| missed.contains(volume));
+        } else if inode.content != before {
+            file.copies.iter().for_each(|copy| _ = file.stored.entry(*copy).or_insert_with(|| before.clone()));
+        }
+    }
+
+    /// A copy that is behind gets the file from another, and syncs it.
+    pub(super) fn heal(&mut self) {
+        for (id, volume) in std::mem::take(&mut self.behind) {
+            self.disks.files.entry(id).and_modify(|file| _ = file.stored.remove(&volume));
+            self.advance(HEAL_TIME);
+        }
+    }
+
+    fn look(&self, question: &Question) -> Found {
+        match self.tree.entries().get(&question.path) {
+            None | Some(Entry::Doubtful) => Found::Nothing,
+            Some(Entry::Dir) => Found::Dir,
+            Some(Entry::Symlink(target)) => Found::Symlink(target.clone()),
+            Some(Entry::File(id)) if !self.is_kept(*id) => Found::Nothing,
+            Some(Entry::File(id)) => {
+                let inode = &self.tree.inodes()[id];
+                let (content, length) = (&inode.content, inode.content.length().0);
+                // Files here are often gigabytes of nothing but their description.
+                let fits = match question.blends.iter().map(|blend| blend.0.contains(content)).collect::<Vec<_>>() {
+                    fits if fits.contains(&true) => Ok(fits),
+                    _ => question.fits(length, |at, bytes| {
+                        content.read(at, bytes);
+                        Ok::<(), Infallible>(())
+                    }),
+                };
+                let Ok(fits) = fits;
+                Found::File { length, mode: inode.mode, fits }
+            }
+        }
+    }
+}
+
+impl Layered for SimCluster {
+    fn halt(&mut self, host: Host, loses_cache: bool) -> Result<()> {
+        (self.faults.away, self.faults.has_sprung) = (Some(host.node), false);
+        self.faults.arm(None);
+        let cached = self.disks.files.iter().filter(|_| loses_cache).flat_map(|(id, file)| {
+            file.stored.keys().filter(|volume| volume.node == host.node).map(|volume| (*id, *volume))
+        });
+        for (id, volume) in cached.collect::<Vec<_>>() {
+            let Some(file) = self.disks.files.get_mut(&id) else { continue };
+            if file.copies.iter().any(|copy| copy.node != host.node) {
+                self.behind.insert((id, volume));
+            } else if let Some(content) = file.stored.remove(&volume) {
+                self.disks.resize(id, content.written());
+                self.tree.revert(id, content);
+            }
+        }
+        Ok(())
+    }
+
+    fn arm(&mut self, host: Host, trap: &Trap) -> Result<()> {
+        self.faults.arm(Some((host.node, trap.clone())));
+        Ok(())
+    }
+
+    fn disarm(&mut self) -> Result<()> {
+        self.faults.arm(None);
+        Ok(())
+    }
+
+    fn has_sprung(&mut self) -> Result<bool> {
+        Ok(self.faults.has_sprung)
+    }
+
+    fn calls(&mut self) -> Result<Vec<Traced>> {
+        Ok(self.faults.trace.replace(Vec::new()).unwrap_or_default())
+    }
+
+    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>> {
+        let asked: std::collections::BTreeSet<&FsPath> = questions.iter().map(|question| &question.path).collect();
+        let others = self.tree.entries().keys().filter(|path| !asked.contains(path));
+        let others: Vec<Question> = others.map(|path| Question { path: path.clone(), blends: Vec::new() }).collect();
+        let sight = |question: &Question| Sighting { path: question.path.clone(), found: self.look(question) };
+        Ok(questions.iter().chain(&others).map(sight).collect())
+    }
+}

@@ -1,0 +1,143 @@
+//! The faultfs processes of this node, one for each volume: their orders, their traces, and their crashes.
+//!
+//! faultfs is a process of its own. One that served its own calls could not be killed in the middle of one.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::outage;
+use crate::faultfs::{READY, read_trace};
+use crate::ops::{Syscall, limits};
+use crate::parallel::lock;
+
+/// By mount point.
+static LAYERS: Mutex<BTreeMap<String, Layer>> = Mutex::new(BTreeMap::new());
+/// Apart, so that a crash need not wait for an order to be answered.
+static PIDS: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+static CALLS: Mutex<Vec<(Syscall, String)>> = Mutex::new(Vec::new());
+static HAS_SPRUNG: AtomicBool = AtomicBool::new(false);
+
+struct Layer {
+    process: Child,
+    answers: Receiver<String>,
+}
+
+/// The folder that holds what is stored.
+pub fn below(path: &str) -> String {
+    format!("{path}.stored")
+}
+
+pub fn pids() -> Vec<u32> {
+    lock(&PIDS).clone()
+}
+
+pub fn has(path: &str) -> bool {
+    lock(&LAYERS).contains_key(path)
+}
+
+pub fn start(path: &str) -> Result<()> {
+    let config = format!("{path}.toml");
+    std::fs::create_dir_all(path)
+        .or_else(|error| if crate::faultfs::is_faultfs(path.as_ref()) { Ok(()) } else { Err(error) })?;
+    // The volume fills before the cache does.
+    std::fs::write(&config, format!("[cache.simple]\ncustom_size = '{}'\n", limits::VOLUME_SIZE.end()))?;
+    let own = std::fs::read_to_string("/proc/self/cmdline")?;
+    let mut words = own.strip_suffix("\0agent\0").context("this is no agent")?.split('\0');
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words).args(["faultfs", "mount", &below(path), path, "--config", &config]);
+    let mut process = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    lock(&PIDS).push(process.id());
+    let (mut said, (sender, answers)) = (String::new(), channel());
+    let log = process.stdout.take().context("faultfs has no pipe")?;
+    std::thread::spawn(move || follow(log, &sender));
+    BufReader::new(process.stderr.as_mut().context("faultfs has no pipe")?).read_line(&mut said)?;
+    lock(&LAYERS).insert(path.to_owned(), Layer { process, answers });
+    ensure!(said.starts_with(READY), "faultfs does not start on {path}: {}", said.trim());
+    Ok(())
+}
+
+/// Its cache is lost, and its mount stays, dead. Says whether there was one.
+pub fn stop(path: &str) -> Result<bool> {
+    let Some(Layer { mut process, .. }) = lock(&LAYERS).remove(path) else { return Ok(false) };
+    process.kill().and_then(|()| process.wait())?;
+    lock(&PIDS).retain(|pid| *pid != process.id());
+    Ok(true)
+}
+
+/// Only a daemon that lives on would be blamed for what it does with a dead disk. So a crash is the node's.
+fn follow(log: ChildStdout, answers: &Sender<String>) {
+    for line in BufReader::new(log).lines().map_while(Result::ok) {
+        if line.starts_with("fault: ") {
+            HAS_SPRUNG.store(true, Ordering::SeqCst);
+        }
+        if line.starts_with("fault: crash") {
+            // The power is cut next, which fails if this has.
+            let _ = outage::kill();
+        } else if ["armed: ", "trace: ", "error: "].iter().any(|start| line.starts_with(start)) {
+            let _ = answers.send(line);
+        } else {
+            lock(&CALLS).extend(read_trace(&line));
+        }
+    }
+}
+
+/// Returns once each has obeyed, and all that it has said before is read. One that has crashed says nothing.
+pub fn order(line: &str) -> Result<()> {
+    for (path, layer) in lock(&LAYERS).iter() {
+        File::options()
+            .read(true)
+            .write(true)
+            .open(format!("{path}.fifo"))?
+            .write_all(format!("{line}\n").as_bytes())?;
+        if let Some(refusal) = layer.answers.recv().ok().filter(|answer| answer.starts_with("error: ")) {
+            bail!("faultfs on {path}: {refusal}");
+        }
+    }
+    Ok(())
+}
+
+/// Those since the last time. The first time begins the trace.
+pub fn calls() -> Result<Vec<(Syscall, String)>> {
+    order("lazyfs::trace").map(|()| std::mem::take(&mut *lock(&CALLS)))
+}
+
+pub fn has_sprung() -> bool {
+    HAS_SPRUNG.load(Ordering::SeqCst)
+}
+
+/// Kills the node, and leaves its volumes mounted. Without `loses_cache`, only the faults go.
+pub fn halt(loses_cache: bool) -> Result<()> {
+    outage::kill()?;
+    order("lazyfs::disarm")?;
+    let paths: Vec<String> = lock(&LAYERS).keys().filter(|_| loses_cache).cloned().collect();
+    paths.iter().try_for_each(|path| stop(path).and_then(|_| start(path)))?;
+    HAS_SPRUNG.store(false, Ordering::SeqCst);
+    Ok(())
+}
+
+/// What a daemon does once its disk is gone is no failure of the system.
+pub fn require_all() -> Result<()> {
+    for (path, Layer { process, .. }) in lock(&LAYERS).iter_mut() {
+        if let Some(status) = process.try_wait()?.filter(|_| !has_sprung()) {
+            let said = process.stderr.as_mut().map(std::io::read_to_string).transpose()?.unwrap_or_default();
+            bail!("{}", format!("faultfs on {path} has ended with {status} {said}").trim());
+        }
+    }
+    Ok(())
+}
+
+/// For a container that is being cleaned.
+pub fn forget_ended() {
+    let mut layers = lock(&LAYERS);
+    layers.retain(|_, layer| !matches!(layer.process.try_wait(), Ok(Some(_))));
+    *lock(&PIDS) = layers.values().map(|layer| layer.process.id()).collect();
+    lock(&CALLS).clear();
+    HAS_SPRUNG.store(false, Ordering::SeqCst);
+}

@@ -1,0 +1,48 @@
+//! Looks at what a power loss has left of a tree.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind, Read};
+
+use super::Progress;
+use super::verify::{Actual, View};
+use crate::load::{Found, Question, Sighting};
+use crate::ops::FsPath;
+
+/// Directories are listed last, as when the files are read back.
+pub fn run(view: &impl View, questions: &[Question], progress: Progress) -> Vec<Sighting> {
+    let sight = |question: &Question| {
+        progress();
+        let found = look(view, question, progress).unwrap_or_else(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Found::Nothing,
+            _ => Found::Unreadable(error.to_string()),
+        });
+        Sighting { path: question.path.clone(), found }
+    };
+    let mut sightings: Vec<Sighting> = questions.iter().map(sight).collect();
+    let asked: BTreeSet<&FsPath> = questions.iter().map(|question| &question.path).collect();
+    let dirs = sightings.iter().filter(|sighting| sighting.found == Found::Dir).map(|dir| dir.path.clone());
+    for dir in dirs.chain([FsPath::root()]).collect::<Vec<_>>() {
+        // What no log can name, such as `..` or a probe, is not the system's doing.
+        let names = view.list(&dir, progress).unwrap_or_default();
+        let paths = names.iter().filter_map(|name| dir.join(&String::from_utf8_lossy(name)).as_str().parse().ok());
+        let others = paths.filter(|path| !asked.contains(path));
+        sightings.extend(others.map(|path| sight(&Question { path, blends: Vec::new() })));
+    }
+    sightings
+}
+
+fn look(view: &impl View, question: &Question, progress: Progress) -> io::Result<Found> {
+    Ok(match view.stat(&question.path)? {
+        Actual::Dir => Found::Dir,
+        Actual::Symlink(target) => Found::Symlink(target),
+        Actual::Other(kind) => Found::Unreadable(format!("is a {kind}")),
+        Actual::File { length, mode, .. } => {
+            let mut file = view.read(&question.path)?;
+            Found::File {
+                length,
+                mode,
+                fits: question.fits(length, |_, bytes| file.read_exact(bytes).map(|()| progress()))?,
+            }
+        }
+    })
+}

@@ -1,0 +1,193 @@
+//! Tries sequences of faults on one log, level by level. Each experiment shows where the next fault can strike.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+
+use super::examiner::Examiner;
+use super::round::{Ending, Round};
+use super::{Bench, Event, Ledger, filing, trial};
+use crate::bad_input;
+use crate::docker::Containers;
+use crate::error::is_fatal;
+use crate::ops::{Bytes, Model, Op, Operator, counted};
+use crate::parallel::{self, lock};
+use crate::search::{Dice, Point, Policy, Sieve, Span};
+use crate::store::{Experiment, Level, Log, Phase, Step, Stream};
+
+/// Of one level, after the policies.
+const MOST_EXPERIMENTS: usize = 1_000_000;
+
+pub struct Exploration {
+    pub max_faults: u32,
+    pub faults: Vec<Operator>,
+    pub policies: Vec<Policy>,
+    /// The number of steps that no fault strikes.
+    pub prelude: usize,
+    /// Shuffles each level.
+    pub seed: Option<u64>,
+    pub duration: Duration,
+    pub jobs: u32,
+    pub fail_fast: bool,
+}
+
+/// Each fault with the path of the recovery that it has led to.
+type Sequence = Vec<(Arc<Point>, Arc<str>)>;
+
+struct Explorer<'a> {
+    bench: Bench<'a>,
+    ledger: &'a Ledger,
+    log: Log,
+    jobs: usize,
+    deadline: Instant,
+    fail_fast: bool,
+    record: Mutex<Stream<Experiment>>,
+}
+
+pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledger) -> Result<()> {
+    let (log, prelude) = with_every_wait(log, exploration.prelude);
+    let (jobs, record) = ((exploration.jobs as usize).min(bench.lab.room()), Mutex::new(ledger.folder.experiments()));
+    let deadline = Instant::now() + exploration.duration;
+    let explorer = Explorer { bench, ledger, log, jobs, deadline, fail_fast: exploration.fail_fast, record };
+    let (mut sequences, mut candidates, mut struck) = (vec![Sequence::new()], 1, BTreeSet::new());
+    for faults in 0..=exploration.max_faults {
+        let level = Level { faults, candidates, chosen: sequences.len() as u64, ..Level::default() };
+        let note = format!("level {faults}: {} of {}", sequences.len(), counted(candidates, "sequence"));
+        bench.observer.notice(Event::Note(&note));
+        ledger.levels(|levels| levels.push(level));
+        let mut order: Vec<usize> = (0..sequences.len()).collect();
+        exploration.seed.into_iter().for_each(|seed| Dice::new(seed).shuffle(&mut order));
+        let traces = explorer.run_level(&sequences, &order, faults < exploration.max_faults)?;
+        if faults == 0 && traces.is_empty() && !ledger.has_findings() {
+            bail!("the log reaches no verdict even without a fault");
+        }
+        if faults == exploration.max_faults || !explorer.may_go_on() {
+            break;
+        }
+        struck.extend(sequences.iter().filter_map(|sequence| Some(sequence.last()?.0.site())));
+        let mut sieve = Sieve::new(&exploration.policies, &struck);
+        let earlier = std::mem::take(&mut sequences);
+        candidates = 0;
+        for (nth, spans) in traces {
+            let mut prefix = earlier[nth].clone();
+            prefix.last_mut().zip(spans.first()).into_iter().for_each(|((_, path), span)| *path = span.path().into());
+            let spans = spans.iter().filter(|span| span.step >= prelude);
+            for point in
+                spans.flat_map(|span| span.points(explorer.log.steps[span.step].op.operator(), &exploration.faults))
+            {
+                crate::interrupt::check()?;
+                candidates += 1;
+                if sieve.admits(prefix.iter().map(|(point, path)| (&**point, &**path)).chain([(&point, "")]))? {
+                    sequences.push([prefix.as_slice(), &[(Arc::new(point), "".into())]].concat());
+                }
+            }
+            if sequences.len() > MOST_EXPERIMENTS {
+                return Err(bad_input!(
+                    "level {} has over {MOST_EXPERIMENTS} sequences: prune them with --policy",
+                    faults + 1
+                ));
+            }
+        }
+    }
+    let ran = ledger.levels(|levels| {
+        levels
+            .iter()
+            .skip(1)
+            .fold((0, 0), |(run, judged), level| (run + level.run, judged + level.run - level.undecided))
+    });
+    if matches!(ran, (1.., 0)) {
+        bail!("no experiment reached a verdict");
+    }
+    filing::prove_held(bench, ledger).and_then(|()| filing::replay_deferred(bench, ledger))
+}
+
+/// The log without its times, and with a `wait` wherever an operation would wait for a migration by itself: a trap
+/// that is put after it then meets only that operation's calls. Also where its first `prelude` steps end.
+fn with_every_wait(log: &Log, prelude: usize) -> (Log, usize) {
+    let (mut model, mut steps, mut end, mut may_migrate) = (Model::new(&log.setup.cluster), Vec::new(), 0, false);
+    for (nth, step) in log.steps.iter().enumerate() {
+        let change = if let Op::Topology(op) = step.op { model.topology.resolve(op, Bytes::ZERO).ok() } else { None };
+        let waits = step.op == Op::Rebalance || change.is_some_and(|change| change.waits_for_migration());
+        steps.extend((waits && may_migrate).then(|| Step::from(Op::Wait)));
+        may_migrate = waits || (may_migrate && step.op != Op::Wait);
+        steps.push(Step { at: None, ..step.clone() });
+        end = if nth < prelude { steps.len() } else { end };
+        step.advance(&mut model);
+    }
+    (Log { steps, ..log.clone() }, end)
+}
+
+impl Explorer<'_> {
+    fn may_go_on(&self) -> bool {
+        Instant::now() < self.deadline && !(self.fail_fast && self.ledger.has_findings())
+    }
+
+    /// Returns the spans of each sequence that has run as planned and ended healthy, by its place in `sequences`.
+    fn run_level(&self, sequences: &[Sequence], order: &[usize], traces: bool) -> Result<Vec<(usize, Vec<Span>)>> {
+        let (next, has_failed) = (AtomicUsize::new(0), AtomicBool::new(false));
+        let work = |job: usize| -> Result<Vec<(usize, Vec<Span>)>> {
+            let mut found = Vec::new();
+            while let Some(&nth) = order.get(next.fetch_add(1, Ordering::Relaxed)) {
+                if has_failed.load(Ordering::Relaxed) || !(sequences[nth].is_empty() || self.may_go_on()) {
+                    break;
+                }
+                // If the environment fails, as when the engine restarts, it gets one more try.
+                let again = |error| if is_fatal(&error) { Err(error) } else { self.bench.lab.recover() };
+                let run = || self.experiment(job, &sequences[nth], traces);
+                let spans = run().or_else(|error| again(error).and_then(|()| run()));
+                found.extend(
+                    spans.inspect_err(|_| has_failed.store(true, Ordering::Relaxed))?.map(|spans| (nth, spans)),
+                );
+            }
+            Ok(found)
+        };
+        let mut found: Vec<_> = parallel::try_map(0..self.jobs, work)?.into_iter().flatten().collect();
+        found.sort_by_key(|(nth, _)| *nth);
+        Ok(found)
+    }
+
+    fn experiment(&self, job: usize, sequence: &Sequence, traces: bool) -> Result<Option<Vec<Span>>> {
+        let Self { bench, ledger, .. } = *self;
+        let mut log = self.log.clone();
+        sequence.iter().rev().for_each(|(point, _)| log.steps.insert(point.step, point.op().into()));
+        let start = || Round::start(bench, &log, Containers::Reused, |head| ledger.folder.journal(job, head).map(Some));
+        let mut round = ledger.timed(Phase::Resets, start)?;
+        round.faults.spans = traces.then(Vec::new);
+        let number = ledger.counters(|tally| {
+            (tally.rounds, tally.iterations) = (tally.rounds + 1, tally.iterations + 1);
+            tally.rounds
+        });
+        let mut examiner = Examiner::new(&round, number - 1, true);
+        let result = trial::play(&mut round, &log, &mut examiner);
+        ledger.count(number, round.trace.hand_in(), examiner.notes)?;
+        let (spans, sprung) = (round.faults.spans.take(), round.faults.traps_sprung);
+        let ending = ledger.timed(Phase::Resets, || round.end(result))?;
+        let result = match &ending {
+            Ending::Healthy => "healthy".to_owned(),
+            Ending::Spoiled(why, log) => {
+                filing::keep_undecided(bench, ledger, number, log, why).map(|()| "undecided".to_owned())?
+            }
+            Ending::Failed(case) => {
+                let filed = match filing::hold(bench, ledger, number, case, self.jobs > 1)? {
+                    // Its replays wait until no other cluster runs.
+                    true => format!("Held: {}", case.alarm.title),
+                    false => ledger.add(bench, case, None)?.label(case),
+                };
+                ledger.end_round(number, &filed).map(|()| case.alarm.signature.slug())?
+            }
+        };
+        ledger.levels(|levels| {
+            let Some(level) = levels.last_mut() else { return };
+            level.run += 1;
+            level.missed += u64::from(sprung < sequence.len());
+            level.undecided += u64::from(matches!(ending, Ending::Spoiled(..)));
+            level.failed += u64::from(matches!(ending, Ending::Failed(_)));
+        });
+        let faults = sequence.iter().map(|(point, _)| format!("{}: {}", point.step + 1, point.op())).collect();
+        lock(&self.record).add(&Experiment { round: number, faults, sprung, result })?;
+        Ok(spans.filter(|_| sprung == sequence.len() && matches!(ending, Ending::Healthy)))
+    }
+}

@@ -1,0 +1,180 @@
+//! Every state that each name has been in, and the update that brought it there.
+
+use std::collections::BTreeMap;
+
+use crate::ops::{Action, Bytes, Content, Entry, FILE_MODE, FileOp, FsPath, Outcome, Stamp, Tree};
+
+/// A place in [`History::updates`].
+pub(super) type UpdateId = usize;
+
+#[derive(Clone, Debug)]
+pub(super) struct Update {
+    /// What happened just before it. With one client, that is the update before.
+    pub after: Vec<UpdateId>,
+    /// Its call has returned.
+    pub is_done: bool,
+    /// And its file has been closed since.
+    pub is_closed: bool,
+    /// A sync has covered it.
+    pub is_committed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Held {
+    Nothing,
+    Dir,
+    Symlink(String),
+    /// A place in [`History::files`].
+    File(usize),
+    /// An operation on the name has failed, or a power loss has changed it.
+    Anything,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Version {
+    pub update: UpdateId,
+    pub content: Content,
+    pub mode: u32,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct File {
+    pub versions: Vec<Version>,
+    /// Nothing is known of its content.
+    pub is_unsure: bool,
+    /// How many names it has after each update that changed them.
+    pub links: Vec<(UpdateId, u32)>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    pub(super) updates: Vec<Update>,
+    /// Before its first entry, a name held nothing.
+    pub(super) names: BTreeMap<FsPath, Vec<(UpdateId, Held)>>,
+    pub(super) files: Vec<File>,
+}
+
+impl History {
+    /// The member of a batch that failed may have taken effect, in whole or in part.
+    pub fn record(&mut self, op: &FileOp, stamp: Stamp, outcome: &Outcome) {
+        let done = if let Outcome::Failed { done, .. } = outcome { *done } else { op.count() };
+        for (nth, (path, action)) in (0..=done).zip(op.members()) {
+            self.record_one(&path, &action, stamp.nth(nth.into()), nth < done);
+        }
+    }
+
+    /// Gives up on whatever the tree has given up on.
+    pub fn forget(&mut self, tree: &Tree) {
+        for (path, entry) in tree.entries() {
+            let is_doubtful = *entry == Entry::Doubtful;
+            if is_doubtful || tree.file(path).is_some_and(|inode| inode.doubtful) {
+                let states = self.names.get(path).map_or(&[][..], Vec::as_slice);
+                // A failed rename has left its file under the name's earlier state.
+                for (_, held) in states.iter().rev().take(if is_doubtful { 2 } else { 1 }) {
+                    if let Held::File(file) = held {
+                        self.files[*file].is_unsure = true;
+                    }
+                }
+            }
+            if is_doubtful {
+                self.names.insert(path.clone(), vec![(0, Held::Anything)]);
+            }
+        }
+    }
+
+    pub(super) fn held(&self, path: &FsPath) -> &Held {
+        self.names.get(path).and_then(|states| states.last()).map_or(&Held::Nothing, |(_, held)| held)
+    }
+
+    fn begin(&mut self, is_done: bool) -> UpdateId {
+        let after = Vec::from_iter(self.updates.len().checked_sub(1));
+        self.updates.push(Update { after, is_done, is_closed: is_done, is_committed: false });
+        self.updates.len() - 1
+    }
+
+    fn put(&mut self, update: UpdateId, path: &FsPath, held: Held) {
+        for (held, change) in [(self.held(path).clone(), -1), (held.clone(), 1)] {
+            if let Held::File(file) = held {
+                let links = &mut self.files[file].links;
+                let count = links.last().map_or(0, |(_, count)| *count).saturating_add_signed(change);
+                links.pop_if(|(last, _)| *last == update);
+                links.push((update, count));
+            }
+        }
+        self.names.entry(path.clone()).or_default().push((update, held));
+    }
+
+    fn edit(&mut self, path: &FsPath, is_done: bool, change: impl FnOnce(&mut Version)) {
+        let Held::File(file) = *self.held(path) else { return };
+        let update = self.begin(is_done);
+        let versions = &mut self.files[file].versions;
+        let mut version = Version { update, ..versions[versions.len() - 1].clone() };
+        change(&mut version);
+        versions.push(version);
+    }
+
+    fn name(&mut self, path: &FsPath, held: Held, is_done: bool) {
+        let update = self.begin(is_done);
+        self.put(update, path, held);
+    }
+
+    pub(super) fn record_one(&mut self, path: &FsPath, action: &Action, stamp: Stamp, is_done: bool) {
+        let write = |offset: Option<Bytes>, size: Bytes| {
+            move |version: &mut Version| version.content.write(offset.unwrap_or(version.content.length()), size, stamp)
+        };
+        match *action {
+            Action::Open => {}
+            Action::Fsync if is_done => self.commit(path),
+            Action::Fsync => {}
+            Action::Mkdir => self.name(path, Held::Dir, is_done),
+            Action::Delete | Action::Rmdir => self.name(path, Held::Nothing, is_done),
+            Action::Symlink { ref to } => self.name(to, Held::Symlink(path.seen_from(to)), is_done),
+            Action::Link { ref to } => self.name(to, self.held(path).clone(), is_done),
+            Action::Rename { ref to } => {
+                let update = self.begin(is_done);
+                let below = self.names.range(path.join("")..).map(|(old, _)| old).take_while(|old| old.is_inside(path));
+                let moving = [path].into_iter().chain(below).filter(|old| *self.held(old) != Held::Nothing);
+                for old in moving.cloned().collect::<Vec<_>>() {
+                    let held = self.held(&old).clone();
+                    old.moved(path, to).into_iter().for_each(|new| self.put(update, &new, held.clone()));
+                    self.put(update, &old, Held::Nothing);
+                }
+            }
+            Action::Create { size } => {
+                let first = Version { update: self.updates.len(), content: Content::default(), mode: FILE_MODE };
+                self.files.push(File { versions: vec![first], ..File::default() });
+                self.name(path, Held::File(self.files.len() - 1), is_done);
+                self.edit(path, is_done, write(None, size));
+            }
+            Action::TruncateOverwrite { size } => {
+                self.edit(path, is_done, |version| version.content.resize(Bytes::ZERO));
+                self.edit(path, is_done, write(None, size));
+            }
+            Action::Append { size } => self.edit(path, is_done, write(None, size)),
+            Action::Overwrite { size } => self.edit(path, is_done, write(Some(Bytes::ZERO), size)),
+            Action::Write { size, offset } => self.edit(path, is_done, write(Some(offset), size)),
+            Action::Truncate { .. } | Action::Fallocate { .. } => {
+                self.edit(path, is_done, |version| {
+                    version.content.resize(action.length_after(version.content.length()))
+                });
+            }
+            Action::Setattr { mode } => self.edit(path, is_done, |version| version.mode = mode),
+        }
+    }
+
+    /// A sync covers the file's content or the directory's names, and the way to it.
+    fn commit(&mut self, path: &FsPath) {
+        let last = |states: &Vec<(UpdateId, Held)>| states.last().map(|(update, _)| *update);
+        let way = std::iter::successors(Some(path.clone()), |name| (!name.is_root()).then(|| name.parent()));
+        let below = self.names.range(path.join("")..).take_while(|(name, _)| name.is_inside(path));
+        let names = way.filter_map(|name| self.names.get(&name));
+        let names = names.chain(below.filter(|(name, _)| name.parent() == *path).map(|(_, states)| states));
+        let mut covered: Vec<UpdateId> = names.filter_map(last).collect();
+        if let Held::File(file) = self.held(path) {
+            covered.extend(self.files[*file].versions.last().map(|version| version.update));
+        }
+        for update in covered {
+            self.updates.get_mut(update).into_iter().for_each(|update| update.is_committed = update.is_done);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Puts faults between the operations of a search, and most of them into migrations.
+//!
+//! It has dice of its own, and no fault is part of a sequence or a seed. So a search without faults is the same.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::dice::Dice;
+use crate::ops::{
+    Action, Blow, FaultOp, FileOp, Host, Impairment, Model, Op, Operator, Role, Scope, Syscall, Timing, Trap,
+    suggestion,
+};
+
+/// In percent: of a fault when a migration begins, of one at any other operation, and of a sync after a write.
+const IN_MIGRATION: u64 = 70;
+const ELSEWHERE: u64 = 6;
+const SYNCED: u64 = 70;
+/// In milliseconds. The longest outlasts the time in which a system gives a node up.
+const OUTAGES: [u64; 5] = [200, 1000, 3000, 7000, 12_000];
+/// What a migration is made of.
+const CALLS: [Syscall; 8] = [
+    Syscall::Create,
+    Syscall::Write,
+    Syscall::Write,
+    Syscall::Fsync,
+    Syscall::Truncate,
+    Syscall::Setattr,
+    Syscall::Setxattr,
+    Syscall::Unlink,
+];
+
+/// One word of `--faults`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultChoice {
+    /// Each that the cluster supports.
+    All,
+    One(Operator),
+}
+
+pub struct Nemesis {
+    dice: Dice,
+    faults: Vec<Operator>,
+    /// Drawn before an operation, to strike once that has begun.
+    due: Option<Operator>,
+}
+
+impl Nemesis {
+    pub fn new(seed: u64, faults: Vec<Operator>) -> Self {
+        Self { dice: Dice::new(seed), faults, due: None }
+    }
+
+    /// What must or may run before `op`. Each is legal once those before it have run.
+    pub fn before(&mut self, op: &Op, model: &Model) -> Vec<Op> {
+        let cure = model.cure().filter(|_| model.check(op).is_err());
+        let migrates = op.operator() == Operator::Rebalance || op.operator().changes_storage();
+        let is_due = cure.is_some() == model.impaired.is_some()
+            && self.dice.percent(if migrates { IN_MIGRATION } else { ELSEWHERE });
+        self.due = self.dice.pick(self.faults.iter().copied().filter(|_| is_due));
+        let whole = Model { impaired: None, tree: Default::default(), topology: model.topology.clone() };
+        let trap = self.due.take_if(|fault| *fault >= Operator::Crash).and_then(|fault| self.draft(fault, &whole));
+        cure.into_iter().chain(trap).collect()
+    }
+
+    /// `model` is the state after `op`.
+    pub fn after(&mut self, op: &Op, model: &Model) -> Vec<Op> {
+        let loses_data = self.faults.iter().any(|fault| fault.needs_faultfs());
+        let mut ops = Vec::from_iter(
+            sync_of(op).filter(|sync| loses_data && self.dice.percent(SYNCED) && model.check(sync).is_ok()),
+        );
+        if let Some(fault) = self.due.take().and_then(|fault| self.draft(fault, model)) {
+            let sleep = |millis| Op::Sleep(Duration::from_millis(millis));
+            let outage = self.dice.pick(OUTAGES).filter(|_| fault.operator() != Operator::PowerLoss);
+            ops.extend([sleep(50 * self.dice.between(1, 20)), fault].into_iter().chain(outage.map(sleep)));
+        }
+        ops
+    }
+
+    fn draft(&mut self, fault: Operator, model: &Model) -> Option<Op> {
+        let (dice, topology) = (&mut self.dice, &model.topology);
+        let node = dice.pick(topology.nodes(Role::Storage))?;
+        let host = dice.pick(topology.hosts_of(node))?;
+        let (call, nth) = (dice.pick(CALLS)?, dice.pick([1, 1, 2, 3, 5, 10, 20])?);
+        let trap = |blow, call, nth| FaultOp::Trap(host, Trap { blow, call, scope: Scope::Any, nth });
+        let op = Op::Fault(match fault {
+            Operator::PowerLoss if dice.percent(30) => FaultOp::PowerLoss(Host { node, member: None }),
+            Operator::PowerLoss => FaultOp::PowerLoss(host),
+            Operator::Crash => trap(Blow::Crash(dice.pick([Timing::Before, Timing::After])?), call, nth),
+            Operator::IoError => trap(Blow::IoError, call, nth),
+            Operator::TornWrite => trap(
+                Blow::TornWrite { parts: 3, persist: dice.pick([vec![1], vec![2], vec![1, 3]])? },
+                Syscall::Write,
+                nth,
+            ),
+            Operator::TornSequence => trap(Blow::TornSequence { persist: vec![2] }, Syscall::Write, 1),
+            _ => FaultOp::Impair(host, Impairment::ALL.into_iter().find(|how| how.operators().0 == fault)?),
+        });
+        model.check(&op).is_ok().then_some(op)
+    }
+}
+
+/// Only what is synced must survive a power loss, so without syncs there would be little to find.
+fn sync_of(op: &Op) -> Option<Op> {
+    let Op::File(FileOp { action, path, batch }) = op else { return None };
+    let path = action.destination().unwrap_or(path).clone();
+    (!matches!(action, Action::Open | Action::Fsync)).then_some(Op::File(FileOp {
+        action: Action::Fsync,
+        path,
+        batch: *batch,
+    }))
+}
+
+impl FromStr for FaultChoice {
+    type Err = String;
+
+    /// What ends a fault stands for that fault.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let begun_by =
+            |operator| Impairment::ALL.map(Impairment::operators).into_iter().find(|(_, end)| *end == operator);
+        match text.parse::<Operator>() {
+            Ok(operator) if operator.is_fault() => {
+                Ok(Self::One(begun_by(operator).map_or(operator, |(fault, _)| fault)))
+            }
+            _ if text.eq_ignore_ascii_case("all") => Ok(Self::All),
+            _ => {
+                let names: Vec<String> = Self::All.operators().iter().map(Operator::to_string).collect();
+                Err(format!(
+                    "`{}` is not all, or one of {}{}",
+                    text.escape_debug(),
+                    names.join(", "),
+                    suggestion(text, &names)
+                ))
+            }
+        }
+    }
+}
+
+impl FaultChoice {
+    pub fn operators(self) -> Vec<Operator> {
+        let ends = Impairment::ALL.map(|how| how.operators().1);
+        let faults = Operator::FAULTS.iter().copied().filter(|operator| !ends.contains(operator));
+        faults.filter(|fault| self == Self::All || self == Self::One(*fault)).collect()
+    }
+}
+
+impl fmt::Display for FaultChoice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Self::One(operator) = self { operator.fmt(f) } else { f.write_str("all") }
+    }
+}
+
+crate::ops::serde_as_text!(FaultChoice);

@@ -1,0 +1,215 @@
+//! Scripts that prune sequences of faults, after PreFail (Joshi, Gunawi and Sen, OOPSLA 2011).
+//!
+//! A script cannot reach a file or the network, and each call of it has a budget.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
+
+use anyhow::Result;
+use rhai::{AST, Array, Dynamic, Engine, EvalAltResult, Map, Position, Scope};
+
+use super::point::{Point, kind_of};
+use crate::bad_input;
+use crate::ops::suggestion;
+use crate::text::read_text;
+
+const BUILT_IN: [(&str, &str); 4] = [
+    ("ignore-node", include_str!("../../policies/ignore-node.rhai")),
+    ("new-points", include_str!("../../policies/new-points.rhai")),
+    ("same-recovery", include_str!("../../policies/same-recovery.rhai")),
+    ("before-writes", include_str!("../../policies/before-writes.rhai")),
+];
+const MOST_OPERATIONS: u64 = 100_000;
+const MOST_ITEMS: usize = 1 << 16;
+
+pub struct Policy {
+    name: String,
+    engine: Engine,
+    script: AST,
+}
+
+/// Policies in their order, for one level.
+pub struct Sieve<'a> {
+    /// Each with the keys of the clusters that it has seen.
+    policies: Vec<(&'a Policy, HashSet<String>)>,
+    /// The sites that earlier levels have struck.
+    struck: &'a BTreeSet<String>,
+}
+
+impl Policy {
+    /// One that is built in, or a file whose name ends in `.rhai`.
+    pub fn load(name: &str) -> Result<Self> {
+        let plain = name.trim().to_ascii_lowercase().replace('_', "-");
+        match BUILT_IN.iter().find(|(known, _)| *known == plain) {
+            Some((name, text)) => Self::parse(text, name),
+            None if plain.ends_with(".rhai") => Self::parse(&read_text(Path::new(name))?, name),
+            None => {
+                let names = BUILT_IN.map(|(name, _)| name);
+                Err(bad_input!(
+                    "--policy {name}: give a .rhai file, or one of {}{}",
+                    names.join(", "),
+                    suggestion(&plain, names)
+                ))
+            }
+        }
+    }
+
+    pub fn parse(text: &str, name: &str) -> Result<Self> {
+        let mut engine = Engine::new();
+        engine.set_max_operations(MOST_OPERATIONS).set_max_call_levels(16).set_max_expr_depths(32, 32);
+        engine.set_max_string_size(MOST_ITEMS).set_max_array_size(MOST_ITEMS).set_max_map_size(MOST_ITEMS);
+        // A misspelt field would be nothing, and a filter would then drop all.
+        engine.set_fail_on_invalid_map_property(true).disable_symbol("eval");
+        // Standard output may be the summary.
+        engine
+            .on_print(|text| eprintln!("{}", text.escape_debug()))
+            .on_debug(|text, _, _| eprintln!("{}", text.escape_debug()));
+        let script = engine.compile(text).map_err(|error| wrong(name, error.1, &error.0))?;
+        let policy = Self { name: name.to_owned(), engine, script };
+        if !policy.has("filter") && !policy.has("cluster") {
+            return Err(bad_input!("{name}:1: a policy needs `fn filter(faults)`, `fn cluster(faults)`, or both"));
+        }
+        Ok(policy)
+    }
+
+    fn has(&self, function: &str) -> bool {
+        self.script.iter_functions().any(|found| found.name == function && found.params.len() == 1)
+    }
+
+    fn call(&self, function: &str, faults: &Array) -> Result<Option<Dynamic>> {
+        let call = || self.engine.call_fn(&mut Scope::new(), &self.script, function, (faults.clone(),));
+        self.has(function).then(call).transpose().map_err(|mut error| {
+            while let EvalAltResult::ErrorInFunctionCall(_, _, inner, _) = *error {
+                error = inner;
+            }
+            wrong(&self.name, error.take_position(), &format!("in {function}: {error}"))
+        })
+    }
+}
+
+fn wrong(name: &str, place: Position, cause: &dyn std::fmt::Display) -> anyhow::Error {
+    bad_input!("{name}:{}: {cause}", place.line().unwrap_or(1))
+}
+
+impl<'a> Sieve<'a> {
+    pub fn new(policies: &'a [Policy], struck: &'a BTreeSet<String>) -> Self {
+        Self { policies: policies.iter().map(|policy| (policy, HashSet::new())).collect(), struck }
+    }
+
+    /// Whether every filter lets it through, and it is the first of its cluster under every policy. Each fault
+    /// comes with the path of the recovery that it has led to, which the last has not.
+    pub fn admits<'p>(&mut self, faults: impl Iterator<Item = (&'p Point, &'p str)>) -> Result<bool> {
+        let faults = faults.filter(|_| !self.policies.is_empty());
+        let faults: Array = faults.map(|(point, path)| describe(point, path, self.struck).into()).collect();
+        for (policy, keys) in &mut self.policies {
+            let not_bool =
+                |kind| wrong(&policy.name, Position::NONE, &format!("filter must give true or false, not {kind}"));
+            let passes =
+                policy.call("filter", &faults)?.map_or(Ok(true), |answer| answer.as_bool().map_err(not_bool))?;
+            let key = if passes { policy.call("cluster", &faults)? } else { return Ok(false) };
+            if key.as_ref().is_some_and(Dynamic::is_unit) {
+                return Err(wrong(&policy.name, Position::NONE, &"cluster must give a key, and gives nothing"));
+            }
+            if key.is_some_and(|key| !keys.insert(format!("{key:?}"))) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn describe(point: &Point, recovery_path: &str, struck: &BTreeSet<String>) -> Map {
+    let (trap, site) = (&point.trap, point.site());
+    let fields: [(&str, Dynamic); 14] = [
+        ("fault", point.op().operator().to_string().into()),
+        ("when", point.timing().to_string().into()),
+        ("node", point.host.to_string().into()),
+        ("call", trap.call.to_string().into()),
+        ("writes", trap.call.changes_the_disk().into()),
+        ("target", trap.scope.to_string().into()),
+        ("kind", kind_of(&trap.scope).into()),
+        ("nth", i64::from(trap.nth).into()),
+        ("step", (point.step as i64 + 1).into()),
+        ("operator", point.operator.to_string().into()),
+        ("in_recovery", point.is_recovery.into()),
+        ("is_new", (!struck.contains(&site)).into()),
+        ("site", site.into()),
+        ("recovery_path", recovery_path.into()),
+    ];
+    fields.into_iter().map(|(name, value)| (name.into(), value)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ops::{FaultOp, Op, Operator};
+
+    /// Each sequence is traps with `;` between them. What follows a `>` is the recovery that a trap led to.
+    fn admitted(policies: &[Policy], struck: &[&str], sequences: &[&str]) -> Result<Vec<usize>> {
+        let point = |text: &str| {
+            let (line, path) = text.split_once('>').unwrap_or((text, ""));
+            let Ok(Op::Fault(FaultOp::Trap(host, trap))) = line.parse() else { panic!("{line}") };
+            (Point { step: 0, operator: Operator::Rebalance, is_recovery: false, host, trap }, path.to_owned())
+        };
+        let struck = struck.iter().map(|line| point(line).0.site()).collect();
+        let (mut sieve, mut admitted) = (Sieve::new(policies, &struck), Vec::new());
+        for (nth, sequence) in sequences.iter().enumerate() {
+            let faults: Vec<_> = sequence.split(';').map(point).collect();
+            admitted.extend(sieve.admits(faults.iter().map(|(point, path)| (point, path.as_str())))?.then_some(nth));
+        }
+        Ok(admitted)
+    }
+
+    fn by(names: &[&str], struck: &[&str], sequences: &[&str]) -> Vec<usize> {
+        admitted(&names.iter().map(|name| Policy::load(name).unwrap()).collect::<Vec<_>>(), struck, sequences).unwrap()
+    }
+
+    #[test]
+    fn each_built_in_policy_prunes_what_it_says() {
+        let singles = [
+            "crash s1 write /a",
+            "crash s2 write /a",
+            "crash s2 write /b",
+            "crash s1 read /a",
+            "crash s1 write /a when=after",
+        ];
+        assert_eq!(by(&[], &[], &singles), [0, 1, 2, 3, 4]);
+        assert_eq!(by(&["ignore-node"], &[], &singles), [0, 2, 3, 4]);
+        assert_eq!(by(&["before-writes"], &[], &singles), [0, 1, 2]);
+        assert_eq!(by(&["new-points"], &["crash s3 read /c"], &singles), [0, 4]);
+        let pairs = [
+            "crash s1 write /a>x;crash s2 fsync /a",
+            "crash s1 create /b>x;crash s2 fsync /a",
+            "crash s1 create /b>y;crash s2 fsync /a",
+            "crash s1 create /b>x;crash s2 fsync /b",
+        ];
+        assert_eq!(by(&["same-recovery"], &[], &pairs), [0, 2, 3]);
+    }
+
+    #[test]
+    fn policies_compose_in_order() {
+        let second = || Policy::parse("fn filter(faults) { faults[0].node == \"s2\" }", "own.rhai").unwrap();
+        let (any_node, both) = (|| Policy::load("ignore-node").unwrap(), ["crash s1 write /a", "crash s2 write /a"]);
+        assert_eq!(admitted(&[second(), any_node()], &[], &both).unwrap(), [1]);
+        assert!(admitted(&[any_node(), second()], &[], &both).unwrap().is_empty());
+    }
+
+    #[test]
+    fn a_wrong_script_is_told_by_file_line_and_cause() {
+        for (text, wanted) in [
+            ("\nfn filter(faults) { if }", "own.rhai:2: "),
+            ("fn keep(faults) { true }", "own.rhai:1: a policy needs"),
+            ("fn filter(faults) {\n faults[0].nod == 1 }", "own.rhai:2: in filter: Property not found: nod"),
+            ("fn filter(faults) { 1 }", "must give true or false"),
+            ("fn cluster(faults) { let key = 1; }", "must give a key"),
+            ("fn filter(faults) { loop {} }", "Too many operations"),
+            ("fn filter(faults) { filter(faults) }", "Stack overflow"),
+            ("import \"other\" as other; fn filter(faults) { true }", "own.rhai:1: "),
+        ] {
+            let error =
+                Policy::parse(text, "own.rhai").and_then(|policy| admitted(&[policy], &[], &["crash s1 write"]));
+            let error = error.unwrap_err();
+            assert!(error.is::<crate::error::BadInput>() && error.to_string().contains(wanted), "{error}");
+        }
+    }
+}

@@ -32,7 +32,12 @@ impl Simulator {
         let mut simulator = Self { target, lab, bugs: Vec::new() };
         for Plant { name, .. } in target.plants() {
             let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/logs/planted/{name}.log"));
-            let signature = simulator.with_only(name, &LogFile::read(&path)?.resolve(target, &[])?);
+            let log = LogFile::read(&path)?.resolve(target, &[])?;
+            // These campaigns inject no faults.
+            if log.steps.iter().any(|step| step.op.operator().is_fault()) {
+                continue;
+            }
+            let signature = simulator.with_only(name, &log);
             simulator.bugs.push((name, signature.context("a planted bug does not show")?));
         }
         Ok(simulator)

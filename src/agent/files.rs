@@ -136,6 +136,7 @@ mod tests {
             "fallocate F 9",
             "setattr F mode=0",
             "open F",
+            "fsync F",
             "create F 1",
         ];
         let on_files = on_files.into_iter().flat_map(|line| ["/file", "/out/f"].map(|path| line.replace('F', path)));

@@ -197,6 +197,9 @@ impl Round<'_> {
         }
         let has_copies = self.log.setup.cluster.redundancy != Redundancy::None;
         for sighting in &sightings {
+            if !legal.is_safe(&sighting.path) {
+                self.model.tree.expose(&sighting.path);
+            }
             if !legal.has_its_name(sighting) {
                 self.model.tree.doubt(&sighting.path);
             } else if !legal.has_its_content(sighting, has_copies) {

@@ -118,17 +118,24 @@ impl<'a> Legal<'a> {
 
     /// One for each name that there has been, with a blend for each of its candidates.
     pub fn questions(&self) -> Vec<Question> {
-        let blend =
-            |candidate: &Candidate| Blend(candidate.versions.iter().map(|version| version.content.clone()).collect());
+        let blend = |candidate: &Candidate| {
+            let versions = candidate.versions.iter().filter(|_| self.is_sure(candidate.held));
+            Blend(versions.map(|version| version.content.clone()).collect())
+        };
         let ask = |(path, candidates): (&&FsPath, &Vec<Candidate>)| {
             // The last tells whether the file is just as it was written.
-            let latest = self.latest(path).map(|version| version.content.clone());
+            let latest = self.latest(path).filter(|_| self.is_sure(self.history.held(path)));
+            let latest = latest.map(|version| version.content.clone());
             Question {
                 path: (*path).clone(),
                 blends: candidates.iter().map(blend).chain([Blend(Vec::from_iter(latest))]).collect(),
             }
         };
         self.candidates.iter().map(ask).collect()
+    }
+
+    fn is_sure(&self, held: &Held) -> bool {
+        !matches!(held, Held::File(file) if self.history.files[*file].is_unsure)
     }
 
     fn latest(&self, path: &FsPath) -> Option<&Version> {
@@ -247,6 +254,12 @@ impl<'a> Legal<'a> {
         };
         let order = if is_alone_legal { ", although a later update has survived" } else { "" };
         Damage { path: path.clone(), harm, detail: detail + order }
+    }
+
+    /// Whether the model requires the name and all that was written under it.
+    pub fn is_safe(&self, path: &FsPath) -> bool {
+        let named = self.history.names.get(path).and_then(|states| states.last()).map(|(update, _)| *update);
+        named.into_iter().chain(self.latest(path).map(|version| version.update)).all(|update| self.required[update])
     }
 
     /// Whether the name holds just what it was last given, but for the content of a file.

@@ -122,14 +122,29 @@ impl Judge {
             let reserved = file.is_some_and(|file| file.marks().contains(&Mark::Preallocated));
             if reserved { unit.length.max(unit.size) } else { unit.size }
         };
-        let mut full = spread.clone();
-        for unit in units.iter().filter(|unit| steady(unit) > unit.size) {
-            let reading = full.readings.iter_mut().find(|reading| reading.member == unit.volume.to_string());
-            reading.into_iter().for_each(|reading| reading.load += (steady(unit) - unit.size).0 as f64);
-        }
-        if full != *spread {
-            test(&full, &self.suspects(&full), &steady)
-                .map_err(|_| "it is within chance once preallocated files count at their length".to_owned())?;
+        let stands = |size: &dyn Fn(&Unit) -> Bytes, or_else: &str| {
+            let mut other = spread.clone();
+            for unit in units.iter().filter(|unit| size(unit) != unit.size) {
+                let reading = other.readings.iter_mut().find(|reading| reading.member == unit.volume.to_string());
+                let change = size(unit).0 as f64 - unit.size.0 as f64;
+                reading.into_iter().for_each(|reading| reading.load = (reading.load + change).max(0.0));
+            }
+            if other == *spread {
+                Ok(())
+            } else {
+                test(&other, &self.suspects(&other), size).map(drop).map_err(|_| or_else.to_owned())
+            }
+        };
+        stands(&steady, "it is within chance once preallocated files count at their length")?;
+        // So does a power loss, which empties the unsynced files of one host. Which files were unsynced does not.
+        if tree.inodes().values().any(|inode| inode.is_exposed) {
+            let is_safe = |unit: &Unit| {
+                unit.path.as_ref().is_none_or(|path| tree.file(path).is_some_and(|file| !file.is_exposed))
+            };
+            stands(
+                &|unit| if is_safe(unit) { steady(unit) } else { Bytes::ZERO },
+                "it is within chance without the files that were unsynced at a power loss",
+            )?;
         }
         Ok(verdict)
     }
@@ -331,6 +346,23 @@ mod tests {
         assert!(verdict(200, &lines).unwrap_err().contains("preallocated"));
         assert!(verdict(0, &lines).is_ok(), "none of them moved");
         assert!(verdict(200, &lines[..1]).is_ok(), "nothing was reserved");
+    }
+
+    #[test]
+    fn what_a_power_loss_has_emptied_is_no_failure_of_placement() {
+        let verdict = |exposed: u32| {
+            let (mut tree, Ok(Op::File(op))) = (Tree::default(), "create /f 256KiB count=400".parse()) else {
+                panic!()
+            };
+            tree.apply(&op, Stamp(0), &Outcome::Done);
+            let (sample, mut units) = cluster(&[(1, 200, 256), (1, 200, 0)]);
+            units.iter_mut().enumerate().for_each(|(nth, unit)| unit.path = format!("/f{nth}").parse().ok());
+            (0..exposed).for_each(|nth| tree.expose(&format!("/f{nth}").parse().unwrap()));
+            let spread = Spread::storage(&sample);
+            judge().beyond_promise(&spread, &judge().suspects(&spread), &Census { units, ..Census::default() }, &tree)
+        };
+        assert!(verdict(400).unwrap_err().contains("unsynced"));
+        assert!(verdict(20).is_ok(), "the synced files show it too");
     }
 
     #[test]

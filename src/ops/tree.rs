@@ -55,6 +55,8 @@ pub struct Inode {
     pub links: u32,
     history: BTreeSet<Mark>,
     pub doubtful: bool,
+    /// A power loss has met it unsynced, so its size may depend on where it lay.
+    pub is_exposed: bool,
 }
 
 impl Inode {
@@ -299,7 +301,8 @@ impl Tree {
         let id = InodeId(self.next_inode);
         self.next_inode += 1;
         let (content, history) = Default::default();
-        self.inodes.insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false });
+        self.inodes
+            .insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false, is_exposed: false });
         self.entries.insert(path.clone(), Entry::File(id));
         id
     }
@@ -334,6 +337,10 @@ impl Tree {
     /// The file may still be used, and is no longer read back.
     pub fn doubt_content(&mut self, path: &FsPath) {
         self.edit(self.inode_id(path), |inode| inode.doubtful = true);
+    }
+
+    pub fn expose(&mut self, path: &FsPath) {
+        self.edit(self.inode_id(path), |inode| inode.is_exposed = true);
     }
 
     /// For a simulated disk that has lost its cache.

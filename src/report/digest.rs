@@ -127,14 +127,14 @@ impl Digest {
         })
     }
 
-    /// Those that some run's system supports. Of an adapter that is not at hand, all are taken to be.
+    /// Those that some run's system supports, and the faults that ran. Of an adapter that is not at hand, all are taken to be.
     pub fn operators(&self) -> Vec<Operator> {
         let of = |run: &Run| {
             let known = adapter::find(&run.summary.target).ok().zip(run.folder.latest_log().ok());
             let supports = |operator: &Operator| {
                 known.as_ref().is_none_or(|(target, log)| target.supports(*operator, &log.setup.cluster))
             };
-            Operator::ALL.iter().copied().filter(supports).collect::<Vec<_>>()
+            Operator::USUAL.iter().copied().filter(supports).collect::<Vec<_>>()
         };
         let ran = self.tally.operators.keys().copied();
         Vec::from_iter(self.runs.iter().flat_map(of).chain(ran).collect::<BTreeSet<_>>())

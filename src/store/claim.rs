@@ -9,7 +9,7 @@ use anyhow::Result;
 use strum::VariantArray;
 
 use super::files::{is_partial, tidy, writing};
-use super::run::{CAMPAIGN, DISMISSALS, JOURNAL, SUMMARY, TIMELINE};
+use super::run::{CAMPAIGN, DISMISSALS, EXPERIMENTS, JOURNAL, SUMMARY, TIMELINE};
 use super::{RunFolder, Shelf};
 use crate::bad_input;
 use crate::docker::this_process;
@@ -53,7 +53,8 @@ impl RunFolder {
             let is_signature =
                 |text: String| text.is_empty() || text.split('/').skip(1).flat_map(str::parse::<u64>).count() == 2;
             let is_ours = read_text(&dir.join(LOCK)).is_ok_and(is_signature);
-            let names = [LOCK, CAMPAIGN].into_iter().filter(|_| !is_ours).chain([JOURNAL, TIMELINE, DISMISSALS]);
+            let names =
+                [LOCK, CAMPAIGN].into_iter().filter(|_| !is_ours).chain([JOURNAL, TIMELINE, DISMISSALS, EXPERIMENTS]);
             let mut names = names.map(str::to_owned).chain(Shelf::VARIANTS.iter().map(Shelf::to_string));
             return names.find(|name| dir.join(name).exists()).map_or(Ok(()), |name| {
                 Err(bad_input!(

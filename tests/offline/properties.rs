@@ -47,7 +47,7 @@ proptest! {
     fn the_search_stays_legal_and_inside_its_budgets(
         seed: u64,
         strategy in proptest::sample::select(Strategy::value_variants()),
-        operators in proptest::sample::subsequence(Operator::ALL, 1..=Operator::ALL.len()),
+        operators in proptest::sample::subsequence(Operator::USUAL, 1..=Operator::USUAL.len()),
     ) {
         let ops = search(seed, strategy, &operators, |model| {
             assert!(model.tree.bytes() <= search_config().byte_budget && model.tree.entries().len() <= 60);
@@ -61,7 +61,7 @@ proptest! {
 
     #[test]
     fn a_log_reads_back_as_it_was_written(seed: u64) {
-        let steps = search(seed, Strategy::Default, Operator::ALL, |_| ()).unwrap().into_iter().map(Into::into).collect();
+        let steps = search(seed, Strategy::Default, Operator::USUAL, |_| ()).unwrap().into_iter().map(Into::into).collect();
         let log = Log { target: "sim".into(), seed, setup: Setup::default(), identity: None, steps };
         let file = LogFile::parse(&log.to_string(), "a.log").unwrap();
         prop_assert_eq!(file.resolve(themis::adapter::find("sim").unwrap(), &[]).unwrap(), log);

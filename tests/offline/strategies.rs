@@ -7,7 +7,7 @@ use crate::harness::Desk;
 
 fn ran(summary: &Value) -> Vec<Operator> {
     let names = summary["operators"].as_object().unwrap();
-    Operator::ALL.iter().copied().filter(|operator| names.contains_key(&operator.to_string())).collect()
+    Operator::USUAL.iter().copied().filter(|operator| names.contains_key(&operator.to_string())).collect()
 }
 
 #[test]

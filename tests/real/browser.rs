@@ -79,7 +79,7 @@ fn the_charts_show_what_the_run_did() {
         "heading": "1 finding in 2 runs", "lines": ["s1", "s2", "s3", "s4"], "colours": 4,
         "marks": ["create /f 100KiB count=600", "sleep 5s", "add_storage s4", "rebalance", "wait"],
         "bandBeginsAtTheRebalance": true, "newNodeFillsToTheLevelOfTheOld": true, "clickOpensARound": true,
-        "variancePoints": measured + 1, "operators": themis::ops::Operator::ALL.len(), "findings": 1,
+        "variancePoints": measured + 1, "operators": themis::ops::Operator::USUAL.len(), "findings": 1,
         "deadLinks": 0, "outsideTheirChart": 0, "scrollsSideways": false, "requests": 0,
     });
     for width in [1200, 400] {

@@ -213,7 +213,7 @@ fn operators(digest: &Digest) -> Markup {
         p { (succeeded) " of " (supported.len()) " supported operators succeeded at least once." }
         table.bars {
             tr { th { "Operator" } th.number { "Succeeded" } th.number { "Failed" } th {} }
-            @for operator in Operator::ALL {
+            @for operator in Operator::ALL.iter().filter(|one| Operator::USUAL.contains(one) || supported.contains(one)) {
                 @let Counts { ok, failed } = counted.get(operator).copied().unwrap_or_default();
                 tr {
                     td { code { (operator) } } td.number { (ok) } td.number { (failed) }

@@ -72,7 +72,7 @@ mod tests {
 
     #[test]
     fn hands_are_small_keep_pairs_together_and_soon_cover_the_decks() {
-        let (mut swarm, mut dice) = (Swarm::new(Operator::ALL), Dice::new(1));
+        let (mut swarm, mut dice) = (Swarm::new(Operator::USUAL), Dice::new(1));
         let hands: Vec<_> = (0..5).map(|_| swarm.deal(&mut dice)).collect();
         for hand in &hands {
             assert!(hand.iter().filter(|operator| operator.acts_on_files()).count() <= 4);

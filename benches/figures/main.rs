@@ -8,6 +8,7 @@ mod long_runs;
 mod metadata;
 mod numbers;
 mod overhead;
+mod policies;
 mod scaling;
 mod search;
 
@@ -30,6 +31,8 @@ enum Name {
     Metadata,
     /// Time and memory by the size of a cluster and the length of a campaign
     Scaling,
+    /// The experiments that `explore` needs for a bug of two faults, with each policy
+    Policies,
     /// How soon real GlusterFS shows its hard-link imbalance; needs Docker
     HardLinks,
     /// A sample of ten nodes beside `docker exec df` on each; needs Docker
@@ -89,6 +92,7 @@ fn main() -> Result<()> {
         Name::Healthy => detection::healthy(&args),
         Name::Metadata => metadata::compare(&args),
         Name::Scaling => scaling::measure(&args),
+        Name::Policies => policies::compare(&args),
         Name::HardLinks => hard_links::race(&args),
         Name::Sampling => overhead::sampling(),
         Name::Files => overhead::files(),

@@ -4,6 +4,7 @@
 //! one container. A site removes all that it made when it is dropped. So does a sandbox, unless
 //! it can leave its containers clean for the next cluster.
 
+mod cable;
 mod clean;
 mod engine;
 mod image;

@@ -4,13 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use bollard::exec::StartExecResults;
-use bollard::models::ExecConfig;
-use futures_util::TryStreamExt;
 use serde::de::DeserializeOwned;
 
 use super::link::{DEADLINE, Link};
-use super::{Site, clean};
+use super::{Site, cable, clean};
 use crate::agent::{Counters, Listed, Ran, Request};
 use crate::error::Stalled;
 use crate::ops::{Bytes, limits};
@@ -93,22 +90,9 @@ impl Node<'_> {
 
     /// Pulls the node's network cable, or puts it back. It keeps its address, and Themis still reaches it.
     pub fn set_link(&self, is_up: bool) -> Result<()> {
-        let (engine, what) = (&self.site.engine, format!("switch the link of {}", self.host()));
-        let exec = ExecConfig {
-            cmd: Some([self.site.command.as_slice(), &["agent".to_owned(), format!("--link={is_up}")]].concat()),
-            privileged: Some(true),
-            attach_stderr: Some(true),
-            ..Default::default()
-        };
-        let exec = engine.call(&what, engine.api.create_exec(&self.link.container, exec))?.id;
-        let said = engine.call(&what, async {
-            match engine.api.start_exec(&exec, None).await? {
-                StartExecResults::Attached { output, .. } => {
-                    output.map_ok(|frame| frame.to_string()).try_collect().await
-                }
-                StartExecResults::Detached => Ok(String::new()),
-            }
-        })?;
+        let (what, said) =
+            (format!("switch the link of {}", self.host()), cable::switch(self.site, &self.link.container, is_up));
+        let said = said.with_context(|| format!("cannot {what}"))?;
         ensure!(self.ask::<bool>(Request::IsLinkUp)? == is_up, "cannot {what}: {}", said.trim());
         Ok(())
     }

@@ -48,7 +48,8 @@ struct Explorer<'a> {
 }
 
 pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledger) -> Result<()> {
-    let (log, prelude) = with_every_wait(log, exploration.prelude);
+    let (log, numbers) = with_every_wait(log);
+    let prelude = numbers.iter().rposition(|number| *number <= exploration.prelude + 1).unwrap_or_default();
     let (jobs, record) = ((exploration.jobs as usize).min(bench.lab.room()), Mutex::new(ledger.folder.experiments()));
     let deadline = Instant::now() + exploration.duration;
     let explorer = Explorer { bench, ledger, log, jobs, deadline, fail_fast: exploration.fail_fast, record };
@@ -74,10 +75,12 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
         for (nth, spans) in traces {
             let mut prefix = earlier[nth].clone();
             prefix.last_mut().zip(spans.first()).into_iter().for_each(|((_, path), span)| *path = span.path().into());
-            let spans = spans.iter().filter(|span| span.step >= prelude);
-            for point in
-                spans.flat_map(|span| span.points(explorer.log.steps[span.step].op.operator(), &exploration.faults))
-            {
+            // A migration's span takes in the steps that run beside it.
+            let ends = spans.iter().skip(1).map(|next| next.step).chain([numbers.len()]);
+            let spans = spans.iter().zip(ends).filter(|(span, end)| span.step >= prelude || *end > prelude);
+            for point in spans.flat_map(|(span, _)| {
+                span.points(numbers[span.step], explorer.log.steps[span.step].op.operator(), &exploration.faults)
+            }) {
                 crate::interrupt::check()?;
                 candidates += 1;
                 if sieve.admits(prefix.iter().map(|(point, path)| (&**point, &**path)).chain([(&point, "")]))? {
@@ -90,6 +93,12 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
                     faults + 1
                 ));
             }
+        }
+        if faults == 0 && sequences.is_empty() && !ledger.has_findings() {
+            return Err(match candidates {
+                0 => bad_input!("nothing to explore: the log makes no call that these faults can strike"),
+                _ => bad_input!("nothing to explore: the policies keep none of {}", counted(candidates, "sequence")),
+            });
         }
     }
     let ran = ledger.levels(|levels| {
@@ -105,19 +114,21 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
 }
 
 /// The log without its times, and with a `wait` wherever an operation would wait for a migration by itself: a trap
-/// that is put after it then meets only that operation's calls. Also where its first `prelude` steps end.
-fn with_every_wait(log: &Log, prelude: usize) -> (Log, usize) {
-    let (mut model, mut steps, mut end, mut may_migrate) = (Model::new(&log.setup.cluster), Vec::new(), 0, false);
+/// that is put after it then meets only that operation's calls. Also each step's number in `log`, which a new
+/// `wait` shares with the step after it.
+fn with_every_wait(log: &Log) -> (Log, Vec<usize>) {
+    let (mut model, mut steps, mut numbers, mut may_migrate) =
+        (Model::new(&log.setup.cluster), Vec::new(), Vec::new(), false);
     for (nth, step) in log.steps.iter().enumerate() {
         let change = if let Op::Topology(op) = step.op { model.topology.resolve(op, Bytes::ZERO).ok() } else { None };
         let waits = step.op == Op::Rebalance || change.is_some_and(|change| change.waits_for_migration());
         steps.extend((waits && may_migrate).then(|| Step::from(Op::Wait)));
         may_migrate = waits || (may_migrate && step.op != Op::Wait);
         steps.push(Step { at: None, ..step.clone() });
-        end = if nth < prelude { steps.len() } else { end };
+        numbers.resize(steps.len(), nth + 1);
         step.advance(&mut model);
     }
-    (Log { steps, ..log.clone() }, end)
+    (Log { steps, ..log.clone() }, numbers)
 }
 
 impl Explorer<'_> {
@@ -186,7 +197,7 @@ impl Explorer<'_> {
             level.undecided += u64::from(matches!(ending, Ending::Spoiled(..)));
             level.failed += u64::from(matches!(ending, Ending::Failed(_)));
         });
-        let faults = sequence.iter().map(|(point, _)| format!("{}: {}", point.step + 1, point.op())).collect();
+        let faults = sequence.iter().map(|(point, _)| format!("{}: {}", point.number, point.op())).collect();
         lock(&self.record).add(&Experiment { round: number, faults, sprung, result })?;
         Ok(spans.filter(|_| sprung == sequence.len() && matches!(ending, Ending::Healthy)))
     }

@@ -128,6 +128,7 @@ impl<'a> Shrinker<'a> {
         while self.has_time() {
             let drafts = queue.by_ref().filter_map(|reduction| Some((self.best.reduce(&reduction)?, reduction)));
             let drafts = drafts.filter(|(draft, _)| can_run(self.bench, &draft.log, self.management_nodes));
+            let drafts = drafts.filter(|(draft, _)| replays_as_it_is(self.bench, &draft.log));
             let batch: Vec<_> =
                 drafts.filter(|(draft, _)| self.tried.insert(draft.log.to_string())).take(self.jobs).collect();
             if batch.is_empty() {
@@ -175,6 +176,13 @@ impl<'a> Shrinker<'a> {
         self.best = draft;
         Ok(Some(case))
     }
+}
+
+/// A replay puts back the options that its faults need, so a log without them would not be the one that was tried.
+fn replays_as_it_is(bench: Bench, log: &Log) -> bool {
+    let mut setup = log.setup.clone();
+    setup.prepare_for(&log.faults(), bench.target);
+    setup.cluster.options == log.setup.cluster.options
 }
 
 /// Without its redundancy, say, a cluster may not support what the log does.

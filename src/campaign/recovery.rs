@@ -3,13 +3,15 @@
 //! No verdict is given before the cluster has healed. Traps wait in a queue. The first is armed at once, and each
 //! other just before the recovery from the one before it, so that it can strike that recovery.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use anyhow::Result;
 
 use super::Event;
-use super::round::{Flow, Round, SECOND_LOOK};
+use super::round::{Flow, Round, SECOND_LOOK, Stop};
+use crate::adapter::Refused;
 use crate::detect::{self, History, Legal};
+use crate::error::{Sprung, Stalled};
 use crate::load::{Damage, Sighting};
 use crate::ops::{Blow, FaultOp, Host, Impairment, Redundancy, Trap};
 use crate::search::Span;
@@ -22,9 +24,9 @@ pub struct Faults {
     /// Each with the number of its step, as in a span.
     traps: VecDeque<(Host, Trap, usize)>,
     pub traps_sprung: usize,
-    /// A fault has struck in this round, so operations may fail, and names may be in doubt.
-    pub has_struck: bool,
-    /// The same, since the running migration began.
+    /// How often a fault has begun or ended in this round. After the first, names may be in doubt.
+    pub strikes: usize,
+    /// A fault has struck since the running migration began.
     pub has_disturbed_migration: bool,
     must_heal: bool,
     /// A cache has been lost since the files were last read back.
@@ -58,9 +60,14 @@ impl Round<'_> {
             FaultOp::Impair(host, how) => {
                 self.disarm()?;
                 self.heal()?;
+                self.judge_loss(false)?;
                 self.timed(Phase::Faults, |cluster| cluster.impair(host, how))?;
             }
-            FaultOp::Mend(host, how) => self.timed(Phase::Faults, |cluster| cluster.mend(host, how))?,
+            FaultOp::Mend(host, how) => {
+                // A host that does not come back has no excuse.
+                self.model.impaired = None;
+                self.timed(Phase::Faults, |cluster| cluster.mend(host, how))?;
+            }
             FaultOp::PowerLoss(host) => {
                 self.disarm()?;
                 self.heal()?;
@@ -72,7 +79,7 @@ impl Round<'_> {
     }
 
     fn note_strike(&mut self) {
-        (self.faults.has_struck, self.faults.must_heal) = (true, true);
+        (self.faults.strikes, self.faults.must_heal) = (self.faults.strikes + 1, true);
         self.faults.has_disturbed_migration |= self.migration.is_some();
         (self.balanced, self.verified) = (false, false);
     }
@@ -83,14 +90,17 @@ impl Round<'_> {
         self.faults.traps.front().map_or(Ok(()), |(host, trap, _)| self.cluster.layered()?.arm(*host, trap))
     }
 
+    /// No trap springs after this.
+    pub(super) fn call_off(&mut self) -> Result<()> {
+        self.faults.traps.truncate(1);
+        if self.faults.traps.is_empty() { Ok(()) } else { self.cluster.layered()?.disarm() }
+    }
+
     /// Takes all traps away.
     fn disarm(&mut self) -> Result<()> {
-        if !self.faults.traps.is_empty() {
-            self.faults.traps.truncate(1);
-            self.cluster.layered()?.disarm()?;
-            self.reboot_if_sprung()?;
-            self.faults.traps.clear();
-        }
+        self.call_off()?;
+        self.reboot_if_sprung()?;
+        self.faults.traps.clear();
         Ok(())
     }
 
@@ -99,12 +109,22 @@ impl Round<'_> {
         self.faults.must_survey |= loses_cache;
         self.faults.spans.iter().try_for_each(|_| self.cluster.layered()?.calls().map(drop))?;
         self.arm()?;
-        self.timed(Phase::Faults, |cluster| cluster.mend(host, Impairment::Killed))
+        match self.timed(Phase::Faults, |cluster| cluster.mend(host, Impairment::Killed)) {
+            // The next trap has struck the start itself.
+            Err(_) if self.sprung_host()?.is_some() => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Where a trap has sprung, and the host has not been restarted yet.
+    pub(super) fn sprung_host(&mut self) -> Result<Option<Host>> {
+        let Some(&(host, ..)) = self.faults.traps.front() else { return Ok(None) };
+        Ok(self.cluster.layered()?.has_sprung()?.then_some(host))
     }
 
     /// Says whether a trap had sprung.
     pub(super) fn reboot_if_sprung(&mut self) -> Result<bool> {
-        let is_sprung = !self.faults.traps.is_empty() && self.cluster.layered()?.has_sprung()?;
+        let is_sprung = self.sprung_host()?.is_some();
         let Some((host, trap, step)) = self.faults.traps.pop_front_if(|_| is_sprung) else { return Ok(false) };
         self.faults.traps_sprung += 1;
         self.observer.notice(Event::Doing(&format!("restarting {host} after its trap")));
@@ -134,16 +154,47 @@ impl Round<'_> {
         Ok(())
     }
 
-    /// After each operation. What a fault has left is judged before anything is built on it.
-    pub(super) fn recover(&mut self) -> Flow {
-        if self.reboot_if_sprung()? || self.faults.must_survey {
+    /// What a fault has left is judged before anything is built on it.
+    fn judge_loss(&mut self, has_sprung: bool) -> Flow {
+        if has_sprung || self.faults.must_survey {
             self.settle()?;
             self.check_data()?;
         }
+        Ok(())
+    }
+
+    /// A migration or a heal may spring a trap between two operations.
+    pub(super) fn catch_up(&mut self) -> Flow {
+        let has_sprung = self.reboot_if_sprung()?;
+        self.judge_loss(has_sprung)
+    }
+
+    /// After each operation.
+    pub(super) fn recover(&mut self) -> Flow {
+        self.catch_up()?;
         if self.migration.is_none() {
             self.end_span()?;
         }
         Ok(())
+    }
+
+    /// The fault excuses whatever has stopped the round, but not the death of a daemon on another host.
+    pub(super) fn in_outage(&mut self, stop: Stop, host: Host, how: &str) -> Stop {
+        let mut casualties = self.cluster.casualties().unwrap_or_default();
+        let is_away = |other: Host| other.node == host.node && host.member.is_none_or(|_| other == host);
+        casualties.retain(|casualty| !casualty.host.parse().is_ok_and(is_away));
+        if let Some(alarm) = detect::crash(&casualties) {
+            return alarm.into();
+        }
+        let why = match stop {
+            Stop::Error(error) if error.is::<Stalled>() || error.is::<Sprung>() || error.is::<Refused>() => {
+                error.to_string()
+            }
+            Stop::Error(error) => return error.into(),
+            Stop::Spoiled(why) => why,
+            Stop::Alarm(alarm) => alarm.title,
+        };
+        Stop::Spoiled(format!("{why}, while {host} was {how}"))
     }
 
     /// Before Themis itself uses the cluster.
@@ -196,8 +247,11 @@ impl Round<'_> {
             return Err(alarm.into());
         }
         let has_copies = self.log.setup.cluster.redundancy != Redundancy::None;
+        // One safe name keeps a file.
+        let safe: BTreeSet<_> =
+            self.model.tree.files().filter(|(_, path)| legal.is_safe(path)).map(|(id, _)| id).collect();
         for sighting in &sightings {
-            if !legal.is_safe(&sighting.path) {
+            if self.model.tree.inode_id(&sighting.path).is_some_and(|id| !safe.contains(&id)) {
                 self.model.tree.expose(&sighting.path);
             }
             if !legal.has_its_name(sighting) {

@@ -136,6 +136,9 @@ impl<'a> Round<'a> {
     /// Records and runs a legal operation.
     pub fn run(&mut self, op: &Op) -> Flow<Outcome> {
         interrupt::check()?;
+        if matches!(op, Op::Topology(_) | Op::Rebalance) {
+            self.catch_up()?;
+        }
         if !op.operator().is_fault() {
             self.begin_span()?;
         }
@@ -284,16 +287,13 @@ impl<'a> Round<'a> {
             Stop::Error(ref error) if error.is::<Stalled>() => self.cluster.require_awake()?,
             _ => {}
         }
-        if let Some((host, how)) = self.model.impaired {
-            let why = match stop {
-                Stop::Error(error) if !error.is::<Stalled>() => return Err(error),
-                Stop::Error(error) => error.to_string(),
-                Stop::Spoiled(why) => why,
-                Stop::Alarm(alarm) => alarm.title,
-            };
-            return Ok(Ending::Spoiled(format!("{why}, while {host} was {how}"), Box::new(self.log)));
-        }
-        let mut alarm = match self.check_daemons().err().unwrap_or(stop) {
+        self.call_off()?;
+        let away = self.model.impaired.map(|(host, how)| (host, how.to_string()));
+        let stop = match away.or(self.sprung_host()?.map(|host| (host, "down from a trap".to_owned()))) {
+            None => self.check_daemons().err().unwrap_or(stop),
+            Some((host, how)) => self.in_outage(stop, host, &how),
+        };
+        let mut alarm = match stop {
             Stop::Alarm(alarm) => *alarm,
             Stop::Spoiled(why) => return Ok(Ending::Spoiled(why, Box::new(self.log))),
             Stop::Error(error)

@@ -53,9 +53,7 @@ pub fn try_out(bench: Bench, log: &Log) -> Result<Option<Alarm>> {
 /// Step 4, on up to `width` clusters at once. Luck in hashing does not survive other names; a bug
 /// does. Any failure of the same kind counts, since two faults at once may be given either cause.
 pub fn reproduce(bench: Bench, log: &Log, alarm: &Alarm, width: usize, ledger: &Ledger) -> Result<Reproduced> {
-    // Under other names, a file would lie on another host than the one that a fault is aimed at.
-    let keeps_names =
-        !alarm.signature.kind.is_imbalance() && log.steps.iter().any(|step| step.op.operator().needs_faultfs());
+    let keeps_names = log.keeps_names(alarm.signature.kind);
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), ..log.clone() };
         let prefix = format!("r{:x}-", log.seed % 4096);
@@ -132,15 +130,23 @@ pub fn play(round: &mut Round, log: &Log, examiner: &mut Examiner) -> Flow {
         nth += usize::from(!matches!(op, Op::Fault(FaultOp::Trap(..))));
         round.sleep_until(at.unwrap_or_default())?;
         let failed_before = matches!(recorded, Some(Outcome::Failed { .. }));
+        let (strikes, is_disturbed) =
+            (round.faults.strikes, round.faults.is_unhealed() || round.faults.has_disturbed_migration);
         let problem = match round.model.check(op) {
+            // A fault may have taken a name.
+            Err(cause) if strikes > 0 => {
+                round.observer.notice(Event::Note(&format!("`{op}` is left out: {cause}")));
+                None
+            }
             Err(cause) => Some(format!("`{op}` was left out: {cause}")),
             Ok(()) => match round.run(op)? {
-                Outcome::Failed { error, .. } if !failed_before => Some(format!("`{op}` failed: {error}")),
+                Outcome::Failed { error, .. } if !failed_before && !is_disturbed && round.faults.strikes == strikes => {
+                    Some(format!("`{op}` failed: {error}"))
+                }
                 _ => None,
             },
         };
-        // After a fault, an operation may fail, and a name may be gone.
-        deviation = deviation.or(problem.filter(|_| !round.faults.has_struck));
+        deviation = deviation.or(problem);
     }
     round.faults.step = None;
     round.quiesce()?;

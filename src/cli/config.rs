@@ -128,7 +128,7 @@ impl Config {
                 return Err(format!("{key} must be at least 1"));
             }
         }
-        for operator in &self.search.operators {
+        for operator in self.search.operators.iter().filter(|operator| !operator.is_fault()) {
             if let Support::Unsupported(why) = target.support(*operator, &self.setup.cluster) {
                 return Err(format!("{} does not support {operator}: {why}", target.profile().name));
             }

@@ -80,15 +80,13 @@ impl<'a> Legal<'a> {
 
     fn candidates_of(&self, states: &'a [(UpdateId, Held)]) -> Vec<Candidate<'a>> {
         let bare = |held, needs, excludes| Candidate { held, versions: &[], needs, excludes };
-        if let Some((_, Held::Anything)) = states.first() {
-            return vec![bare(&Held::Anything, Vec::new(), Vec::new())];
-        }
         let floor = self.floor(states.iter().map(|(update, _)| *update));
         let mut all = Vec::from_iter(floor.is_none().then(|| bare(&Held::Nothing, Vec::new(), vec![states[0].0])));
         for (nth, (update, held)) in states.iter().enumerate().skip(floor.unwrap_or(0)) {
             let next = states.get(nth + 1).map(|(next, _)| *next);
             let Held::File(file) = held else {
-                all.push(bare(held, vec![*update], Vec::from_iter(next)));
+                let needs = Vec::from_iter((*held != Held::Anything).then_some(*update));
+                all.push(bare(held, needs, Vec::from_iter(next)));
                 continue;
             };
             let versions = &self.history.files[*file].versions;

@@ -51,8 +51,10 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
     signature_text.extend(signature.tags.iter().map(|tag| format!(", tag {tag}")));
     let options: Vec<String> = cluster.options.iter().map(|(key, value)| format!("{key} = {value}")).collect();
     let replays = |case: &StoredCase| {
-        case.verdict.reproduced.map(|replays| format!("{replays}, on fresh clusters under other file names"))
+        let names = if case.log.keeps_names(signature.kind) { "" } else { " under other file names" };
+        case.verdict.reproduced.map(|replays| format!("{replays}, on fresh clusters{names}"))
     };
+    let left_out = if best.log.faults().is_empty() { ", which the script leaves out" } else { "" };
     let is_minimal = caught.log_path != best.log_path;
 
     let rows = [
@@ -64,7 +66,7 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
             (cluster.failure_domain != FailureDomain::Group).then(|| cluster.failure_domain.to_string()),
         ),
         ("Racks", (cluster.racks > 1).then(|| cluster.racks.to_string())),
-        ("Volumes", cluster.faultfs.then(|| "under faultfs, which the script leaves out".to_owned())),
+        ("Volumes", cluster.faultfs.then(|| format!("under faultfs{left_out}"))),
         ("Options", (!options.is_empty()).then(|| options.join(", "))),
         ("Topology at the start", Some(topology(&Topology::new(cluster)))),
         ("Topology at the end", Some(topology(&best.log.walk().0.topology))),

@@ -18,7 +18,8 @@ pub struct Span {
 #[derive(Clone, Debug)]
 pub struct Point {
     pub step: usize,
-    /// Of that step.
+    /// Of that step, in the user's log, from 1.
+    pub number: usize,
     pub operator: Operator,
     pub is_recovery: bool,
     pub host: Host,
@@ -27,7 +28,7 @@ pub struct Point {
 
 impl Span {
     /// One for each call and each way in which one of `faults` can strike it.
-    pub fn points(&self, operator: Operator, faults: &[Operator]) -> Vec<Point> {
+    pub fn points(&self, number: usize, operator: Operator, faults: &[Operator]) -> Vec<Point> {
         let (mut counts, mut seen, mut points) = (BTreeMap::new(), BTreeSet::new(), Vec::new());
         for traced @ Traced { host, call, scope, .. } in &self.calls {
             let nth: &mut u32 = counts.entry(traced).or_default();
@@ -38,6 +39,7 @@ impl Span {
                 let traps = blows.map(|(blow, nth)| Trap { blow, call: *call, scope: scope.clone(), nth });
                 points.extend(traps.map(|trap| Point {
                     step: self.step,
+                    number,
                     operator,
                     is_recovery: self.is_recovery,
                     host: *host,

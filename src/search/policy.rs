@@ -60,6 +60,8 @@ impl Policy {
         engine.set_max_string_size(MOST_ITEMS).set_max_array_size(MOST_ITEMS).set_max_map_size(MOST_ITEMS);
         // A misspelt field would be nothing, and a filter would then drop all.
         engine.set_fail_on_invalid_map_property(true).disable_symbol("eval");
+        // It would take time, and no steps.
+        engine.register_fn("sleep", |_: i64| -> Result<(), Box<EvalAltResult>> { Err("a policy cannot sleep".into()) });
         // Standard output may be the summary.
         engine
             .on_print(|text| eprintln!("{}", text.escape_debug()))
@@ -124,12 +126,13 @@ fn describe(point: &Point, recovery_path: &str, struck: &BTreeSet<String>) -> Ma
         ("fault", point.op().operator().to_string().into()),
         ("when", point.timing().to_string().into()),
         ("node", point.host.to_string().into()),
-        ("call", trap.call.to_string().into()),
+        // `call` is a word of Rhai.
+        ("syscall", trap.call.to_string().into()),
         ("writes", trap.call.changes_the_disk().into()),
         ("target", trap.scope.to_string().into()),
         ("kind", kind_of(&trap.scope).into()),
         ("nth", i64::from(trap.nth).into()),
-        ("step", (point.step as i64 + 1).into()),
+        ("step", (point.number as i64).into()),
         ("operator", point.operator.to_string().into()),
         ("in_recovery", point.is_recovery.into()),
         ("is_new", (!struck.contains(&site)).into()),
@@ -149,7 +152,10 @@ mod tests {
         let point = |text: &str| {
             let (line, path) = text.split_once('>').unwrap_or((text, ""));
             let Ok(Op::Fault(FaultOp::Trap(host, trap))) = line.parse() else { panic!("{line}") };
-            (Point { step: 0, operator: Operator::Rebalance, is_recovery: false, host, trap }, path.to_owned())
+            (
+                Point { step: 0, number: 1, operator: Operator::Rebalance, is_recovery: false, host, trap },
+                path.to_owned(),
+            )
         };
         let struck = struck.iter().map(|line| point(line).0.site()).collect();
         let (mut sieve, mut admitted) = (Sieve::new(policies, &struck), Vec::new());
@@ -187,6 +193,17 @@ mod tests {
     }
 
     #[test]
+    fn a_script_can_read_every_field_in_the_manual() {
+        let table = include_str!("../../docs/explore.md").split("| Field |").nth(1).unwrap().lines();
+        let cells = table.filter_map(|row| row.strip_prefix("| `")?.split("` |").next());
+        let fields: Vec<String> =
+            cells.flat_map(|cell| cell.split("`, `")).map(|name| format!("f[0].{name}")).collect();
+        assert_eq!(fields.len(), 14);
+        let policy = Policy::parse(&format!("fn cluster(f) {{ [{}] }}", fields.join(", ")), "own.rhai").unwrap();
+        assert_eq!(admitted(&[policy], &[], &["crash s1 write"]).unwrap(), [0]);
+    }
+
+    #[test]
     fn policies_compose_in_order() {
         let second = || Policy::parse("fn filter(faults) { faults[0].node == \"s2\" }", "own.rhai").unwrap();
         let (any_node, both) = (|| Policy::load("ignore-node").unwrap(), ["crash s1 write /a", "crash s2 write /a"]);
@@ -202,6 +219,7 @@ mod tests {
             ("fn filter(faults) {\n faults[0].nod == 1 }", "own.rhai:2: in filter: Property not found: nod"),
             ("fn filter(faults) { 1 }", "must give true or false"),
             ("fn cluster(faults) { let key = 1; }", "must give a key"),
+            ("fn filter(faults) { sleep(100); true }", "a policy cannot sleep"),
             ("fn filter(faults) { loop {} }", "Too many operations"),
             ("fn filter(faults) { filter(faults) }", "Stack overflow"),
             ("import \"other\" as other; fn filter(faults) { true }", "own.rhai:1: "),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::setting::{self, Setting};
 use crate::adapter::{Demand, Identity, Plant, Target};
 use crate::bad_input;
-use crate::detect::DetectorConfig;
+use crate::detect::{DetectorConfig, Kind};
 use crate::ops::{ClusterConfig, Model, Op, Operator, Outcome, Role, Stamp, Topology};
 
 pub(super) const HEADER: &str = "themis-log";
@@ -117,6 +117,15 @@ fn one_line(text: &str) -> String {
 }
 
 impl Log {
+    /// Whether its replays do. Under other names, a file would lie on another host than the one that loses data.
+    pub fn keeps_names(&self, kind: Kind) -> bool {
+        !kind.is_imbalance() && self.steps.iter().any(|step| step.op.operator().needs_faultfs())
+    }
+
+    pub fn faults(&self) -> Vec<Operator> {
+        self.steps.iter().map(|step| step.op.operator()).filter(|operator| operator.is_fault()).collect()
+    }
+
     /// The model after the last step, and the most that the cluster held on the way.
     pub fn walk(&self) -> (Model, Demand) {
         let mut model = Model::new(&self.setup.cluster);

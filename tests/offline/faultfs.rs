@@ -23,5 +23,7 @@ fn wrong_places_and_configs_are_refused_and_nothing_is_touched() {
 
 #[test]
 fn a_target_whose_volumes_cannot_lie_under_it_says_so() {
-    Desk::new().run("fuzz --set cluster.faultfs=true").fails(2, "the volumes of sim cannot lie under faultfs");
+    Desk::new()
+        .run("fuzz --target hdfs --set cluster.faultfs=true")
+        .fails(2, "the volumes of hdfs cannot lie under faultfs");
 }

@@ -184,7 +184,7 @@ fn input_past_a_limit_is_refused() {
         (format!("mkdir /{}\n", "x".repeat(201)), "is longer than 200 bytes"),
         ("set cluster.storage_nodes 1001\n".to_owned(), "a.log:2: cluster.storage_nodes must be from 1 to 1000"),
         (
-            "create /f 0 count=100000\n".to_owned() + &"open /f count=100000\n".repeat(100),
+            "create /f 0 count=100000\n".to_owned() + "open /f count=100000\n".repeat(100).as_str(),
             "a.log:102: the log acts on more than 10000000 files",
         ),
     ] {

@@ -37,11 +37,11 @@ impl Target for Fickle {
         sim().profile()
     }
 
-    fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
+    fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support {
         if operator == Operator::Symlink {
             Support::Unsupported("it has none")
         } else {
-            sim().support(operator, config)
+            sim().meaning(operator, config)
         }
     }
 

@@ -85,14 +85,17 @@ impl<'a> Client<'a> {
     }
 
     /// A client learns of new bricks in its own time. Waits until it uses exactly `bricks`.
-    pub fn follow(&mut self, bricks: Vec<String>) -> Result<()> {
-        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect(), || Ok(()))?;
+    pub fn follow(&mut self, bricks: Vec<String>, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect(), go_on)?;
         self.requests.values_mut().for_each(|(_, counted)| *counted = 0);
         Ok(())
     }
 
-    /// Waits until it has found every brick again, or `go_on` fails.
-    pub fn await_connections(&self, go_on: impl Fn() -> Result<()>) -> Result<()> {
+    /// Waits until it has found every brick again, or `go_on` fails. A fault may have cut [`Self::follow`] short.
+    pub fn await_connections(&mut self, bricks: Vec<String>, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        if bricks.len() != self.graph.bricks.len() {
+            return self.follow(bricks, go_on);
+        }
         self.await_bricks(MOUNT, self.graph.bricks.values().cloned().collect(), go_on).map(drop)
     }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::client::Client;
+use super::faults::require_unsprung;
 use super::migration::Removal;
 use super::plan::{self, MOUNT, Plan};
 use super::xml::Answer;
@@ -14,6 +15,7 @@ use crate::adapter::rig::{Refused, outcome};
 use crate::adapter::{Cluster, Deadlines, Layered};
 use crate::agent::{Request, Root, Space};
 use crate::docker::{self, Ground, Node, Sandbox};
+use crate::error::Sprung;
 use crate::load::{BalancerReport, Casualty, Census, Damage, NodeLoad, Sample, VolumeLoad, Work};
 use crate::ops::{
     Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, NodeId, Op, Outcome, Role, Stamp,
@@ -86,8 +88,11 @@ impl<'a> GlusterCluster<'a> {
     }
 
     pub(super) fn update_client(&mut self) -> Result<()> {
-        let volumes: Vec<_> = self.topology.volumes().keys().copied().collect();
-        self.client.follow(self.plan.bricks(&volumes))
+        self.client.follow(self.bricks(), || require_unsprung(&self.servers, self.trapped))
+    }
+
+    pub(super) fn bricks(&self) -> Vec<String> {
+        self.plan.bricks(&Vec::from_iter(self.topology.volumes().keys().copied()))
     }
 
     pub(super) fn detach(&mut self, node: NodeId) -> Result<()> {
@@ -137,7 +142,9 @@ impl<'a> GlusterCluster<'a> {
             self.gluster(&plan::peer("probe", host))?;
         }
         let peers: Vec<_> = self.servers.values().flatten().collect();
-        peers.iter().try_for_each(|peer| admin::await_peers(peer, peers.len() - 1, patience, || Ok(())))
+        peers
+            .iter()
+            .try_for_each(|peer| admin::await_peers(peer, peers.len() - 1, patience, || self.require_no_trap_sprung()))
     }
 
     fn mount_disks(&self, volumes: &[(VolumeId, Bytes)]) -> Result<Vec<VolumeId>> {
@@ -152,7 +159,8 @@ impl<'a> GlusterCluster<'a> {
     fn add_bricks(&mut self, volumes: &[(VolumeId, Bytes)], change: &Change) -> Result<()> {
         self.gluster(&self.plan.add_bricks(&self.mount_disks(volumes)?))?;
         self.topology.apply(change);
-        self.update_client()
+        // After a trap, the client is waited for as the cluster heals.
+        self.update_client().or_else(|error| error.downcast().map(|Sprung| ()))
     }
 
     fn remove_management(&mut self, node: NodeId) -> Result<()> {

@@ -1,5 +1,7 @@
 //! Servers that fail and come back, self-heal, and the faultfs under their bricks.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 
 use super::cluster::GlusterCluster;
@@ -11,17 +13,32 @@ use crate::agent::Request;
 use crate::docker::Node;
 use crate::error::Sprung;
 use crate::load::{Question, Sighting};
-use crate::ops::{FsPath, Host, Impairment, Redundancy, Role, Scope, Syscall, Traced, Trap};
+use crate::ops::{FsPath, Host, Impairment, NodeId, Redundancy, Role, Scope, Syscall, Traced, Trap};
 
 /// Gluster's own index, in each brick.
 const INDEX: &str = "/.glusterfs";
 /// As faultfs shows a brick's path, after the volume's number.
 const STORED_BRICK: &str = ".stored/brick";
 
+type Servers<'a> = BTreeMap<NodeId, Vec<Node<'a>>>;
+
+fn servers_of<'s, 'a>(servers: &'s Servers<'a>, host: Host) -> &'s [Node<'a>] {
+    let all = &servers[&host.node];
+    host.member.map_or(all, |member| &all[member.into()..=member.into()])
+}
+
+fn is_sprung(servers: &Servers, trapped: Option<Host>) -> Result<bool> {
+    trapped.map_or(Ok(false), |host| servers_of(servers, host)[0].ask(Request::HasSprung))
+}
+
+/// Ends a wait for a server that will not come back by itself.
+pub(super) fn require_unsprung(servers: &Servers, trapped: Option<Host>) -> Result<()> {
+    if is_sprung(servers, trapped)? { Err(Sprung.into()) } else { Ok(()) }
+}
+
 impl<'a> GlusterCluster<'a> {
     fn servers_of(&self, host: Host) -> &[Node<'a>] {
-        let all = &self.servers[&host.node];
-        host.member.map_or(all, |member| &all[member.into()..=member.into()])
+        servers_of(&self.servers, host)
     }
 
     pub(super) fn strike(&mut self, host: Host, how: Impairment) -> Result<()> {
@@ -35,11 +52,7 @@ impl<'a> GlusterCluster<'a> {
     }
 
     pub(super) fn require_no_trap_sprung(&self) -> Result<()> {
-        if self.is_sprung()? { Err(Sprung.into()) } else { Ok(()) }
-    }
-
-    fn is_sprung(&self) -> Result<bool> {
-        self.trapped.map_or(Ok(false), |host| self.servers_of(host)[0].ask(Request::HasSprung))
+        require_unsprung(&self.servers, self.trapped)
     }
 
     /// The self-heal daemon would look for work only every ten minutes, so it is told to.
@@ -48,7 +61,7 @@ impl<'a> GlusterCluster<'a> {
         for peer in self.servers.values().flatten() {
             admin::await_peers(peer, peers - 1, patience, || self.require_no_trap_sprung())?;
         }
-        self.client.await_connections(|| self.require_no_trap_sprung())?;
+        self.client.await_connections(self.bricks(), || require_unsprung(&self.servers, self.trapped))?;
         let mut watch = Watch::new(patience);
         while self.plan.0 != Redundancy::None {
             self.require_no_trap_sprung()?;
@@ -84,7 +97,7 @@ impl Layered for GlusterCluster<'_> {
     }
 
     fn has_sprung(&mut self) -> Result<bool> {
-        self.is_sprung()
+        is_sprung(&self.servers, self.trapped)
     }
 
     fn calls(&mut self) -> Result<Vec<Traced>> {

@@ -90,3 +90,13 @@ fn a_campaign_of_version_1_opens_whole_and_resumes() {
     let config: Value = read(&format!("{CAMPAIGN}/campaign.json")).parse().unwrap();
     assert_holds(&desk.json("out/campaign.json"), &config);
 }
+
+#[test]
+fn an_exploration_of_version_1_opens_whole() {
+    const RUN: &str = "tests/fixtures/v1/exploration";
+    let summary = serde_json::to_value(RunFolder::at(in_repo(RUN).as_ref()).summary().unwrap()).unwrap();
+    assert_holds(&summary, &read(&format!("{RUN}/run.json")).parse().unwrap());
+    assert_eq!(summary["levels"].as_array().unwrap().len(), 2);
+    assert_lines_open::<themis::store::Experiment>(&format!("{RUN}/experiments.jsonl"));
+    Desk::new().copy(RUN, "out").run("report out").exits(0);
+}

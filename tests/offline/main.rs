@@ -3,7 +3,9 @@
 mod adapters;
 mod campaigns;
 mod environment;
+mod explore;
 mod faultfs;
+mod faults;
 mod formats;
 #[path = "../harness/mod.rs"]
 mod harness;

@@ -1,0 +1,131 @@
+//! `themis explore`, on the simulator.
+
+use serde_json::{Value, json};
+
+use crate::harness::{Desk, in_repo};
+
+const LOG: &str = "themis-log 1\ncreate /f 1MiB count=5\nfsync /f count=5\nadd_storage s4\nrebalance\n";
+
+fn desk() -> Desk {
+    let desk = Desk::new();
+    desk.write("a.log", LOG);
+    desk
+}
+
+fn of_levels(summary: &Value, key: &str) -> Vec<u64> {
+    summary["levels"].as_array().unwrap().iter().map(|level| level[key].as_u64().unwrap()).collect()
+}
+
+fn experiments(desk: &Desk) -> Vec<Value> {
+    desk.read("out/experiments.jsonl").lines().map(|line| line.parse().unwrap()).collect()
+}
+
+#[test]
+fn each_call_is_struck_before_and_after() {
+    let desk = Desk::new();
+    desk.write("a.log", "themis-log 1\nset cluster.storage_nodes 1\nmkdir /d\ncreate /d/f 1KiB\n");
+    let summary = desk.run("explore a.log --json --out out").exits(0).json();
+    assert_eq!((of_levels(&summary, "run"), of_levels(&summary, "missed")), (vec![1, 4], vec![0, 0]));
+    let faults: Vec<Value> = experiments(&desk).iter().map(|experiment| experiment["faults"][0].clone()).collect();
+    let wanted = json!([
+        null,
+        "2: crash s1 create /d/f when=before",
+        "2: crash s1 create /d/f when=after",
+        "2: crash s1 write /d/f when=before",
+        "2: crash s1 write /d/f when=after"
+    ]);
+    assert_eq!(Value::from(faults), wanted);
+}
+
+#[test]
+fn a_bug_in_recovery_needs_the_second_level_and_survives_the_policies() {
+    let desk = desk();
+    let explore = |flags: &str| desk.run(&format!("explore a.log --from 3 --json {flags}"));
+    explore("--plant hasty-redo").exits(0);
+    let healthy = explore("--max-faults 2").exits(0).json();
+    assert_eq!(of_levels(&healthy, "missed"), [0, 0, 0]);
+    assert_eq!(of_levels(&healthy, "run"), of_levels(&healthy, "candidates"));
+
+    let pruned = explore("--plant hasty-redo --max-faults 2 --policy before-writes,ignore-node,same-recovery");
+    assert!(of_levels(&pruned.json(), "run")[2] < of_levels(&healthy, "run")[2] / 4);
+    let finding = pruned.finding();
+    assert_eq!((&finding["id"], &finding["reproduced"]["k"]), (&json!("data-loss-commit-wrong-size"), &json!(3)));
+    assert_eq!(desk.run(&format!("replay {} --json", finding["repro"])).finding()["id"], finding["id"]);
+}
+
+#[test]
+fn jobs_and_a_seed_change_the_order_and_not_the_experiments() {
+    let sequences = |flags: &str| {
+        let desk = desk();
+        desk.run(&format!("explore a.log --from 3 --max-faults 2 --policy before-writes --out out {flags}")).exits(0);
+        experiments(&desk).iter().map(|experiment| experiment["faults"].to_string()).collect::<Vec<_>>()
+    };
+    let [mut plain, mut shuffled] = ["", "--seed 5 --jobs 2"].map(sequences);
+    assert_ne!(plain, shuffled);
+    plain.sort();
+    shuffled.sort();
+    assert_eq!(plain, shuffled);
+}
+
+#[test]
+fn the_policy_in_the_manual_prunes_as_it_says() {
+    let manual = std::fs::read_to_string(in_repo("docs/explore.md")).unwrap();
+    let script = manual.split("```rhai\n").nth(1).and_then(|rest| rest.split("```").next()).unwrap();
+    let desk = desk();
+    desk.write("own.rhai", format!("\u{feff}{}", script.replace('\n', "\r\n")));
+    desk.run("explore a.log --policy own.rhai --out out").exits(0);
+    let faults: Vec<String> = experiments(&desk)[1..].iter().map(|one| one["faults"][0].to_string()).collect();
+    assert!(!faults.is_empty() && faults.iter().all(|fault| fault.contains(" fsync ")), "{faults:?}");
+    assert_eq!(faults.len(), 4, "before and after, in two steps: {faults:?}");
+}
+
+#[test]
+fn every_program_is_explored_from_where_it_says() {
+    for entry in std::fs::read_dir(in_repo("programs")).unwrap() {
+        let (desk, text) = (Desk::new(), std::fs::read_to_string(entry.unwrap().path()).unwrap());
+        let from = text.split("--from ").nth(1).and_then(|rest| rest.split('.').next()).unwrap();
+        let line = format!("explore a.log --from {from} --policy new-points --json");
+        assert!(of_levels(&desk.write("a.log", &text).run(&line).exits(0).json(), "run")[1] > 0, "{text}");
+    }
+}
+
+#[test]
+fn what_cannot_be_explored_is_refused_before_a_folder_is_made() {
+    let desk = desk();
+    desk.write("faulty.log", format!("{LOG}power_loss s1\n")).write("bad.rhai", "\nfn filter(faults) { if }");
+    for (flags, cause) in [
+        ("faulty.log", "take out `power_loss s1`"),
+        ("a.log --from 5", "a.log has 4 operations"),
+        ("a.log --faults kill", "explore strikes at calls"),
+        ("a.log --target cephfs", "faultfs"),
+        ("a.log --policy new-point", "did you mean `new-points`?"),
+        ("a.log --policy bad.rhai", "bad.rhai:2: "),
+        ("a.log --policy absent.rhai", "absent.rhai"),
+    ] {
+        desk.run(&format!("explore {flags} --out out")).fails(2, cause);
+        assert!(!desk.path("out").exists(), "{flags}");
+    }
+}
+
+#[test]
+fn steps_are_numbered_as_in_the_log() {
+    let desk = desk();
+    desk.write("own.rhai", "fn filter(faults) { faults[0].step == 4 }");
+    desk.run("explore a.log --policy own.rhai,new-points --out out").exits(0);
+    assert!(experiments(&desk)[1]["faults"][0].as_str().unwrap().starts_with("4: crash "));
+}
+
+#[test]
+fn a_step_beside_a_migration_is_struck_with_it() {
+    let desk = Desk::new();
+    desk.write("a.log", format!("{LOG}create /z 1KiB\n")).run("explore a.log --from 5 --out out").exits(0);
+    assert!(desk.read("out/experiments.jsonl").contains(" write /z "));
+}
+
+#[test]
+fn an_exploration_that_strikes_nothing_does_not_pass() {
+    let desk = desk();
+    desk.write("none.rhai", "fn filter(faults) { false }").write("idle.log", "themis-log 1\nsleep 1s\n");
+    desk.run("explore a.log --policy none.rhai").fails(2, "the policies keep none of");
+    desk.run("explore idle.log").fails(2, "makes no call");
+}

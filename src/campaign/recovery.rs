@@ -149,6 +149,9 @@ impl Round<'_> {
         while self.faults.must_heal {
             self.observer.notice(Event::Doing("waiting for the cluster to heal"));
             self.despite_traps(|round| round.timed(Phase::Faults, |cluster| cluster.await_redundancy()))?;
+            if self.log.setup.cluster.redundancy != Redundancy::None {
+                self.model.tree.expose_holes();
+            }
             self.faults.must_heal = self.reboot_if_sprung()?;
         }
         Ok(())
@@ -187,9 +190,8 @@ impl Round<'_> {
             return alarm.into();
         }
         let why = match stop {
-            Stop::Error(error) if error.is::<Stalled>() || error.is::<Sprung>() || error.is::<Refused>() => {
-                error.to_string()
-            }
+            Stop::Error(error) if error.is::<Sprung>() => "a change could not be finished".to_owned(),
+            Stop::Error(error) if error.is::<Stalled>() || error.is::<Refused>() => error.to_string(),
             Stop::Error(error) => return error.into(),
             Stop::Spoiled(why) => why,
             Stop::Alarm(alarm) => alarm.title,

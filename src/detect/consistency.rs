@@ -142,8 +142,8 @@ impl<'a> Legal<'a> {
 
     fn fits(&self, candidate: &Candidate, nth: usize, found: &Found) -> bool {
         match (candidate.held, found) {
-            (Held::Anything, _) | (Held::Nothing, Found::Nothing) | (Held::Dir, Found::Dir) => true,
-            (Held::Symlink(target), Found::Symlink(found)) => target == found,
+            (Held::Anything, _) | (Held::Nothing, Found::Nothing) | (Held::Dir(_), Found::Dir) => true,
+            (Held::Symlink(_, target), Found::Symlink(found)) => target == found,
             (Held::File(file), Found::File { .. } | Found::Unreadable(_)) if self.history.files[*file].is_unsure => {
                 true
             }
@@ -188,15 +188,15 @@ impl<'a> Legal<'a> {
         candidates.filter(move |(nth, candidate)| self.fits(candidate, *nth, found)).map(|(_, candidate)| candidate)
     }
 
-    /// A rename happens or does not. So a file cannot have fewer names, or more, than it had at any time.
+    /// A rename happens or does not. So a file, directory or symlink cannot have fewer names, or more, than it had at any time.
     fn torn_renames(&self, sightings: &[Sighting]) -> Vec<Damage> {
         // For each file: the names that may hold it, and those that can hold nothing else.
         let mut places: BTreeMap<usize, (Vec<&FsPath>, Vec<&FsPath>)> = BTreeMap::new();
         for Sighting { path, found } in sightings {
             let fitting: Vec<&Held> = self.fitting(path, found).map(|candidate| candidate.held).collect();
             for held in fitting.chunk_by(|a, b| a == b).map(|same| same[0]) {
-                if let Held::File(file) = held {
-                    let (possible, certain) = places.entry(*file).or_default();
+                if let Some(file) = held.inode() {
+                    let (possible, certain) = places.entry(file).or_default();
                     possible.push(path);
                     certain.extend(
                         (fitting.iter().all(|other| *other == held) && !certain.contains(&path)).then_some(path),
@@ -210,12 +210,12 @@ impl<'a> Legal<'a> {
             let counts = || file.links[floor.unwrap_or(0)..].iter().map(|(_, count)| *count as usize);
             let (possible, certain) = places.remove(&id).unwrap_or_default();
             if certain.len() > counts().max()? {
-                let detail = format!("is the same file as {}, and a rename has left both names", certain[0]);
+                let detail = format!("is there beside {}: a rename has left both names", certain[0]);
                 return Some(Damage { path: certain[1].clone(), harm: Harm::Unexpected, detail });
             }
             let is_lost = floor.is_some() && possible.is_empty() && counts().all(|count| count > 0);
             let names = self.history.names.keys().filter(|_| is_lost);
-            let path = names.into_iter().find(|path| *self.history.held(path) == Held::File(id))?.clone();
+            let path = names.into_iter().find(|path| self.history.held(path).inode() == Some(id))?.clone();
             Some(Damage { path, harm: Harm::Missing, detail: "is under neither its old name nor its new".to_owned() })
         });
         torn.collect()

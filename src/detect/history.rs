@@ -22,12 +22,21 @@ pub(super) struct Update {
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Held {
     Nothing,
-    Dir,
-    Symlink(String),
-    /// A place in [`History::files`].
+    /// Each of these three has a place in [`History::files`].
+    Dir(usize),
+    Symlink(usize, String),
     File(usize),
     /// An operation on the name has failed, or a power loss has changed it.
     Anything,
+}
+
+impl Held {
+    pub fn inode(&self) -> Option<usize> {
+        match *self {
+            Self::Dir(file) | Self::Symlink(file, _) | Self::File(file) => Some(file),
+            Self::Nothing | Self::Anything => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -39,6 +48,7 @@ pub(super) struct Version {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct File {
+    /// Only a regular file has any.
     pub versions: Vec<Version>,
     /// Nothing is known of its content.
     pub is_unsure: bool,
@@ -71,8 +81,8 @@ impl History {
                 let states = self.names.get(path).map_or(&[][..], Vec::as_slice);
                 // A failed rename has left its file under the name's earlier state.
                 for (_, held) in states.iter().rev().take(if is_doubtful { 2 } else { 1 }) {
-                    if let Held::File(file) = held {
-                        self.files[*file].is_unsure = true;
+                    if let Some(file) = held.inode() {
+                        self.files[file].is_unsure = true;
                     }
                 }
             }
@@ -94,7 +104,7 @@ impl History {
 
     fn put(&mut self, update: UpdateId, path: &FsPath, held: Held) {
         for (held, change) in [(self.held(path).clone(), -1), (held.clone(), 1)] {
-            if let Held::File(file) = held {
+            if let Some(file) = held.inode() {
                 let links = &mut self.files[file].links;
                 let count = links.last().map_or(0, |(_, count)| *count).saturating_add_signed(change);
                 links.pop_if(|(last, _)| *last == update);
@@ -118,6 +128,11 @@ impl History {
         self.put(update, path, held);
     }
 
+    fn make(&mut self, path: &FsPath, versions: Vec<Version>, held: impl FnOnce(usize) -> Held, is_done: bool) {
+        self.files.push(File { versions, ..File::default() });
+        self.name(path, held(self.files.len() - 1), is_done);
+    }
+
     pub(super) fn record_one(&mut self, path: &FsPath, action: &Action, stamp: Stamp, is_done: bool) {
         let write = |offset: Option<Bytes>, size: Bytes| {
             move |version: &mut Version| version.content.write(offset.unwrap_or(version.content.length()), size, stamp)
@@ -126,9 +141,11 @@ impl History {
             Action::Open => {}
             Action::Fsync if is_done => self.commit(path),
             Action::Fsync => {}
-            Action::Mkdir => self.name(path, Held::Dir, is_done),
+            Action::Mkdir => self.make(path, Vec::new(), Held::Dir, is_done),
             Action::Delete | Action::Rmdir => self.name(path, Held::Nothing, is_done),
-            Action::Symlink { ref to } => self.name(to, Held::Symlink(path.seen_from(to)), is_done),
+            Action::Symlink { ref to } => {
+                self.make(to, Vec::new(), |file| Held::Symlink(file, path.seen_from(to)), is_done)
+            }
             Action::Link { ref to } => self.name(to, self.held(path).clone(), is_done),
             Action::Rename { ref to } => {
                 let update = self.begin(is_done);
@@ -142,8 +159,7 @@ impl History {
             }
             Action::Create { size } => {
                 let first = Version { update: self.updates.len(), content: Content::default(), mode: FILE_MODE };
-                self.files.push(File { versions: vec![first], ..File::default() });
-                self.name(path, Held::File(self.files.len() - 1), is_done);
+                self.make(path, vec![first], Held::File, is_done);
                 self.edit(path, is_done, write(None, size));
             }
             Action::TruncateOverwrite { size } => {

@@ -136,14 +136,15 @@ impl Judge {
             }
         };
         stands(&steady, "it is within chance once preallocated files count at their length")?;
-        // So does a power loss, which empties the unsynced files of one host. Which files were unsynced does not.
+        // A fault empties unsynced files, or has holes filled, on one host only. Which files those are has nothing
+        // to do with where they lie.
         if tree.inodes().values().any(|inode| inode.is_exposed) {
             let is_safe = |unit: &Unit| {
                 unit.path.as_ref().is_none_or(|path| tree.file(path).is_some_and(|file| !file.is_exposed))
             };
             stands(
                 &|unit| if is_safe(unit) { steady(unit) } else { Bytes::ZERO },
-                "it is within chance without the files that were unsynced at a power loss",
+                "it is within chance without the files whose size a fault may have changed",
             )?;
         }
         Ok(verdict)

@@ -55,7 +55,7 @@ pub struct Inode {
     pub links: u32,
     history: BTreeSet<Mark>,
     pub doubtful: bool,
-    /// A power loss has met it unsynced, so its size may depend on where it lay.
+    /// A power loss has met it unsynced, or a heal with holes. So its size may depend on where it lay.
     pub is_exposed: bool,
 }
 
@@ -341,6 +341,11 @@ impl Tree {
 
     pub fn expose(&mut self, path: &FsPath) {
         self.edit(self.inode_id(path), |inode| inode.is_exposed = true);
+    }
+
+    /// A heal copies whole blocks, and so fills holes on the host that was away.
+    pub fn expose_holes(&mut self) {
+        self.inodes.values_mut().for_each(|inode| inode.is_exposed |= inode.marks().contains(&Mark::Sparse));
     }
 
     /// For a simulated disk that has lost its cache.

@@ -17,7 +17,7 @@ fn glusterfs_distributed() {
 #[test]
 #[ignore = "needs Docker"]
 fn glusterfs_replicated() {
-    conforms("glusterfs", &["storage_nodes=1", "redundancy=replica-2"]);
+    conforms("glusterfs --faults all", &["storage_nodes=1", "redundancy=replica-2"]);
 }
 
 #[test]
@@ -35,19 +35,19 @@ fn glusterfs_on_faultfs() {
 #[test]
 #[ignore = "needs Docker"]
 fn cephfs() {
-    conforms("cephfs", &["storage_nodes=2"]);
+    conforms("cephfs --faults all", &["storage_nodes=2"]);
 }
 
 #[test]
 #[ignore = "needs Docker"]
 fn hdfs() {
-    conforms("hdfs", &[]);
+    conforms("hdfs --faults all", &[]);
 }
 
 #[test]
 #[ignore = "needs Docker"]
 fn moosefs() {
-    conforms("moosefs", &[]);
+    conforms("moosefs --faults all", &[]);
 }
 
 /// `.ci/run` skips it unless the variable is set.
@@ -56,5 +56,5 @@ fn moosefs() {
 fn leofs() {
     let image = std::env::var("THEMIS_LEOFS_IMAGE").expect("THEMIS_LEOFS_IMAGE names no image");
     let prefix = std::env::var("THEMIS_LEOFS_PREFIX").map(|prefix| format!(" --prefix {prefix}")).unwrap_or_default();
-    conforms(&format!("leofs --image {image}{prefix}"), &[]);
+    conforms(&format!("leofs --faults all --image {image}{prefix}"), &[]);
 }

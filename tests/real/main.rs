@@ -6,6 +6,7 @@ mod clean_up;
 mod conformance;
 mod docker;
 mod faultfs;
+mod faults;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod long_runs;

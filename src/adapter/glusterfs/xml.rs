@@ -142,6 +142,15 @@ mod tests {
     }
 
     #[test]
+    fn a_brick_that_is_away_and_each_name_that_waits_are_unhealed() {
+        let reply = include_str!("../../../tests/fixtures/gluster/10.3/heal-info.xml");
+        let unhealed = Answer::parse(reply).unwrap().unhealed();
+        assert_eq!(unhealed[0], "s1a:/bricks/v1/brick: Transport endpoint is not connected");
+        assert_eq!(unhealed.iter().filter(|name| name.ends_with(" on s1b:/bricks/v1/brick")).count(), 119);
+        assert_eq!(unhealed.len(), 120);
+    }
+
+    #[test]
     fn a_refusal_gives_its_text() {
         for reply in recorded("refused.xml") {
             assert_eq!(Answer::parse(&reply).unwrap_err(), "Rebalance not started for volume themis.");

@@ -67,6 +67,19 @@ impl Target for LeoFs {
         Ok(Box::leak(Box::new(Self { prefix: Some(prefix.to_owned()) })))
     }
 
+    /// While a node is away, not every copy can acknowledge. By default a gateway waits for up to 30 s.
+    fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[
+            ("consistency.write", "1"),
+            ("consistency.delete", "1"),
+            ("timeout.level_2", "5000"),
+            ("timeout.level_3", "5000"),
+            ("timeout.level_4", "5000"),
+            ("timeout.level_5", "5000"),
+            ("timeout.get", "5000"),
+        ]
+    }
+
     fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         use Support::{Means, Unsupported};
         match operator {

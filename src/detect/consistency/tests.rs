@@ -113,6 +113,17 @@ fn a_rename_happens_or_does_not() {
 }
 
 #[test]
+fn so_does_that_of_a_directory() {
+    let lines = ["mkdir /A", "fsync /A", "rename /A /B!", "mkdir /B"];
+    for model in [Strict, Commit, Causal, Baseline] {
+        let after = |kept: &[u64]| harms(&history(&lines[..3]), model, &tree(&lines, kept));
+        assert!(after(&[0]).is_empty() && after(&[0, 2]).is_empty(), "{model}");
+        assert_eq!(after(&[]), ["/B missing"], "{model}");
+        assert!(after(&[0, 3])[0].ends_with("unexpected"), "{model}");
+    }
+}
+
+#[test]
 fn a_sync_of_a_directory_commits_its_names() {
     let lines = [
         "mkdir /d",

@@ -1,0 +1,36 @@
+//! Faults on GlusterFS: what they cause is no finding, and what the system then does wrong is.
+
+use crate::harness::{Desk, in_repo};
+
+#[test]
+#[ignore = "needs Docker"]
+fn holes_that_a_heal_has_filled_are_no_finding() {
+    let desk = Desk::new();
+    desk.run(&format!("replay '{}' --out out", in_repo("tests/logs/healed-holes.log"))).exits(0);
+    assert!(desk.read("out/dismissed.jsonl").contains("whose size a fault may have changed"));
+}
+
+/// The brick's health check springs the trap within a second. That is nearly always while the new node starts.
+#[test]
+#[ignore = "needs Docker"]
+fn a_trap_that_springs_as_a_node_joins_is_no_finding() {
+    let head = "themis-log 1\ntarget glusterfs\nset cluster.storage_nodes 1\n";
+    let log = format!("{head}set cluster.options.storage.health-check-interval 1\ncrash s1 write\nadd_storage s2\n");
+    let ended = Desk::new().write("a.log", log).run("replay a.log --json");
+    let (summary, is_undecided) = (ended.json(), ended.stderr.contains("while s1 was down from a trap"));
+    assert_eq!(summary["findings"], serde_json::json!([]));
+    assert!(is_undecided || summary["time_secs"]["faults"].as_f64() > Some(0.0), "{}", ended.stderr);
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn exploring_a_rename_finds_the_crash_that_leaves_both_names() {
+    let desk = Desk::new();
+    desk.write("own.rhai", r#"fn filter(faults) { faults[0].syscall == "unlink" && faults[0].target == "/tmp" }"#);
+    let (log, flags) = (in_repo("programs/replace-by-rename.log"), "--policy own.rhai --set detector.replays=1");
+    let ended = desk.run(&format!("explore '{log}' --target glusterfs --from 3 {flags} --json --out out"));
+    assert_eq!(ended.finding()["id"], "data-loss-commit-unexpected");
+    let experiments = desk.read("out/experiments.jsonl");
+    let is_healthy = |when| experiments.lines().any(|line| line.contains(when) && line.contains("healthy"));
+    assert!(is_healthy("when=after") && !is_healthy("when=before"), "{experiments}");
+}

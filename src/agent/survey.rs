@@ -1,6 +1,6 @@
 //! Looks at what a power loss has left of a tree.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Read};
 
 use super::Progress;
@@ -19,14 +19,19 @@ pub fn run(view: &impl View, questions: &[Question], progress: Progress) -> Vec<
         Sighting { path: question.path.clone(), found }
     };
     let mut sightings: Vec<Sighting> = questions.iter().map(sight).collect();
-    let asked: BTreeSet<&FsPath> = questions.iter().map(|question| &question.path).collect();
+    let asked: BTreeMap<&FsPath, usize> = questions.iter().map(|question| &question.path).zip(0..).collect();
     let dirs = sightings.iter().filter(|sighting| sighting.found == Found::Dir).map(|dir| dir.path.clone());
     for dir in dirs.chain([FsPath::root()]).collect::<Vec<_>>() {
         // What no log can name, such as `..` or a probe, is not the system's doing.
         let names = view.list(&dir, progress).unwrap_or_default();
         let paths = names.iter().filter_map(|name| dir.join(&String::from_utf8_lossy(name)).as_str().parse().ok());
-        let others = paths.filter(|path| !asked.contains(path));
-        sightings.extend(others.map(|path| sight(&Question { path, blends: Vec::new() })));
+        for path in paths {
+            match asked.get(&path).map(|nth| &mut sightings[*nth].found) {
+                Some(found @ Found::Nothing) => *found = Found::OnlyListed,
+                Some(_) => {}
+                None => sightings.push(sight(&Question { path, blends: Vec::new() })),
+            }
+        }
     }
     sightings
 }

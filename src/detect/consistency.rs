@@ -142,7 +142,9 @@ impl<'a> Legal<'a> {
 
     fn fits(&self, candidate: &Candidate, nth: usize, found: &Found) -> bool {
         match (candidate.held, found) {
-            (Held::Anything, _) | (Held::Nothing, Found::Nothing) | (Held::Dir(_), Found::Dir) => true,
+            (Held::Anything, _) | (Held::Nothing, Found::Nothing | Found::OnlyListed) | (Held::Dir(_), Found::Dir) => {
+                true
+            }
             (Held::Symlink(_, target), Found::Symlink(found)) => target == found,
             (Held::File(file), Found::File { .. } | Found::Unreadable(_)) if self.history.files[*file].is_unsure => {
                 true
@@ -228,6 +230,7 @@ impl<'a> Legal<'a> {
         let (least, most) = (lengths().min().unwrap_or(0), lengths().max().unwrap_or(0));
         let (harm, detail) = match found {
             Found::Nothing => (Harm::Missing, "is not there".to_owned()),
+            Found::OnlyListed => (Harm::Unreachable, "is listed, but does not open".to_owned()),
             Found::Unreadable(error) => (Harm::Unreadable, error.clone()),
             _ if candidates().all(|candidate| *candidate.held == Held::Nothing) => {
                 (Harm::Unexpected, "is there".to_owned())

@@ -24,6 +24,8 @@ pub struct Sighting {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Found {
     Nothing,
+    /// The same, but its directory lists it.
+    OnlyListed,
     Dir,
     Symlink(String),
     /// `fits` has an answer for each blend of the question.

@@ -124,6 +124,16 @@ fn so_does_that_of_a_directory() {
 }
 
 #[test]
+fn a_name_that_is_only_listed_is_not_there() {
+    let harms = |lines: &[&str]| {
+        let sighting = Sighting { path: "/a".parse().unwrap(), found: Found::OnlyListed };
+        Vec::from_iter(Legal::new(&history(lines), Commit).violations(&[sighting]).iter().map(|damage| damage.harm))
+    };
+    assert_eq!(harms(&["create /a 1"]), []);
+    assert_eq!(harms(&["create /a 1", "fsync /a"]), [Harm::Unreachable]);
+}
+
+#[test]
 fn a_sync_of_a_directory_commits_its_names() {
     let lines = [
         "mkdir /d",

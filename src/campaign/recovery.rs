@@ -29,6 +29,8 @@ pub struct Faults {
     /// A fault has struck since the running migration began.
     pub has_disturbed_migration: bool,
     must_heal: bool,
+    /// It stays set if that wait fails.
+    pub is_awaiting_heal: bool,
     /// A cache has been lost since the files were last read back.
     must_survey: bool,
     /// Those since the last trap sprang, if they are wanted.
@@ -53,9 +55,10 @@ impl Round<'_> {
         match *op {
             FaultOp::Trap(host, ref trap) => {
                 self.faults.traps.push_back((host, trap.clone(), self.faults.step.unwrap_or_default()));
-                return Ok(if self.faults.traps.len() == 1 {
-                    self.arm()?
-                });
+                if self.faults.traps.len() == 1 {
+                    self.arm()?;
+                }
+                return Ok(());
             }
             FaultOp::Impair(host, how) => {
                 self.disarm()?;
@@ -148,7 +151,9 @@ impl Round<'_> {
     pub(super) fn heal(&mut self) -> Result<()> {
         while self.faults.must_heal {
             self.observer.notice(Event::Doing("waiting for the cluster to heal"));
+            self.faults.is_awaiting_heal = true;
             self.despite_traps(|round| round.timed(Phase::Faults, |cluster| cluster.await_redundancy()))?;
+            self.faults.is_awaiting_heal = false;
             if self.log.setup.cluster.redundancy != Redundancy::None {
                 self.model.tree.expose_holes();
             }

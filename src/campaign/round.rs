@@ -10,7 +10,7 @@ use super::recovery::Faults;
 use super::trace::Trace;
 use super::{Bench, Event, Observer};
 use crate::adapter::{Cluster, Refused};
-use crate::detect::{self, Alarm, History};
+use crate::detect::{self, Alarm, Awaited, History};
 use crate::docker::Containers;
 use crate::error::{Stalled, is_fatal};
 use crate::interrupt;
@@ -304,13 +304,21 @@ impl<'a> Round<'a> {
             Stop::Error(error) if error.is::<Refused>() => {
                 return Ok(Ending::Spoiled(error.to_string(), Box::new(self.log)));
             }
-            Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.migration.is_some()),
+            Stop::Error(error) => detect::hang(&error.downcast::<Stalled>()?, self.awaited()),
         };
         alarm.evidence.balancer = self.last_report;
         let daemon_logs = self.cluster.daemon_logs().unwrap_or_else(|error| {
             vec![("missing.txt".to_owned(), format!("The logs could not be read: {error:#}\n"))]
         });
         Ok(Ending::Failed(Box::new(Case { alarm, log: self.log, samples: self.samples, daemon_logs })))
+    }
+
+    fn awaited(&self) -> Awaited {
+        match self.migration {
+            _ if self.faults.is_awaiting_heal => Awaited::Heal,
+            Some(_) => Awaited::Migration,
+            None => Awaited::Operation,
+        }
     }
 
     fn carry_out(&mut self, op: &Op, stamp: Stamp) -> Flow<Outcome> {

@@ -15,4 +15,4 @@ pub use consistency::{Consistency, Legal};
 pub use diagnosis::diagnose;
 pub use history::History;
 pub use judge::{Judge, Suspect};
-pub use oracles::{crash, data_loss, failed_migration, hang, illegal_state};
+pub use oracles::{Awaited, crash, data_loss, failed_migration, hang, illegal_state};

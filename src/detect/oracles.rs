@@ -51,11 +51,19 @@ pub fn crash(casualties: &[Casualty]) -> Option<Alarm> {
     Some(alarm(Signature::new(Kind::Crash, [tag]), title, reasons.collect()))
 }
 
-pub fn hang(stalled: &Stalled, migrating: bool) -> Alarm {
-    let (tag, title) = if migrating {
-        ("migration", "The system hangs during a migration")
-    } else {
-        ("operation", "An operation hangs")
+/// What Themis was waiting for when the system stalled.
+#[derive(Clone, Copy)]
+pub enum Awaited {
+    Operation,
+    Migration,
+    Heal,
+}
+
+pub fn hang(stalled: &Stalled, awaited: Awaited) -> Alarm {
+    let (tag, title) = match awaited {
+        Awaited::Operation => ("operation", "An operation hangs"),
+        Awaited::Migration => ("migration", "The system hangs during a migration"),
+        Awaited::Heal => ("heal", "The system does not heal after a fault"),
     };
     let reason = format!("{stalled}, while every node still answered Themis and every daemon was there.");
     alarm(Signature::new(Kind::Hang, [tag]), title.to_owned(), vec![reason])

@@ -34,3 +34,22 @@ fn exploring_a_rename_finds_the_crash_that_leaves_both_names() {
     let is_healthy = |when| experiments.lines().any(|line| line.contains(when) && line.contains("healthy"));
     assert!(is_healthy("when=after") && !is_healthy("when=before"), "{experiments}");
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn copies_that_nothing_heals_are_a_hang_of_their_own() {
+    let log = "themis-log 1
+target glusterfs
+set cluster.storage_nodes 1
+set cluster.redundancy replica-3
+set cluster.options.cluster.self-heal-daemon off
+set detector.migration_timeout 30s
+kill s1c
+create /f 1KiB count=4
+restart s1c
+";
+    let desk = Desk::new();
+    let finding = desk.write("a.log", log).run("replay a.log --json").finding();
+    assert_eq!(finding["id"], "hang-heal");
+    assert!(desk.read(finding["report"].as_str().unwrap()).contains("on s1a:/bricks/v1/brick"));
+}

@@ -62,19 +62,21 @@ impl<'a> GlusterCluster<'a> {
             admin::await_peers(peer, peers - 1, patience, || self.require_no_trap_sprung())?;
         }
         self.client.await_connections(self.bricks(), || require_unsprung(&self.servers, self.trapped))?;
+        if self.plan.0 == Redundancy::None {
+            return Ok(());
+        }
         let mut watch = Watch::new(patience);
-        while self.plan.0 != Redundancy::None {
+        loop {
             self.require_no_trap_sprung()?;
             let unhealed = self.gluster(&words(&format!("volume heal {VOLUME} info")))?.unhealed();
             if unhealed.is_empty() {
-                break;
+                return Ok(());
             }
             // It is refused while a self-heal daemon is still starting.
             self.servers[&self.admin][0].run(&["gluster", "volume", "heal", VOLUME], patience)?;
             watch.see(unhealed.clone());
             watch.pause(|| format!("self-heal ({})", unhealed[..unhealed.len().min(6)].join(", ")))?;
         }
-        Ok(())
     }
 }
 

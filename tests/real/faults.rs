@@ -10,6 +10,14 @@ fn holes_that_a_heal_has_filled_are_no_finding() {
     assert!(desk.read("out/dismissed.jsonl").contains("whose size a fault may have changed"));
 }
 
+#[test]
+#[ignore = "needs Docker"]
+fn names_that_a_heal_has_parked_are_no_finding() {
+    let ended = Desk::new().run(&format!("replay '{}'", in_repo("tests/logs/parked-names.log")));
+    assert!(!ended.stderr.contains("read back wrong"), "{}", ended.stderr);
+    ended.exits(0);
+}
+
 /// The brick's health check springs the trap within a second. That is nearly always while the new node starts.
 #[test]
 #[ignore = "needs Docker"]

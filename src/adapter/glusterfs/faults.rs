@@ -55,7 +55,28 @@ impl<'a> GlusterCluster<'a> {
         require_unsprung(&self.servers, self.trapped)
     }
 
-    /// The self-heal daemon would look for work only every ten minutes, so it is told to.
+    /// The self-heal daemon would look for work only every ten minutes. It refuses while it is still starting.
+    fn start_heal(&self) -> Result<()> {
+        self.servers[&self.admin][0].run(&["gluster", "volume", "heal", VOLUME], self.deadlines.migration).map(drop)
+    }
+
+    /// A parked name counts as a link of its file until the daemon of its own server has made one more sweep, though
+    /// `heal info` does not show it. One that stays is left to the data oracle, since a client may never notice it.
+    fn await_sweep(&self) -> Result<()> {
+        let mut watch = Watch::new(self.deadlines.migration);
+        loop {
+            self.require_no_trap_sprung()?;
+            let volumes = self.topology.volumes().keys();
+            let bricks = volumes.flat_map(|volume| self.servers[&volume.node].iter().map(|server| (server, *volume)));
+            let parked = bricks.map(|(server, volume)| server::parked(server, volume)).sum::<Result<usize>>()?;
+            if parked == 0 || watch.see(parked) > self.deadlines.operation.min(self.deadlines.migration / 2) {
+                return Ok(());
+            }
+            self.start_heal()?;
+            watch.pause(|| "clearing away what self-heal has parked".to_owned())?;
+        }
+    }
+
     pub(super) fn await_heals(&mut self) -> Result<()> {
         let (peers, patience) = (self.servers.values().flatten().count(), self.deadlines.migration);
         for peer in self.servers.values().flatten() {
@@ -70,10 +91,9 @@ impl<'a> GlusterCluster<'a> {
             self.require_no_trap_sprung()?;
             let unhealed = self.gluster(&words(&format!("volume heal {VOLUME} info")))?.unhealed();
             if unhealed.is_empty() {
-                return Ok(());
+                return self.await_sweep();
             }
-            // It is refused while a self-heal daemon is still starting.
-            self.servers[&self.admin][0].run(&["gluster", "volume", "heal", VOLUME], patience)?;
+            self.start_heal()?;
             watch.see(unhealed.clone());
             watch.pause(|| format!("self-heal ({})", unhealed[..unhealed.len().min(6)].join(", ")))?;
         }
@@ -126,11 +146,11 @@ impl Layered for GlusterCluster<'_> {
 }
 
 /// The volume's number, and what a stored path is to a client. A brick's health check goes by the clock, and a
-/// file with no name left cannot be named in a trap.
+/// trap cannot name a file with no name left, or one whose path holds this volume's id.
 fn place_of(stored: &str) -> Option<(u32, Scope)> {
     let (number, path) = stored.strip_prefix(plan::DISKS)?.split_once(STORED_BRICK)?;
     let scope = match path.strip_prefix(INDEX) {
-        _ if path.ends_with(" (deleted)") => return None,
+        _ if path.ends_with(" (deleted)") || path.starts_with(server::PARKING) => return None,
         Some("/health_check") => return None,
         Some(rest) if rest.is_empty() || rest.starts_with('/') => Scope::Internal,
         _ if path.is_empty() => Scope::Path(FsPath::root()),
@@ -151,5 +171,6 @@ mod tests {
         assert_eq!(place("/.glusterfs/00/01"), Some((2, Scope::Internal)));
         assert_eq!(place("/.glusterfs2"), Some((2, Scope::Path("/.glusterfs2".parse().unwrap()))));
         assert_eq!(place("/.glusterfs/health_check"), None);
+        assert_eq!(place("/.glusterfs-anonymous-inode-2a83/9771"), None);
     }
 }

@@ -11,6 +11,9 @@ use crate::docker::{Node, Privileges, Sandbox};
 use crate::load::Casualty;
 use crate::ops::{Bytes, Role, VolumeId};
 
+/// The start of a folder in each replica's brick. Self-heal moves a stale name there if its file lives on.
+pub const PARKING: &str = "/.glusterfs-anonymous-inode";
+
 /// A brick acts as whichever user sent the request, and daemons call out from ports under 1024.
 const CAPABILITIES: &[&str] = &["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "SETGID", "SETUID", "NET_BIND_SERVICE"];
 
@@ -52,13 +55,22 @@ fn tell_disks_apart(server: &Node, patience: Duration) -> Result<()> {
     server.ask(Request::Write { path: format!("{dir}/filter/own-disks"), text: FILTER.to_owned() })
 }
 
-/// What a brick holds, without Gluster's own index and without the empty files that only point to
+fn list(server: &Node, volume: VolumeId) -> Result<Vec<Listed>> {
+    server.ask(Request::List { root: plan::brick_path(volume), skip: ".glusterfs".to_owned() })
+}
+
+/// What a brick holds, without Gluster's own folders and without the empty files that only point to
 /// another brick, whose mode is the sticky bit alone.
 pub fn contents(server: &Node, volume: VolumeId) -> Result<Vec<Listed>> {
-    let mut listed: Vec<Listed> =
-        server.ask(Request::List { root: plan::brick_path(volume), skip: ".glusterfs".to_owned() })?;
+    let mut listed = list(server, volume)?;
     listed.retain(|entry| entry.is_dir() || entry.mode & 0o7777 != 0o1000);
+    listed.retain(|entry| !entry.path.to_string().starts_with(PARKING));
     Ok(listed)
+}
+
+/// How many names self-heal has moved to [`PARKING`], and not yet deleted.
+pub fn parked(server: &Node, volume: VolumeId) -> Result<usize> {
+    Ok(list(server, volume)?.iter().filter(|entry| entry.path.parent().to_string().starts_with(PARKING)).count())
 }
 
 /// `expected` pairs a daemon's name with a test for one word of its command line.

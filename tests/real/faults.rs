@@ -45,19 +45,27 @@ fn exploring_a_rename_finds_the_crash_that_leaves_both_names() {
 
 #[test]
 #[ignore = "needs Docker"]
-fn copies_that_nothing_heals_are_a_hang_of_their_own() {
+fn symlinks_that_never_heal_are_a_hang_of_their_own() {
+    let (desk, log) = (Desk::new(), in_repo("tests/logs/unhealed-symlinks.log"));
+    let finding = desk.run(&format!("replay '{log}' --set detector.migration_timeout=30s --json")).finding();
+    assert_eq!(finding["id"], "hang-heal");
+    assert!(desk.read(finding["report"].as_str().unwrap()).contains("self-heal (/l"));
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_heal_that_cannot_be_started_gets_no_verdict() {
     let log = "themis-log 1
 target glusterfs
 set cluster.storage_nodes 1
-set cluster.redundancy replica-3
+set cluster.redundancy replica-2
 set cluster.options.cluster.self-heal-daemon off
-set detector.migration_timeout 30s
-kill s1c
+set detector.migration_timeout 20s
+kill s1b
 create /f 1KiB count=4
-restart s1c
+restart s1b
 ";
-    let desk = Desk::new();
-    let finding = desk.write("a.log", log).run("replay a.log --json").finding();
-    assert_eq!(finding["id"], "hang-heal");
-    assert!(desk.read(finding["report"].as_str().unwrap()).contains("on s1a:/bricks/v1/brick"));
+    let ended = Desk::new().write("a.log", log).run("replay a.log --json");
+    assert_eq!(ended.json()["findings"], serde_json::json!([]));
+    assert!(ended.stderr.contains("no verdict") && ended.stderr.contains("is disabled"), "{}", ended.stderr);
 }

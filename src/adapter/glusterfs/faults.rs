@@ -1,19 +1,18 @@
-//! Servers that fail and come back, self-heal, and the faultfs under their bricks.
+//! Servers that fail and come back, and the faultfs under their bricks.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 
 use super::cluster::GlusterCluster;
-use super::plan::{self, VOLUME};
-use super::{admin, server};
+use super::{plan, server};
 use crate::adapter::Layered;
-use crate::adapter::rig::{Watch, outage, trap_order, words};
+use crate::adapter::rig::{outage, trap_order};
 use crate::agent::Request;
 use crate::docker::Node;
 use crate::error::Sprung;
 use crate::load::{Question, Sighting};
-use crate::ops::{FsPath, Host, Impairment, NodeId, Redundancy, Role, Scope, Syscall, Traced, Trap};
+use crate::ops::{FsPath, Host, Impairment, NodeId, Role, Scope, Syscall, Traced, Trap};
 
 /// Gluster's own index, in each brick.
 const INDEX: &str = "/.glusterfs";
@@ -53,50 +52,6 @@ impl<'a> GlusterCluster<'a> {
 
     pub(super) fn require_no_trap_sprung(&self) -> Result<()> {
         require_unsprung(&self.servers, self.trapped)
-    }
-
-    /// The self-heal daemon would look for work only every ten minutes. It refuses while it is still starting.
-    fn start_heal(&self) -> Result<()> {
-        self.servers[&self.admin][0].run(&["gluster", "volume", "heal", VOLUME], self.deadlines.migration).map(drop)
-    }
-
-    /// A parked name counts as a link of its file until the daemon of its own server has made one more sweep, though
-    /// `heal info` does not show it. One that stays is left to the data oracle, since a client may never notice it.
-    fn await_sweep(&self) -> Result<()> {
-        let mut watch = Watch::new(self.deadlines.migration);
-        loop {
-            self.require_no_trap_sprung()?;
-            let volumes = self.topology.volumes().keys();
-            let bricks = volumes.flat_map(|volume| self.servers[&volume.node].iter().map(|server| (server, *volume)));
-            let parked = bricks.map(|(server, volume)| server::parked(server, volume)).sum::<Result<usize>>()?;
-            if parked == 0 || watch.see(parked) > self.deadlines.operation.min(self.deadlines.migration / 2) {
-                return Ok(());
-            }
-            self.start_heal()?;
-            watch.pause(|| "clearing away what self-heal has parked".to_owned())?;
-        }
-    }
-
-    pub(super) fn await_heals(&mut self) -> Result<()> {
-        let (peers, patience) = (self.servers.values().flatten().count(), self.deadlines.migration);
-        for peer in self.servers.values().flatten() {
-            admin::await_peers(peer, peers - 1, patience, || self.require_no_trap_sprung())?;
-        }
-        self.client.await_connections(self.bricks(), || require_unsprung(&self.servers, self.trapped))?;
-        if self.plan.0 == Redundancy::None {
-            return Ok(());
-        }
-        let mut watch = Watch::new(patience);
-        loop {
-            self.require_no_trap_sprung()?;
-            let unhealed = self.gluster(&words(&format!("volume heal {VOLUME} info")))?.unhealed();
-            if unhealed.is_empty() {
-                return self.await_sweep();
-            }
-            self.start_heal()?;
-            watch.see(unhealed.clone());
-            watch.pause(|| format!("self-heal ({})", unhealed[..unhealed.len().min(6)].join(", ")))?;
-        }
     }
 }
 

@@ -10,6 +10,7 @@ mod client;
 mod cluster;
 mod faults;
 mod graph;
+mod heal;
 mod migration;
 mod native;
 mod plan;

@@ -88,15 +88,19 @@ fn follow(log: ChildStdout, answers: &Sender<String>) {
     }
 }
 
-/// Returns once each has obeyed, and all that it has said before is read. One that has crashed says nothing.
+impl Layer {
+    /// Returns once all that it has said before is read. One that has crashed says nothing.
+    fn ask(&self, path: &str, line: &str) -> Result<Option<String>> {
+        let mut fifo = File::options().read(true).write(true).open(format!("{path}.fifo"))?;
+        fifo.write_all(format!("{line}\n").as_bytes())?;
+        Ok(self.answers.recv().ok())
+    }
+}
+
+/// Returns once each has obeyed.
 pub fn order(line: &str) -> Result<()> {
     for (path, layer) in lock(&LAYERS).iter() {
-        File::options()
-            .read(true)
-            .write(true)
-            .open(format!("{path}.fifo"))?
-            .write_all(format!("{line}\n").as_bytes())?;
-        if let Some(refusal) = layer.answers.recv().ok().filter(|answer| answer.starts_with("error: ")) {
+        if let Some(refusal) = layer.ask(path, line)?.filter(|answer| answer.starts_with("error: ")) {
             bail!("faultfs on {path}: {refusal}");
         }
     }
@@ -108,8 +112,10 @@ pub fn calls() -> Result<Vec<(Syscall, String)>> {
     order("lazyfs::trace").map(|()| std::mem::take(&mut *lock(&CALLS)))
 }
 
-pub fn has_sprung() -> bool {
-    HAS_SPRUNG.load(Ordering::SeqCst)
+/// A client may see a call fail before [`follow`] has read why. An order that is refused changes nothing, and waits for that.
+pub fn has_sprung() -> Result<bool> {
+    lock(&LAYERS).iter().try_for_each(|(path, layer)| layer.ask(path, "lazyfs::nothing").map(drop))?;
+    Ok(HAS_SPRUNG.load(Ordering::SeqCst))
 }
 
 /// Kills the node, and leaves its volumes mounted. Without `loses_cache`, only the faults go.
@@ -124,8 +130,11 @@ pub fn halt(loses_cache: bool) -> Result<()> {
 
 /// What a daemon does once its disk is gone is no failure of the system.
 pub fn require_all() -> Result<()> {
-    for (path, Layer { process, .. }) in lock(&LAYERS).iter_mut() {
-        if let Some(status) = process.try_wait()?.filter(|_| !has_sprung()) {
+    for (path, Layer { process, answers }) in lock(&LAYERS).iter_mut() {
+        let Some(status) = process.try_wait()? else { continue };
+        // Its last words may not have been read yet.
+        answers.iter().for_each(drop);
+        if !HAS_SPRUNG.load(Ordering::SeqCst) {
             let said = process.stderr.as_mut().map(std::io::read_to_string).transpose()?.unwrap_or_default();
             bail!("{}", format!("faultfs on {path} has ended with {status} {said}").trim());
         }

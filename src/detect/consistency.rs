@@ -235,13 +235,11 @@ impl<'a> Legal<'a> {
             _ if candidates().all(|candidate| *candidate.held == Held::Nothing) => {
                 (Harm::Unexpected, "is there".to_owned())
             }
+            Found::File { length, .. } if is_alone_legal && Some(*length) != lengths().last() => {
+                (Harm::WrongSize, format!("size is {length}, as it was earlier"))
+            }
             _ if is_alone_legal && *self.history.held(path) == Held::Nothing => {
                 (Harm::Unexpected, "is there".to_owned())
-            }
-            Found::File { length, .. }
-                if is_alone_legal && Some(*length) != self.latest(path).map(|last| last.content.length().0) =>
-            {
-                (Harm::WrongSize, format!("size is {length}, as it was earlier"))
             }
             Found::File { length, mode, fits } if versions().next().is_some() => match () {
                 () if !(least..=most).contains(length) => {

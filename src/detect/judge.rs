@@ -362,7 +362,7 @@ mod tests {
             let spread = Spread::storage(&sample);
             judge().beyond_promise(&spread, &judge().suspects(&spread), &Census { units, ..Census::default() }, &tree)
         };
-        assert!(verdict(400).unwrap_err().contains("unsynced"));
+        assert!(verdict(400).unwrap_err().contains("a fault may have changed"));
         assert!(verdict(20).is_ok(), "the synced files show it too");
     }
 

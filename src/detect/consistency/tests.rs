@@ -158,3 +158,18 @@ fn what_the_tree_doubts_may_be_anything() {
     assert!(harms(&history, Strict, &tree(&lines, &[0])).is_empty());
     assert_eq!(harms(&history, Strict, &Tree::default()), ["/d missing"]);
 }
+
+#[test]
+fn a_journal_that_has_lost_its_data_is_too_short_and_not_unexpected() {
+    let lines = [
+        "create /foo 1KiB",
+        "fsync /foo",
+        "create /journal 0",
+        "append /journal 1KiB",
+        "append /foo 1KiB",
+        "delete /journal!",
+    ];
+    let (history, recovered) = (history(&lines), tree(&lines, &[0, 2, 4]));
+    assert_eq!(harms(&history, Causal, &recovered), ["/journal wrong-size"]);
+    assert_eq!(harms(&history, Commit, &recovered), [""; 0]);
+}

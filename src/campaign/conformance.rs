@@ -13,7 +13,7 @@ use crate::ops::{Bytes, Content, Expected, FsPath, Host, Op, Operator, Outcome, 
 use crate::store::{Log, Setup};
 
 /// Each runs if the target supports its operator. None needs any but a `create` or `mkdir` before it.
-const FILE_LINES: [&str; 20] = [
+const FILE_LINES: [&str; 21] = [
     "append /d/f 4097 count=5",
     "overwrite /d/f 1KiB count=5 from=3",
     "truncate-overwrite /d/f 3KiB count=3 from=8",
@@ -33,6 +33,7 @@ const FILE_LINES: [&str; 20] = [
     "rmdir /empty",
     "fsync /d/f count=3",
     "fsync /d",
+    "fsync /",
     "sleep 100ms",
 ];
 const FILES: u64 = 64;

@@ -113,6 +113,15 @@ mod tests {
     }
 
     #[test]
+    fn a_failed_sync_puts_a_file_in_doubt_and_no_directory() {
+        let mut model = run(&["mkdir /d", "create /d/f 1", "create /d/g 1", "fsync /"]);
+        for line in ["fsync /", "fsync /d", "fsync /d/g"] {
+            model.apply(&line.parse().unwrap(), Stamp(0), &Outcome::refused("EIO"));
+        }
+        assert_eq!(names(&model), ["/d", "/d/f"]);
+    }
+
+    #[test]
     fn no_path_leads_through_a_symlink() {
         let lines = ["mkdir /d", "create /f 1", "symlink /d /to-dir", "symlink /f /to-file"];
         assert_eq!(refusal(&lines, "create /to-dir/x 1"), "/to-dir is not a directory");

@@ -181,6 +181,7 @@ impl FileOp {
     pub fn survivors(&self, nth: u32) -> Vec<FsPath> {
         match self.members().nth(nth as usize) {
             None | Some((_, Action::Create { .. } | Action::Mkdir | Action::Delete | Action::Rmdir)) => Vec::new(),
+            Some((path, _)) if path.is_root() => Vec::new(),
             Some((path, Action::Rename { to })) => vec![path, to],
             Some((path, _)) => vec![path],
         }

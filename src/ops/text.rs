@@ -108,6 +108,17 @@ impl Operands {
         Ok(Op::File(FileOp { action: action(self)?, path, batch: self.batch()? }))
     }
 
+    /// The only operator that takes the top of the mount, whose names nothing else would sync.
+    fn fsync(&mut self) -> Result<Op, String> {
+        if self.positional.pop_front_if(|word| word == "/").is_none() {
+            return self.file(|_| Ok(Action::Fsync));
+        }
+        match self.batch()? {
+            Some(_) => Err("`fsync /` takes no `count=`".to_owned()),
+            None => Ok(Op::File(FileOp { action: Action::Fsync, path: FsPath::root(), batch: None })),
+        }
+    }
+
     fn timing(&mut self) -> Result<Timing, String> {
         let Some(text) = self.named.remove("when") else { return Ok(Timing::Before) };
         text.parse().map_err(|_| format!("when must be before or after, not `{}`", text.escape_debug()))
@@ -198,7 +209,7 @@ impl Op {
             Operator::Rebalance => Self::Rebalance,
             Operator::Wait => Self::Wait,
             Operator::Sleep => Self::Sleep(o.duration()?),
-            Operator::Fsync => o.file(|_| Ok(Action::Fsync))?,
+            Operator::Fsync => o.fsync()?,
             Operator::Kill => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Killed)),
             Operator::Restart => Self::Fault(FaultOp::Mend(o.next()?, Impairment::Killed)),
             Operator::Pause => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Paused)),

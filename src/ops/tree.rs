@@ -165,7 +165,8 @@ impl Tree {
     pub fn apply(&mut self, op: &FileOp, stamp: Stamp, outcome: &Outcome) {
         for (nth, (path, action)) in op.members().enumerate() {
             if matches!(outcome, Outcome::Failed { done, .. } if *done as usize == nth) {
-                if action != Action::Open {
+                // A directory has no data that a failed sync could have dropped.
+                if action != Action::Open && (action != Action::Fsync || self.file(&path).is_some()) {
                     self.doubt(&path);
                 }
                 action.destination().into_iter().for_each(|to| self.doubt(to));
@@ -188,7 +189,7 @@ impl Tree {
                 return Err(format!("{path} is a directory: use rmdir"));
             }
             Action::Delete => Bytes::ZERO,
-            Action::Fsync if *self.existing(path)? == Entry::Dir => Bytes::ZERO,
+            Action::Fsync if path.is_root() || *self.existing(path)? == Entry::Dir => Bytes::ZERO,
             Action::Rmdir if *self.existing(path)? != Entry::Dir => return Err(format!("{path} is not a directory")),
             Action::Rmdir if self.below(path).next().is_some() => return Err(format!("{path} is not empty")),
             Action::Rmdir => Bytes::ZERO,

@@ -102,12 +102,14 @@ impl Nemesis {
 /// Only what is synced must survive a power loss, so without syncs there would be little to find.
 fn sync_of(op: &Op) -> Option<Op> {
     let Op::File(FileOp { action, path, batch }) = op else { return None };
-    let path = action.destination().unwrap_or(path).clone();
-    (!matches!(action, Action::Open | Action::Fsync)).then_some(Op::File(FileOp {
-        action: Action::Fsync,
-        path,
-        batch: *batch,
-    }))
+    let path = action.destination().unwrap_or(path);
+    let (path, batch) = match action {
+        Action::Open | Action::Fsync => return None,
+        // These leave nothing that could be opened.
+        Action::Delete | Action::Rmdir | Action::Symlink { .. } => (path.parent(), None),
+        _ => (path.clone(), *batch),
+    };
+    Some(Op::File(FileOp { action: Action::Fsync, path, batch }))
 }
 
 impl FromStr for FaultChoice {
@@ -150,3 +152,27 @@ impl fmt::Display for FaultChoice {
 }
 
 crate::ops::serde_as_text!(FaultChoice);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ops::{ClusterConfig, Outcome, Stamp};
+
+    #[test]
+    fn each_change_has_a_legal_sync_that_covers_it() {
+        let mut model = Model::new(&ClusterConfig::default());
+        for (line, wanted) in [
+            ("mkdir /d", "fsync /d"),
+            ("create /d/f 1 count=2", "fsync /d/f count=2"),
+            ("rename /d/f /d/g count=2", "fsync /d/g count=2"),
+            ("symlink /d/g /l count=2", "fsync /"),
+            ("delete /d/g count=2", "fsync /d"),
+            ("rmdir /d", "fsync /"),
+        ] {
+            let op = line.parse().unwrap();
+            model.apply(&op, Stamp(0), &Outcome::Done);
+            let sync = sync_of(&op).unwrap();
+            assert_eq!((model.check(&sync), Ok(sync)), (Ok(()), wanted.parse()), "{line}");
+        }
+    }
+}

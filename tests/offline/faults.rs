@@ -85,6 +85,8 @@ fn a_fault_beyond_what_the_redundancy_promises_is_refused() {
 fn a_wrong_fault_is_told_with_its_cause() {
     for (line, cause) in [
         ("kill m1", "not a storage node"),
+        ("fsync / count=2", "takes no `count=`"),
+        ("rmdir /", "the top of the mount"),
         ("crash s1 wrte", "did you mean `write`?"),
         ("crash s1 write nth=0", "nth"),
         ("crash s1 write when=soon", "when"),

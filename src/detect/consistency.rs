@@ -140,7 +140,7 @@ impl<'a> Legal<'a> {
         if let Held::File(file) = self.history.held(path) { self.history.files[*file].versions.last() } else { None }
     }
 
-    fn fits(&self, candidate: &Candidate, nth: usize, found: &Found) -> bool {
+    fn fits(&self, path: &FsPath, candidate: &Candidate, nth: usize, found: &Found) -> bool {
         match (candidate.held, found) {
             (Held::Anything, _) | (Held::Nothing, Found::Nothing | Found::OnlyListed) | (Held::Dir(_), Found::Dir) => {
                 true
@@ -153,9 +153,15 @@ impl<'a> Legal<'a> {
                 fits[nth] && candidate.versions.iter().any(|version| version.mode == *mode)
             }
             // Of a file that need not be there at all, nothing is promised.
-            (Held::Nothing, Found::Unreadable(_)) => self.model == Consistency::Commit,
+            (Held::Nothing, Found::Unreadable(_)) => self.model == Consistency::Commit && self.is_unsettled(path),
             _ => false,
         }
+    }
+
+    /// Whether the name, or one on the way to it, has more than one legal state.
+    fn is_unsettled(&self, path: &FsPath) -> bool {
+        let has_choice = self.candidates.get(path).is_some_and(|candidates| candidates.len() > 1);
+        has_choice || (!path.is_root() && self.is_unsettled(&path.parent()))
     }
 
     /// The names that are in no legal state. `sightings` answer [`Self::questions`].
@@ -187,7 +193,9 @@ impl<'a> Legal<'a> {
 
     fn fitting(&self, path: &FsPath, found: &Found) -> impl Iterator<Item = &Candidate<'a>> {
         let candidates = self.candidates.get(path).into_iter().flatten().enumerate();
-        candidates.filter(move |(nth, candidate)| self.fits(candidate, *nth, found)).map(|(_, candidate)| candidate)
+        candidates
+            .filter(move |(nth, candidate)| self.fits(path, candidate, *nth, found))
+            .map(|(_, candidate)| candidate)
     }
 
     /// A rename happens or does not. So a file, directory or symlink cannot have fewer names, or more, than it had at any time.
@@ -235,7 +243,7 @@ impl<'a> Legal<'a> {
             _ if candidates().all(|candidate| *candidate.held == Held::Nothing) => {
                 (Harm::Unexpected, "is there".to_owned())
             }
-            Found::File { length, .. } if is_alone_legal && Some(*length) != lengths().last() => {
+            Found::File { length, .. } if is_alone_legal && Some(*length) != lengths().next_back() => {
                 (Harm::WrongSize, format!("size is {length}, as it was earlier"))
             }
             _ if is_alone_legal && *self.history.held(path) == Held::Nothing => {

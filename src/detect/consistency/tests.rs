@@ -134,6 +134,16 @@ fn a_name_that_is_only_listed_is_not_there() {
 }
 
 #[test]
+fn a_name_may_be_unreadable_only_until_it_is_synced_or_its_absence_is() {
+    let is_legal = |lines: &[&str]| {
+        let sighting = Sighting { path: "/a".parse().unwrap(), found: Found::Unreadable("EIO".to_owned()) };
+        Legal::new(&history(lines), Commit).violations(&[sighting]).is_empty()
+    };
+    let lines = ["create /a 1", "fsync /a", "delete /a", "fsync /"];
+    assert_eq!([1, 2, 3, 4].map(|end| is_legal(&lines[..end])), [true, false, true, false]);
+}
+
+#[test]
 fn a_sync_of_a_directory_commits_its_names() {
     let lines = [
         "mkdir /d",

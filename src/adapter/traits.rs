@@ -261,7 +261,7 @@ pub trait Layered {
     /// Kills the host, and takes its trap away. A host with no member is all of its group.
     fn halt(&mut self, host: Host, loses_cache: bool) -> Result<()>;
 
-    /// One trap at a time.
+    /// One trap at a time. Its host may be draining, or may have left, and then it never springs.
     fn arm(&mut self, host: Host, trap: &Trap) -> Result<()>;
 
     fn disarm(&mut self) -> Result<()>;

@@ -88,8 +88,6 @@ impl Round<'_> {
     }
 
     fn arm(&mut self) -> Result<()> {
-        // A node may have left since.
-        self.faults.traps.retain(|(host, ..)| self.model.topology.volumes_of(host.node).next().is_some());
         self.faults.traps.front().map_or(Ok(()), |(host, trap, _)| self.cluster.layered()?.arm(*host, trap))
     }
 

@@ -78,25 +78,30 @@ impl<'a> Client<'a> {
     pub fn afresh<T>(&self, look: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         self.mount(FRESH_MOUNT)?;
         let seen = self
-            .await_bricks(FRESH_MOUNT, self.graph.bricks.values().cloned().collect(), || Ok(()))
+            .await_bricks(FRESH_MOUNT, self.graph.bricks.values().cloned().collect(), self.patience, || Ok(()))
             .and_then(|_| look(FRESH_MOUNT))?;
         self.unmount(FRESH_MOUNT)?;
         Ok(seen)
     }
 
     /// A client learns of new bricks in its own time. Waits until it uses exactly `bricks`.
-    pub fn follow(&mut self, bricks: Vec<String>, go_on: impl Fn() -> Result<()>) -> Result<()> {
-        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect(), go_on)?;
+    pub fn follow(&mut self, bricks: Vec<String>, patience: Duration, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        self.graph = self.await_bricks(MOUNT, bricks.into_iter().collect(), patience, go_on)?;
         self.requests.values_mut().for_each(|(_, counted)| *counted = 0);
         Ok(())
     }
 
     /// Waits until it has found every brick again, or `go_on` fails. A fault may have cut [`Self::follow`] short.
-    pub fn await_connections(&mut self, bricks: Vec<String>, go_on: impl Fn() -> Result<()>) -> Result<()> {
+    pub fn await_connections(
+        &mut self,
+        bricks: Vec<String>,
+        patience: Duration,
+        go_on: impl Fn() -> Result<()>,
+    ) -> Result<()> {
         if bricks.len() != self.graph.bricks.len() {
-            return self.follow(bricks, go_on);
+            return self.follow(bricks, patience, go_on);
         }
-        self.await_bricks(MOUNT, self.graph.bricks.values().cloned().collect(), go_on).map(drop)
+        self.await_bricks(MOUNT, self.graph.bricks.values().cloned().collect(), patience, go_on).map(drop)
     }
 
     /// The requests sent to each brick so far.
@@ -111,8 +116,14 @@ impl<'a> Client<'a> {
         Ok(self.requests.iter().map(|(brick, (total, _))| (brick.clone(), *total)).collect())
     }
 
-    fn await_bricks(&self, mount: &str, bricks: BTreeSet<String>, go_on: impl Fn() -> Result<()>) -> Result<Graph> {
-        poll("connecting a client to every brick", self.patience, || {
+    fn await_bricks(
+        &self,
+        mount: &str,
+        bricks: BTreeSet<String>,
+        patience: Duration,
+        go_on: impl Fn() -> Result<()>,
+    ) -> Result<Graph> {
+        poll("connecting a client to every brick", patience, || {
             go_on()?;
             let volfile = self.read_meta(mount, ["volfile".to_owned()])?.pop().flatten().unwrap_or_default();
             let graph = Graph::parse(&volfile);

@@ -88,7 +88,7 @@ impl<'a> GlusterCluster<'a> {
     }
 
     pub(super) fn update_client(&mut self) -> Result<()> {
-        self.client.follow(self.bricks(), || require_unsprung(&self.servers, self.trapped))
+        self.client.follow(self.bricks(), self.deadlines.operation, || require_unsprung(&self.servers, self.trapped))
     }
 
     pub(super) fn bricks(&self) -> Vec<String> {

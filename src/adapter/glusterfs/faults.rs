@@ -50,6 +50,10 @@ impl<'a> GlusterCluster<'a> {
         self.servers_of(host).iter().try_for_each(|server| outage::mend(server, how, || boot(server)))
     }
 
+    fn order_trapped(&self, line: String) -> Result<()> {
+        self.trapped.map_or(Ok(()), |host| self.servers_of(host)[0].ask(Request::Order { line }))
+    }
+
     pub(super) fn require_no_trap_sprung(&self) -> Result<()> {
         require_unsprung(&self.servers, self.trapped)
     }
@@ -64,13 +68,12 @@ impl Layered for GlusterCluster<'_> {
     }
 
     fn arm(&mut self, host: Host, trap: &Trap) -> Result<()> {
-        self.trapped = Some(host);
-        self.servers_of(host)[0].ask(Request::Order { line: trap_order(trap, STORED_BRICK, INDEX) })
+        self.trapped = Some(host).filter(|host| self.servers.contains_key(&host.node));
+        self.order_trapped(trap_order(trap, STORED_BRICK, INDEX))
     }
 
     fn disarm(&mut self) -> Result<()> {
-        let order = |host| self.servers_of(host)[0].ask(Request::Order { line: "lazyfs::disarm".to_owned() });
-        self.trapped.map_or(Ok(()), order)
+        self.order_trapped("lazyfs::disarm".to_owned())
     }
 
     fn has_sprung(&mut self) -> Result<bool> {

@@ -55,7 +55,7 @@ impl GlusterCluster<'_> {
         for peer in self.servers.values().flatten() {
             admin::await_peers(peer, peers - 1, patience, || self.require_no_trap_sprung())?;
         }
-        self.client.await_connections(self.bricks(), || require_unsprung(&self.servers, self.trapped))?;
+        self.client.await_connections(self.bricks(), patience, || require_unsprung(&self.servers, self.trapped))?;
         if self.plan.0 == Redundancy::None {
             return Ok(());
         }

@@ -45,15 +45,17 @@ struct Explorer<'a> {
     deadline: Instant,
     fail_fast: bool,
     record: Mutex<Stream<Experiment>>,
+    /// The sites at which a sequence's last trap has sprung.
+    struck: Mutex<BTreeSet<String>>,
 }
 
 pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledger) -> Result<()> {
     let (log, numbers) = with_every_wait(log);
     let prelude = numbers.iter().rposition(|number| *number <= exploration.prelude + 1).unwrap_or_default();
     let (jobs, record) = ((exploration.jobs as usize).min(bench.lab.room()), Mutex::new(ledger.folder.experiments()));
-    let deadline = Instant::now() + exploration.duration;
-    let explorer = Explorer { bench, ledger, log, jobs, deadline, fail_fast: exploration.fail_fast, record };
-    let (mut sequences, mut candidates, mut struck) = (vec![Sequence::new()], 1, BTreeSet::new());
+    let (deadline, struck) = (Instant::now() + exploration.duration, Mutex::default());
+    let explorer = Explorer { bench, ledger, log, jobs, deadline, fail_fast: exploration.fail_fast, record, struck };
+    let (mut sequences, mut candidates) = (vec![Sequence::new()], 1);
     for faults in 0..=exploration.max_faults {
         let level = Level { faults, candidates, chosen: sequences.len() as u64, ..Level::default() };
         let note = format!("level {faults}: {} of {}", sequences.len(), counted(candidates, "sequence"));
@@ -62,13 +64,14 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
         let mut order: Vec<usize> = (0..sequences.len()).collect();
         exploration.seed.into_iter().for_each(|seed| Dice::new(seed).shuffle(&mut order));
         let traces = explorer.run_level(&sequences, &order, faults < exploration.max_faults)?;
+        filing::prove_held(bench, ledger)?;
         if faults == 0 && traces.is_empty() && !ledger.has_findings() {
-            bail!("the log reaches no verdict even without a fault");
+            bail!("the log does not end healthy even without a fault");
         }
         if faults == exploration.max_faults || !explorer.may_go_on() {
             break;
         }
-        struck.extend(sequences.iter().filter_map(|sequence| Some(sequence.last()?.0.site())));
+        let struck = lock(&explorer.struck);
         let mut sieve = Sieve::new(&exploration.policies, &struck);
         let earlier = std::mem::take(&mut sequences);
         candidates = 0;
@@ -101,16 +104,10 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
             });
         }
     }
-    let ran = ledger.levels(|levels| {
-        levels
-            .iter()
-            .skip(1)
-            .fold((0, 0), |(run, judged), level| (run + level.run, judged + level.run - level.undecided))
-    });
-    if matches!(ran, (1.., 0)) {
-        bail!("no experiment reached a verdict");
+    if !ledger.has_findings() {
+        explorer.require_a_blow()?;
     }
-    filing::prove_held(bench, ledger).and_then(|()| filing::replay_deferred(bench, ledger))
+    filing::replay_deferred(bench, ledger)
 }
 
 /// The log without its times, and with a `wait` wherever an operation would wait for a migration by itself: a trap
@@ -134,6 +131,17 @@ fn with_every_wait(log: &Log) -> (Log, Vec<usize>) {
 impl Explorer<'_> {
     fn may_go_on(&self) -> bool {
         Instant::now() < self.deadline && !(self.fail_fast && self.ledger.has_findings())
+    }
+
+    /// An exploration that has judged no fault must not pass.
+    fn require_a_blow(&self) -> Result<()> {
+        let total = |count: fn(&Level) -> u64| self.ledger.levels(|levels| levels.iter().skip(1).map(count).sum());
+        match (total(|level| level.run), total(|level| level.undecided)) {
+            (0u64, _) => Err(bad_input!("--duration ran out before any fault was tried")),
+            (run, undecided) if run == undecided => bail!("no experiment reached a verdict"),
+            _ if lock(&self.struck).is_empty() => bail!("no trap sprang: the log does not make the same calls twice"),
+            _ => Ok(()),
+        }
     }
 
     /// Returns the spans of each sequence that has run as planned and ended healthy, by its place in `sequences`.
@@ -197,6 +205,7 @@ impl Explorer<'_> {
             level.undecided += u64::from(matches!(ending, Ending::Spoiled(..)));
             level.failed += u64::from(matches!(ending, Ending::Failed(_)));
         });
+        lock(&self.struck).extend(sequence.last().filter(|_| sprung == sequence.len()).map(|(point, _)| point.site()));
         let faults = sequence.iter().map(|(point, _)| format!("{}: {}", point.number, point.op())).collect();
         lock(&self.record).add(&Experiment { round: number, faults, sprung, result })?;
         Ok(spans.filter(|_| sprung == sequence.len() && matches!(ending, Ending::Healthy)))

@@ -60,11 +60,10 @@ fn jobs_and_a_seed_change_the_order_and_not_the_experiments() {
         desk.run(&format!("explore a.log --from 3 --max-faults 2 --policy before-writes --out out {flags}")).exits(0);
         experiments(&desk).iter().map(|experiment| experiment["faults"].to_string()).collect::<Vec<_>>()
     };
-    let [mut plain, mut shuffled] = ["", "--seed 5 --jobs 2"].map(sequences);
-    assert_ne!(plain, shuffled);
-    plain.sort();
-    shuffled.sort();
-    assert_eq!(plain, shuffled);
+    let mut runs = ["", "--seed 5", "--jobs 2"].map(sequences);
+    assert_ne!(runs[0], runs[1]);
+    runs.iter_mut().for_each(|run| run.sort());
+    assert!(runs.iter().all(|run| *run == runs[0]));
 }
 
 #[test]
@@ -128,4 +127,22 @@ fn an_exploration_that_strikes_nothing_does_not_pass() {
     desk.write("none.rhai", "fn filter(faults) { false }").write("idle.log", "themis-log 1\nsleep 1s\n");
     desk.run("explore a.log --policy none.rhai").fails(2, "the policies keep none of");
     desk.run("explore idle.log").fails(2, "makes no call");
+    desk.run("explore a.log --duration 1ns").fails(2, "before any fault was tried");
+}
+
+#[test]
+fn an_imbalance_that_needs_no_fault_is_a_finding() {
+    let lines = "set cluster.options.move-linked off\ncreate /f 100KiB count=300\nlink /f /l count=300\nadd_storage s4";
+    let finding = Desk::new().write("a.log", format!("themis-log 1\n{lines}\n")).run("explore a.log --json").finding();
+    assert_eq!((&finding["id"], &finding["reproduced"]["k"]), (&json!("storage-stranded-hard-linked"), &json!(3)));
+}
+
+#[test]
+fn a_node_that_is_being_drained_is_struck_again_in_its_recovery() {
+    let desk = Desk::new();
+    desk.write("a.log", "themis-log 1\ncreate /f 1MiB count=9\nfsync /f count=9\nremove_storage s2\n");
+    desk.write("own.rhai", r#"fn filter(faults) { faults[-1].node == "s2" }"#);
+    let summary = desk.run("explore a.log --from 3 --max-faults 2 --policy own.rhai --json").exits(0).json();
+    assert!(of_levels(&summary, "run")[2] > 0);
+    assert_eq!(of_levels(&summary, "missed"), [0, 0, 0]);
 }

@@ -9,6 +9,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -73,19 +74,27 @@ pub fn stop(path: &str) -> Result<bool> {
 
 /// Only a daemon that lives on would be blamed for what it does with a dead disk. So a crash is the node's.
 fn follow(log: ChildStdout, answers: &Sender<String>) {
+    let mut killing = None;
     for line in BufReader::new(log).lines().map_while(Result::ok) {
         if line.starts_with("fault: ") {
             HAS_SPRUNG.store(true, Ordering::SeqCst);
         }
         if line.starts_with("fault: crash") {
-            // The power is cut next, which fails if this has.
-            let _ = outage::kill();
+            // Apart: a caller cannot die before its answer, which comes only once the list of lost files has been read.
+            killing = Some(std::thread::spawn(outage::kill));
         } else if ["armed: ", "trace: ", "error: "].iter().any(|start| line.starts_with(start)) {
+            await_kill(killing.take());
             let _ = answers.send(line);
         } else {
             lock(&CALLS).extend(read_trace(&line));
         }
     }
+    await_kill(killing);
+}
+
+/// If it has failed, so does the power cut that comes next.
+fn await_kill(killing: Option<JoinHandle<Result<()>>>) {
+    let _ = killing.map(JoinHandle::join);
 }
 
 impl Layer {

@@ -21,11 +21,10 @@ pub fn data_loss(mut damage: Vec<Damage>, tree: &Tree) -> Option<Alarm> {
         let marks: String = marks.iter().map(|mark| format!(", {mark}")).collect();
         format!("{} ({}{marks}): {}", damage.path, damage.harm, damage.detail)
     };
-    let mut reasons = vec![format!(
-        "{} of {} names are damaged, seen twice and each time through a new client.",
-        damage.len(),
-        tree.entries().len()
-    )];
+    // A name that should be gone is not in the tree.
+    let names = tree.entries().len() + damage.iter().filter(|one| !tree.entries().contains_key(&one.path)).count();
+    let mut reasons =
+        vec![format!("{} of {names} names are damaged, seen twice and each time through a new client.", damage.len())];
     reasons.extend(damage.iter().take(EXAMPLES).map(describe));
     Some(alarm(Signature::new(Kind::DataLoss, [harm]), title, reasons))
 }
@@ -89,4 +88,16 @@ pub fn failed_migration(report: &BalancerReport) -> Option<Alarm> {
         format!("Run again with no client at work, the {tag} {end}, with {} failed migrations.", report.failed);
     let reasons = std::iter::once(summary).chain(errors);
     Some(alarm(Signature::new(Kind::Migration, [tag]), title.to_owned(), reasons.collect()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::load::Harm;
+
+    #[test]
+    fn a_name_that_should_be_gone_counts_among_all_names() {
+        let damage = Damage { path: "/tmp".parse().unwrap(), harm: Harm::Unexpected, detail: String::new() };
+        assert!(data_loss(vec![damage], &Tree::default()).unwrap().reasons[0].starts_with("1 of 1 names"));
+    }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::cluster::GlusterCluster;
-use super::plan::{self, Command, VOLUME};
+use super::last_run::LastRun;
+use super::plan::{self, Command, LOGS, VOLUME};
 use super::server;
 use super::xml::Migrator;
 use crate::adapter::Layered;
@@ -87,7 +88,7 @@ impl GlusterCluster<'_> {
         let servers: Vec<_> = nodes.iter().flat_map(|node| &self.servers[node]).collect();
         let anew = || (Patience::new(DOUBT), Patience::new(self.deadlines.migration));
         let (mut seen, (mut doubt, mut standstill)) = (Vec::new(), anew());
-        let migrators = loop {
+        let mut migrators = loop {
             self.require_no_trap_sprung()?;
             let migrators = self.gluster(status)?.migrators();
             if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
@@ -103,10 +104,19 @@ impl GlusterCluster<'_> {
             }
             interrupt::sleep(POLL)?;
         };
+        let log = format!("{VOLUME}-rebalance.log");
+        for migrator in migrators.iter_mut().filter(|migrator| migrator.may_be_stale()) {
+            if let Some(server) = servers.iter().find(|server| server.host() == migrator.node_name)
+                && let Some(totals) = LastRun::of(&server.tail(format!("{LOGS}/{log}"))?).totals()
+            {
+                tracing::debug!("the status of {migrator:?} is stale");
+                migrator.complete(totals);
+            }
+        }
         let mut report = report(&migrators);
         if !report.is_clean() {
             for server in servers {
-                report.errors.extend(server::errors(server, &format!("{VOLUME}-rebalance.log"))?);
+                report.errors.extend(server::errors(server, &log)?);
             }
         }
         Ok(report)

@@ -11,6 +11,7 @@ mod cluster;
 mod faults;
 mod graph;
 mod heal;
+mod last_run;
 mod migration;
 mod native;
 mod plan;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use super::last_run::LastRun;
 use super::plan::{self, LOGS};
 use super::trace;
 use crate::agent::{Listed, Process, Request};
@@ -117,11 +118,8 @@ fn daemon_of(log: &str) -> &'static str {
     kinds.into_iter().find(|(part, _)| log.contains(part)).map_or("client", |(_, daemon)| daemon)
 }
 
-/// The last few error lines of one log.
+/// The last few error lines of one log, since its daemon last started.
 pub fn errors(node: &Node, log: &str) -> Result<Vec<String>> {
     let text = node.tail(format!("{LOGS}/{log}"))?;
-    let lines = text.lines().rev().filter(|line| line.contains("] E ["));
-    let mut last: Vec<String> = lines.take(3).map(|line| format!("{}: {}", node.host(), line.trim())).collect();
-    last.reverse();
-    Ok(last)
+    Ok(LastRun::of(&text).errors().iter().map(|line| format!("{}: {}", node.host(), line.trim())).collect())
 }

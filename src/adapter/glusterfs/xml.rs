@@ -2,10 +2,13 @@
 
 use serde::Deserialize;
 
+use super::last_run::Totals;
+
 /// `gf_defrag_status_t`.
 const NOT_STARTED: u8 = 0;
 const IN_PROGRESS: u8 = 1;
 const COMPLETED: u8 = 3;
+const FAILED: u8 = 4;
 /// `GD_FRIEND_STATE_BEFRIENDED`, shown as "Peer in Cluster".
 const IN_CLUSTER: u8 = 3;
 
@@ -79,6 +82,17 @@ impl Migrator {
 
     pub fn has_completed(&self) -> bool {
         self.status == COMPLETED
+    }
+
+    /// glusterd may file the daemon's answer to a status command after its notice of completion, and so go back to
+    /// "in progress". When the daemon then leaves, that becomes "failed" (`__glusterd_defrag_notify`).
+    pub fn may_be_stale(&self) -> bool {
+        matches!(self.status, IN_PROGRESS | FAILED)
+    }
+
+    pub fn complete(&mut self, Totals { files, lookups, failures, skipped }: Totals) {
+        let status_str = format!("completed by its own log, though the status says {}", self.status_str);
+        *self = Self { files, lookups, failures, skipped, status: COMPLETED, status_str, ..self.clone() };
     }
 }
 

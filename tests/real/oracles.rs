@@ -1,7 +1,7 @@
 //! Harm done to a cluster behind its back raises the right oracle.
 
 use crate::docker::{Running, docker};
-use crate::harness::Desk;
+use crate::harness::{Desk, Ended};
 
 const LOG: &str = "themis-log 1
 target glusterfs
@@ -123,22 +123,36 @@ fn a_node_that_waits_for_a_cpu_is_no_hang() {
     run.end().fails(3, "node s1 waits for a CPU");
 }
 
+/// The end of a replay in which glusterd gives `status` for each rebalance that has completed.
+fn with_forged_status(status: u8, on_server: &str) -> Ended {
+    let forge = format!(
+        r#"printf '#!/bin/sh\n/usr/sbin/gluster "$@" | sed "s/status>3/status>{status}/"\n' >/usr/local/sbin/gluster
+           chmod +x /usr/local/sbin/gluster"#
+    );
+    let desk = Desk::new();
+    let mut run = Running::start(
+        desk.write("a.log", format!("{LOG}rebalance\n")),
+        "replay a.log --set detector.migration_timeout=30s --set detector.replays=0",
+    );
+    run.wait_for("sleep");
+    run.on("m1", &forge);
+    run.on("s1", on_server);
+    run.end()
+}
+
 /// The status may never show the end of a rebalance that has left. Here it never does.
 #[test]
 #[ignore = "needs Docker"]
 fn a_status_that_never_ends_is_a_hang_only_while_a_rebalance_process_lives() {
-    const STUCK: &str = r#"printf '#!/bin/sh\n/usr/sbin/gluster "$@" | sed "s/status>3/status>1/"\n' >/usr/local/sbin/gluster
-                           chmod +x /usr/local/sbin/gluster"#;
+    with_forged_status(1, "true").exits(0);
     let lingering = "setsid -f bash -c 'exec -a rebalance sleep 600' >/dev/null 2>&1";
-    for (on_server, id) in [("true", "migration-rebalance"), (lingering, "hang-migration")] {
-        let desk = Desk::new();
-        let mut run = Running::start(
-            desk.write("a.log", format!("{LOG}rebalance\n")),
-            "replay a.log --set detector.migration_timeout=30s",
-        );
-        run.wait_for("sleep");
-        run.on("m1", STUCK);
-        run.on("s1", on_server);
-        assert_eq!(run.end().finding()["id"], id);
-    }
+    assert_eq!(with_forged_status(1, lingering).finding()["id"], "hang-migration");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_failed_status_is_a_finding_unless_the_daemon_has_logged_its_completion() {
+    assert_eq!(with_forged_status(4, "true").exits(0).json()["double_checks"], 0);
+    let silent = "ln -sf /dev/null /var/log/glusterfs/themis-rebalance.log";
+    assert_eq!(with_forged_status(4, silent).finding()["id"], "migration-rebalance");
 }

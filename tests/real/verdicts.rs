@@ -32,6 +32,15 @@ fn the_same_files_without_links_are_balanced() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_deleted_name_that_comes_back_shows_as_a_link_too_many() {
+    assert_eq!(
+        replay(&Desk::new(), "revived-names", "--set detector.replays=0").finding()["id"],
+        "data-loss-wrong-links"
+    );
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn twelve_large_files_are_luck_except_to_the_paper() {
     let desk = Desk::new();
     assert!(replay(&desk, "large-files", "").exits(0).json()["dismissed"].as_u64() > Some(0));

@@ -55,6 +55,8 @@ impl Drop for Running<'_> {
     fn drop(&mut self) {
         if self.child.try_wait().unwrap().is_none() {
             self.signal(Signal::TERM);
+            // It may have been suspended.
+            self.signal(Signal::CONT);
             self.child.wait().unwrap();
         }
     }

@@ -4,7 +4,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 use serde_json::json;
 
 use crate::docker::{Running, docker, no_cleaning};
@@ -20,22 +20,47 @@ fn next_round(run: &mut Running) {
     run.wait_for_count("/search/looks", rounds + 2);
 }
 
+/// A reset kills every process in a container, a `docker exec` too. None comes until SIGCONT.
+fn suspend_in_an_operation(run: &mut Running) {
+    let journal = run.desk.path("out/current.log");
+    let is_in_one = || {
+        let log = std::fs::read_to_string(&journal).unwrap_or_default();
+        log.lines().last().is_some_and(|line| line.starts_with('@'))
+    };
+    run.wait_until("an operation under way", |run| {
+        if !is_in_one() {
+            return false;
+        }
+        run.signal(Signal::STOP);
+        waitpid(Some(Pid::from_child(&run.child)), WaitOptions::UNTRACED).unwrap();
+        let is_caught = is_in_one();
+        if !is_caught {
+            run.signal(Signal::CONT);
+        }
+        is_caught
+    });
+}
+
 #[test]
 #[ignore = "needs Docker"]
 fn only_clean_containers_are_used_again_and_a_wedged_one_costs_a_round() {
     let (_guard, desk) = (no_cleaning(), Desk::new());
     let mut run = Running::start(&desk, FUZZ);
-    run.wait_for_count("/rounds", 1);
     let ids = |run: &Running| ["s1", "s2"].map(|host| docker(&["inspect", "-f", "{{.Id}}", &run.container(host)]));
+    suspend_in_an_operation(&mut run);
     let before = ids(&run);
     run.on("s1", "echo >/var/tmp/added");
     run.on("s2", "echo >>/etc/debian_version");
-    next_round(&mut run);
+    run.signal(Signal::CONT);
+    run.wait_until("the changed node go", |_| !is_there(&before[1]));
+
+    suspend_in_an_operation(&mut run);
     let after = ids(&run);
-    assert!(before[0] == after[0] && before[1] != after[1]);
+    assert_eq!(before[0], after[0]);
     assert_eq!(run.on("s1", "ls /var/tmp"), "");
 
     docker(&["pause", &after[0]]);
+    run.signal(Signal::CONT);
     run.wait_until("the paused node go", |_| !is_there(&after[0]));
     next_round(&mut run);
     run.signal(Signal::INT);

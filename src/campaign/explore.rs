@@ -81,9 +81,10 @@ pub fn explore(bench: Bench, log: &Log, exploration: &Exploration, ledger: &Ledg
             // A migration's span takes in the steps that run beside it.
             let ends = spans.iter().skip(1).map(|next| next.step).chain([numbers.len()]);
             let spans = spans.iter().zip(ends).filter(|(span, end)| span.step >= prelude || *end > prelude);
-            for point in spans.flat_map(|(span, _)| {
+            let points = spans.flat_map(|(span, _)| {
                 span.points(numbers[span.step], explorer.log.steps[span.step].op.operator(), &exploration.faults)
-            }) {
+            });
+            for point in points.filter(|point| explorer.may_follow(&prefix, point)) {
                 crate::interrupt::check()?;
                 candidates += 1;
                 if sieve.admits(prefix.iter().map(|(point, path)| (&**point, &**path)).chain([(&point, "")]))? {
@@ -131,6 +132,12 @@ fn with_every_wait(log: &Log) -> (Log, Vec<usize>) {
 impl Explorer<'_> {
     fn may_go_on(&self) -> bool {
         Instant::now() < self.deadline && !(self.fail_fast && self.ledger.has_findings())
+    }
+
+    /// The traps of one step queue, so none may strike a host that another's recovery rests on.
+    fn may_follow(&self, prefix: &Sequence, next: &Point) -> bool {
+        let mut queued = prefix.iter().filter(|(point, _)| point.step == next.step);
+        !queued.any(|(point, _)| self.log.setup.cluster.share_copies(point.host, next.host))
     }
 
     /// An exploration that has judged no fault must not pass.

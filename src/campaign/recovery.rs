@@ -1,7 +1,8 @@
 //! The faults of a round: striking, bringing the host back, and what must have survived.
 //!
 //! No verdict is given before the cluster has healed. Traps wait in a queue. The first is armed at once, and each
-//! other just before the recovery from the one before it, so that it can strike that recovery.
+//! other just before the recovery from the one before it, so that it can strike that recovery. So the queue never holds two
+//! hosts that share copies.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -54,6 +55,9 @@ impl Round<'_> {
         }
         match *op {
             FaultOp::Trap(host, ref trap) => {
+                if self.faults.traps.iter().any(|(other, ..)| self.log.setup.cluster.share_copies(host, *other)) {
+                    self.make_way()?;
+                }
                 self.faults.traps.push_back((host, trap.clone(), self.faults.step.unwrap_or_default()));
                 if self.faults.traps.len() == 1 {
                     self.arm()?;
@@ -61,9 +65,7 @@ impl Round<'_> {
                 return Ok(());
             }
             FaultOp::Impair(host, how) => {
-                self.disarm()?;
-                self.heal()?;
-                self.judge_loss(false)?;
+                self.make_way()?;
                 self.timed(Phase::Faults, |cluster| cluster.impair(host, how))?;
             }
             FaultOp::Mend(host, how) => {
@@ -79,6 +81,13 @@ impl Round<'_> {
         }
         self.note_strike();
         Ok(())
+    }
+
+    /// Leaves no trap, and nothing unhealed or unjudged.
+    fn make_way(&mut self) -> Flow {
+        self.disarm()?;
+        self.heal()?;
+        self.judge_loss(false)
     }
 
     fn note_strike(&mut self) {
@@ -128,6 +137,7 @@ impl Round<'_> {
         let is_sprung = self.sprung_host()?.is_some();
         let Some((host, trap, step)) = self.faults.traps.pop_front_if(|_| is_sprung) else { return Ok(false) };
         self.faults.traps_sprung += 1;
+        tracing::debug!("the trap on {host} has sprung");
         self.observer.notice(Event::Doing(&format!("restarting {host} after its trap")));
         if let Some(spans) = &mut self.faults.spans {
             (*spans, self.faults.is_in_span) = (vec![Span { step, is_recovery: true, calls: Vec::new() }], true);

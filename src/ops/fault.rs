@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{FailureDomain, FsPath, NodeId, Operator, Redundancy, Role, Topology, counted, suggestion};
+use super::{ClusterConfig, FailureDomain, FsPath, NodeId, Operator, Redundancy, Role, Topology, counted, suggestion};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum FaultOp {
@@ -166,6 +166,14 @@ impl Redundancy {
     }
 }
 
+impl ClusterConfig {
+    /// Whether two hosts may hold copies of one file. Then one must not fail before the other has healed.
+    pub fn share_copies(&self, one: Host, other: Host) -> bool {
+        let are_in_two_groups = self.failure_domain == FailureDomain::Group && one.node != other.node;
+        self.redundancy != Redundancy::None && one != other && !are_in_two_groups
+    }
+}
+
 impl Topology {
     /// The hosts of a storage node that can fail one by one.
     pub fn hosts_of(&self, node: NodeId) -> Vec<Host> {
@@ -252,5 +260,17 @@ impl fmt::Display for Scope {
             Self::Internal => f.write_str("internal"),
             Self::Path(path) => path.fmt(f),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_servers_of_one_group_share_copies() {
+        let config = ClusterConfig { redundancy: "replica-3".parse().unwrap(), ..ClusterConfig::default() };
+        let shares = |other: &str| config.share_copies("s1a".parse().unwrap(), other.parse().unwrap());
+        assert_eq!(["s1a", "s1b", "s2a"].map(shares), [false, true, false]);
     }
 }

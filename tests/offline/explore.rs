@@ -54,6 +54,23 @@ fn a_bug_in_recovery_needs_the_second_level_and_survives_the_policies() {
 }
 
 #[test]
+fn a_recovery_is_not_struck_on_the_copies_that_it_rests_on() {
+    let hosts_struck_together = |flags: &str| {
+        let (desk, policy) = (desk(), "--policy before-writes,same-recovery");
+        let summary = desk.run(&format!("explore a.log --from 3 --max-faults 2 {policy} --json --out out {flags}"));
+        assert_eq!(of_levels(&summary.exits(0).json(), "missed"), [0, 0, 0]);
+        let pairs = experiments(&desk).into_iter().filter_map(|experiment| {
+            let words = |nth: usize| Some(experiment["faults"][nth].as_str()?.split(' ').collect::<Vec<_>>());
+            words(0).zip(words(1)).filter(|(one, other)| one[0] == other[0]).map(|(one, other)| one[2] != other[2])
+        });
+        pairs.map(|differ| 1 + usize::from(differ)).max()
+    };
+    assert_eq!(hosts_struck_together(""), Some(2));
+    let copies = "--set cluster.redundancy=replica-2 --set cluster.failure_domain=node";
+    assert_eq!(hosts_struck_together(copies), Some(1));
+}
+
+#[test]
 fn jobs_and_a_seed_change_the_order_and_not_the_experiments() {
     let sequences = |flags: &str| {
         let desk = desk();

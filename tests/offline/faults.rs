@@ -82,6 +82,14 @@ fn a_fault_beyond_what_the_redundancy_promises_is_refused() {
 }
 
 #[test]
+fn traps_do_not_queue_on_hosts_that_share_copies() {
+    for (cluster, struck) in [("", "s1"), (COPIES, "s2")] {
+        let log = format!("themis-log 1\n{cluster}crash s1 write\ncrash s2 write\ncreate /f 8KiB count=40\n");
+        assert_eq!(Desk::new().hosts_trapped_by(&log), [struck]);
+    }
+}
+
+#[test]
 fn a_wrong_fault_is_told_with_its_cause() {
     for (line, cause) in [
         ("kill m1", "not a storage node"),

@@ -32,6 +32,14 @@ fn a_trap_that_springs_as_a_node_joins_is_no_finding() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_heal_is_not_struck_on_a_second_server_of_its_set() {
+    let head = "themis-log 1\ntarget glusterfs\nset cluster.storage_nodes 1\nset cluster.redundancy replica-3\n";
+    let log = format!("{head}crash s1a create /f\ncrash s1b setxattr\ncreate /f 1KiB\n");
+    assert_eq!(Desk::new().hosts_trapped_by(&log), ["s1b"]);
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn exploring_a_rename_finds_the_crash_that_leaves_both_names() {
     let desk = Desk::new();
     desk.write("own.rhai", r#"fn filter(faults) { faults[0].syscall == "unlink" && faults[0].target == "/tmp" }"#);

@@ -159,6 +159,10 @@ impl<'a> Round<'a> {
         self.log.steps.last_mut().into_iter().for_each(|step| step.outcome = Some(outcome.clone()));
         self.trace.ended(op, &outcome);
         self.observer.notice(Event::Ran(op, &outcome));
+        if let (Op::Topology(_), Outcome::Failed { error, .. }) = (op, &outcome) {
+            // It may be half done. Then nobody knows which peers and bricks a heal would have to wait for.
+            return Err(Stop::Spoiled(format!("`{op}` failed: {error}")));
+        }
         self.recover()?;
         if outcome == Outcome::Done {
             self.glance()?;
@@ -166,7 +170,6 @@ impl<'a> Round<'a> {
             history.forget(&self.model.tree);
         }
         match (op, outcome) {
-            (Op::Topology(_), Outcome::Failed { error, .. }) => Err(Stop::Spoiled(format!("`{op}` failed: {error}"))),
             (Op::File(op), outcome @ Outcome::Failed { done, .. }) => {
                 self.check_survivors(op.survivors(done)).map(|()| outcome)
             }

@@ -7,6 +7,7 @@ mod explore;
 mod faultfs;
 mod faults;
 mod formats;
+mod half_done;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod input;

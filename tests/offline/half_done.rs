@@ -1,0 +1,90 @@
+//! A trap that springs in a change of topology, which the system then reports as failed.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use themis::adapter::{self, Cluster, Deadlines, Demand, Focus, Identity, Lab, Layered};
+use themis::campaign::{self, Bench};
+use themis::docker::Containers;
+use themis::error::Stalled;
+use themis::load::{BalancerReport, Casualty, Census, Damage, Sample};
+use themis::ops::{Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Stamp};
+use themis::store::LogFile;
+
+/// The simulator, but a change springs a trap on `create`, and the cluster never heals.
+struct Interrupted<T> {
+    sim: T,
+    outcome: Outcome,
+}
+
+impl Lab for Interrupted<Box<dyn Lab>> {
+    fn identity(&self) -> &Identity {
+        self.sim.identity()
+    }
+
+    fn room(&self) -> usize {
+        1
+    }
+
+    fn start(&self, config: &ClusterConfig, deadlines: Deadlines, from: Containers) -> Result<Box<dyn Cluster + '_>> {
+        Ok(Box::new(Interrupted { sim: self.sim.start(config, deadlines, from)?, outcome: self.outcome.clone() }))
+    }
+
+    fn native_script(&self, _: &ClusterConfig, _: &[(Op, Outcome)], _: Focus) -> Option<String> {
+        None
+    }
+}
+
+macro_rules! as_the_simulator {
+    ($($name:ident($($arg:ident: $type:ty),*) -> $result:ty;)*) => {
+        $(fn $name(&mut self, $($arg: $type),*) -> Result<$result> {
+            self.sim.$name($($arg),*)
+        })*
+    };
+}
+
+impl Cluster for Interrupted<Box<dyn Cluster + '_>> {
+    fn now(&self) -> Duration {
+        self.sim.now()
+    }
+
+    fn change(&mut self, _: &Change) -> Result<Outcome> {
+        let Ok(Op::File(create)) = "create /f 1KiB".parse() else { panic!() };
+        self.sim.files(&create, Stamp(0)).map(|_| self.outcome.clone())
+    }
+
+    fn await_redundancy(&mut self) -> Result<()> {
+        Err(Stalled { what: "waiting for the old bricks".into(), after: Duration::from_secs(100) }.into())
+    }
+
+    as_the_simulator! {
+        sleep(duration: Duration) -> ();
+        files(op: &FileOp, stamp: Stamp) -> Outcome;
+        rebalance() -> Outcome;
+        settle() -> BalancerReport;
+        sample() -> Sample;
+        census(deep: bool) -> Census;
+        verify(expected: Vec<(FsPath, Expected)>) -> Vec<Damage>;
+        impair(host: Host, how: Impairment) -> ();
+        mend(host: Host, how: Impairment) -> ();
+        layered() -> &mut dyn Layered;
+        require_awake() -> ();
+        casualties() -> Vec<Casualty>;
+        daemon_logs() -> Vec<(String, String)>;
+    }
+}
+
+fn alarm_after(outcome: Outcome) -> Option<String> {
+    let target = adapter::find("sim").unwrap();
+    let sim = target.open(None, &ClusterConfig::default(), Demand::default(), &|_| ()).unwrap();
+    let text = "themis-log 1\nset cluster.storage_nodes 1\ncrash s1 create\nadd_storage s2\n";
+    let log = LogFile::parse(text, "a.log").unwrap().resolve(target, &[]).unwrap();
+    let bench = Bench { target, lab: &Interrupted { sim, outcome }, observer: &() };
+    campaign::try_out(bench, &log).unwrap().map(|alarm| alarm.signature.slug())
+}
+
+#[test]
+fn no_heal_is_asked_of_a_cluster_whose_change_has_failed() {
+    assert_eq!(alarm_after(Outcome::Done).as_deref(), Some("hang-heal"));
+    assert_eq!(alarm_after(Outcome::refused("Post Validation failed on s1")), None);
+}

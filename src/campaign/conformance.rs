@@ -193,10 +193,11 @@ impl Suite<'_> {
     fn growth(&mut self) -> Flow {
         let (topology, half) = (&self.round.model.topology, Bytes(self.round.log.setup.cluster.volume_size.0 / 2));
         let (node, before) = (topology.fresh_node(Role::Storage), topology.volumes().clone());
-        for line in [format!("add_storage {node}"), "add_volume s1".to_owned(), format!("expand_volume {node} {half}")]
-        {
-            self.run(&line)?;
-        }
+        self.run(&format!("add_storage {node}"))?;
+        self.run("add_volume s1")?;
+        // Growing a volume may restart its daemon. In the middle of a migration, that tests the system, not the adapter.
+        self.settle()?;
+        self.run(&format!("expand_volume {node} {half}"))?;
         self.settle()?;
         self.run("rebalance")?;
         self.settle()?;

@@ -42,6 +42,10 @@ impl Running<'_> {
 
     #[track_caller]
     pub fn on(&self, host: &str, script: &str) -> String {
-        docker(&["exec", &self.container(host), "sh", "-ec", script])
+        let args = ["exec", &self.container(host), "sh", "-ec", script];
+        let exec = || Ended::from(Command::new("docker").args(args).output().unwrap());
+        // The runtime sometimes fails to start a process. The script has not run then.
+        let has_run = |ended: &Ended| !format!("{}{}", ended.stdout, ended.stderr).contains("OCI runtime exec failed");
+        (0..4).map(|_| exec()).find(has_run).unwrap_or_else(exec).exits(0).stdout.trim().to_owned()
     }
 }

@@ -29,7 +29,7 @@ pub fn run(view: &impl View, questions: &[Question], progress: Progress) -> Vec<
             match asked.get(&path).map(|nth| &mut sightings[*nth].found) {
                 Some(found @ Found::Nothing) => *found = Found::OnlyListed,
                 Some(_) => {}
-                None => sightings.push(sight(&Question { path, blends: Vec::new() })),
+                None => sightings.push(sight(&Question::open(path))),
             }
         }
     }

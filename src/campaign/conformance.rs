@@ -9,7 +9,7 @@ use super::{Bench, Event, probe};
 use crate::adapter::Demand;
 use crate::docker::Containers;
 use crate::load::{BalancerReport, Harm, Resource, Spread};
-use crate::ops::{Bytes, Content, Expected, FsPath, Host, Op, Operator, Outcome, Role, Stamp, VolumeId};
+use crate::ops::{Action, Bytes, Content, Edit, Expected, FsPath, Host, Op, Operator, Outcome, Role, Stamp, VolumeId};
 use crate::store::{Log, Setup};
 
 /// Each runs if the target supports its operator. None needs any but a `create` or `mkdir` before it.
@@ -180,7 +180,7 @@ impl Suite<'_> {
         require(outcome != Outcome::Done, || "a file that is not there could be opened".to_owned())?;
 
         let mut content = Content::default();
-        content.write(Bytes::ZERO, FILE_SIZE, Stamp(0));
+        Edit::all_of(&Action::Create { size: FILE_SIZE }, Bytes::ZERO, Stamp(0)).for_each(|edit| content.apply(&edit));
         let last = self.fitted(&format!("/d/f{}", FILES - 1)).parse::<FsPath>().map_err(Stop::Spoiled)?;
         let expected =
             vec![(absent.path, Expected::Anything), (last, Expected::File { content, mode: 0o644, links: 1 })];

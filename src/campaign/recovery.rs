@@ -14,7 +14,7 @@ use crate::adapter::Refused;
 use crate::detect::{self, History, Legal};
 use crate::error::{Sprung, Stalled};
 use crate::load::{Damage, Sighting};
-use crate::ops::{Blow, FaultOp, Host, Impairment, Redundancy, Trap};
+use crate::ops::{Blow, FaultOp, FsPath, Host, Impairment, Redundancy, Trap};
 use crate::search::Span;
 use crate::store::Phase;
 
@@ -55,7 +55,10 @@ impl Round<'_> {
         }
         match *op {
             FaultOp::Trap(host, ref trap) => {
-                if self.faults.traps.iter().any(|(other, ..)| self.log.setup.cluster.share_copies(host, *other)) {
+                // A host that is in the queue shares no copies with those before it.
+                let mut others = self.faults.traps.iter().rev().map(|(other, ..)| *other);
+                let near = others.find(|other| *other == host || self.log.setup.cluster.share_copies(host, *other));
+                if near.is_some_and(|other| self.log.setup.cluster.share_copies(host, other)) {
                     self.make_way()?;
                 }
                 self.faults.traps.push_back((host, trap.clone(), self.faults.step.unwrap_or_default()));
@@ -275,7 +278,7 @@ impl Round<'_> {
                 self.model.tree.doubt_content(&sighting.path);
             }
         }
-        self.faults.history.insert(history).forget(&self.model.tree);
+        self.faults.history.insert(history).forget(&self.model.tree, &FsPath::root());
         Ok(())
     }
 }

@@ -166,8 +166,10 @@ impl<'a> Round<'a> {
         self.recover()?;
         if outcome == Outcome::Done {
             self.glance()?;
-        } else if let Some(history) = &mut self.faults.history {
-            history.forget(&self.model.tree);
+        } else if let (Op::File(op), Outcome::Failed { done, .. }, Some(history)) =
+            (op, &outcome, &mut self.faults.history)
+        {
+            op.doubted(*done).iter().for_each(|path| history.forget(&self.model.tree, path));
         }
         match (op, outcome) {
             (Op::File(op), outcome @ Outcome::Failed { done, .. }) => {

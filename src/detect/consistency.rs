@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::history::{Held, History, UpdateId, Version};
+use super::history::{File, Held, History, UpdateId, Version};
 use crate::load::{Blend, Damage, Found, Harm, Question, Sighting};
 use crate::ops::FsPath;
 
@@ -30,6 +30,8 @@ struct Candidate<'a> {
     held: &'a Held,
     /// Of a file: it may be any mixture of these.
     versions: &'a [Version],
+    /// The place of the first of them among those of its file.
+    first: usize,
     /// It is legal only if these updates are kept, and those are not.
     needs: Vec<UpdateId>,
     excludes: Vec<UpdateId>,
@@ -41,14 +43,16 @@ pub struct Legal<'a> {
     model: Consistency,
     /// For each update.
     required: Vec<bool>,
+    /// For each file, the place of its earliest legal version.
+    floors: Vec<usize>,
     /// The earliest first.
     candidates: BTreeMap<&'a FsPath, Vec<Candidate<'a>>>,
 }
 
 impl<'a> Legal<'a> {
     pub fn new(history: &'a History, model: Consistency) -> Self {
-        let mut legal =
-            Self { history, model, required: vec![false; history.updates.len()], candidates: BTreeMap::new() };
+        let (required, (floors, candidates)) = (vec![false; history.updates.len()], Default::default());
+        let mut legal = Self { history, model, required, floors, candidates };
         let is_required = |id: &UpdateId| match (model, &history.updates[*id]) {
             (Consistency::Strict, update) => update.is_done,
             (Consistency::Commit | Consistency::Causal, update) => update.is_committed,
@@ -57,6 +61,8 @@ impl<'a> Legal<'a> {
         let mut required = legal.required.clone();
         legal.keep(&mut required, (0..history.updates.len()).filter(is_required).collect());
         legal.required = required;
+        let floor = |file: &File| legal.floor(file.versions.iter().map(|version| version.update)).unwrap_or(0);
+        legal.floors = history.files.iter().map(floor).collect();
         legal.candidates = history.names.iter().map(|(path, states)| (path, legal.candidates_of(states))).collect();
         legal
     }
@@ -79,7 +85,7 @@ impl<'a> Legal<'a> {
     }
 
     fn candidates_of(&self, states: &'a [(UpdateId, Held)]) -> Vec<Candidate<'a>> {
-        let bare = |held, needs, excludes| Candidate { held, versions: &[], needs, excludes };
+        let bare = |held, needs, excludes| Candidate { held, versions: &[], first: 0, needs, excludes };
         let floor = self.floor(states.iter().map(|(update, _)| *update));
         let mut all = Vec::from_iter(floor.is_none().then(|| bare(&Held::Nothing, Vec::new(), vec![states[0].0])));
         for (nth, (update, held)) in states.iter().enumerate().skip(floor.unwrap_or(0)) {
@@ -89,10 +95,10 @@ impl<'a> Legal<'a> {
                 all.push(bare(held, needs, Vec::from_iter(next)));
                 continue;
             };
-            let versions = &self.history.files[*file].versions;
-            let versions = &versions[self.floor(versions.iter().map(|version| version.update)).unwrap_or(0)..];
+            let first = self.floors[*file];
+            let versions = &self.history.files[*file].versions[first..];
             if self.model != Consistency::Causal || self.history.files[*file].is_unsure {
-                all.push(Candidate { held, versions, needs: vec![*update], excludes: Vec::from_iter(next) });
+                all.push(Candidate { held, versions, first, needs: vec![*update], excludes: Vec::from_iter(next) });
                 continue;
             }
             for (nth, version) in versions.iter().enumerate() {
@@ -101,13 +107,14 @@ impl<'a> Legal<'a> {
                 all.push(Candidate {
                     held,
                     versions: &versions[nth..=nth],
+                    first: first + nth,
                     needs: needs.clone(),
                     excludes: excludes.clone(),
                 });
                 // A write is many calls, so a part of the next may be there.
                 all.extend(later.map(|later| {
                     let needs = [needs, self.history.updates[later].after.clone()].concat();
-                    Candidate { held, versions: &versions[nth..=nth + 1], needs, excludes }
+                    Candidate { held, versions: &versions[nth..=nth + 1], first: first + nth, needs, excludes }
                 }));
             }
         }
@@ -116,24 +123,25 @@ impl<'a> Legal<'a> {
 
     /// One for each name that there has been, with a blend for each of its candidates.
     pub fn questions(&self) -> Vec<Question> {
-        let blend = |candidate: &Candidate| {
-            let versions = candidate.versions.iter().filter(|_| self.is_sure(candidate.held));
-            Blend(versions.map(|version| version.content.clone()).collect())
-        };
         let ask = |(path, candidates): (&&FsPath, &Vec<Candidate>)| {
+            let (mut files, mut places) = (Vec::new(), BTreeMap::new());
+            let mut blend = |held: &Held, first: usize, count: usize| {
+                let Held::File(id) = *held else { return None };
+                let versions = &Some(&self.history.files[id]).filter(|file| !file.is_unsure)?.versions;
+                let file = *places.entry(id).or_insert_with(|| {
+                    files.push(versions.iter().map(|version| version.edit).collect());
+                    files.len() - 1
+                });
+                let first = first.min(versions.len() - 1);
+                Some(Blend { file, first, last: first + count - 1 })
+            };
+            let mut blends =
+                Vec::from_iter(candidates.iter().map(|one| blend(one.held, one.first, one.versions.len())));
             // The last tells whether the file is just as it was written.
-            let latest = self.latest(path).filter(|_| self.is_sure(self.history.held(path)));
-            let latest = latest.map(|version| version.content.clone());
-            Question {
-                path: (*path).clone(),
-                blends: candidates.iter().map(blend).chain([Blend(Vec::from_iter(latest))]).collect(),
-            }
+            blends.push(blend(self.history.held(path), usize::MAX, 1));
+            Question { path: (*path).clone(), files, blends }
         };
         self.candidates.iter().map(ask).collect()
-    }
-
-    fn is_sure(&self, held: &Held) -> bool {
-        !matches!(held, Held::File(file) if self.history.files[*file].is_unsure)
     }
 
     fn latest(&self, path: &FsPath) -> Option<&Version> {
@@ -209,7 +217,7 @@ impl<'a> Legal<'a> {
                     let (possible, certain) = places.entry(file).or_default();
                     possible.push(path);
                     certain.extend(
-                        (fitting.iter().all(|other| *other == held) && !certain.contains(&path)).then_some(path),
+                        (fitting.iter().all(|other| *other == held) && certain.last() != Some(&path)).then_some(path),
                     );
                 }
             }
@@ -234,7 +242,7 @@ impl<'a> Legal<'a> {
     fn damage(&self, path: &FsPath, found: &Found, is_alone_legal: bool) -> Damage {
         let candidates = || self.candidates.get(path).into_iter().flatten();
         let versions = || candidates().flat_map(|candidate| candidate.versions);
-        let lengths = || versions().map(|version| version.content.length().0);
+        let lengths = || versions().map(|version| version.edit.length().0);
         let (least, most) = (lengths().min().unwrap_or(0), lengths().max().unwrap_or(0));
         let (harm, detail) = match found {
             Found::Nothing => (Harm::Missing, "is not there".to_owned()),

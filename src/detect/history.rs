@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::ops::{Action, Bytes, Content, Entry, FILE_MODE, FileOp, FsPath, Outcome, Stamp, Tree};
+use crate::ops::{Action, Edit, Entry, FILE_MODE, FileOp, FsPath, Outcome, Stamp, Tree};
 
 /// A place in [`History::updates`].
 pub(super) type UpdateId = usize;
@@ -42,7 +42,8 @@ impl Held {
 #[derive(Clone, Debug)]
 pub(super) struct Version {
     pub update: UpdateId,
-    pub content: Content,
+    /// What has led to it from the version before.
+    pub edit: Edit,
     pub mode: u32,
 }
 
@@ -62,6 +63,8 @@ pub struct History {
     /// Before its first entry, a name held nothing.
     pub(super) names: BTreeMap<FsPath, Vec<(UpdateId, Held)>>,
     pub(super) files: Vec<File>,
+    /// For each directory, the names in it that have changed since it was synced.
+    unsynced: BTreeMap<FsPath, Vec<FsPath>>,
 }
 
 impl History {
@@ -73,10 +76,10 @@ impl History {
         }
     }
 
-    /// Gives up on whatever the tree has given up on.
-    pub fn forget(&mut self, tree: &Tree) {
-        for (path, entry) in tree.entries() {
-            let is_doubtful = *entry == Entry::Doubtful;
+    /// Gives up on whatever the tree has given up on, at `top` and under it.
+    pub fn forget(&mut self, tree: &Tree, top: &FsPath) {
+        for path in &tree.subtree(top) {
+            let is_doubtful = tree.entries().get(path) == Some(&Entry::Doubtful);
             if is_doubtful || tree.file(path).is_some_and(|inode| inode.doubtful) {
                 let states = self.names.get(path).map_or(&[][..], Vec::as_slice);
                 // A failed rename has left its file under the name's earlier state.
@@ -112,15 +115,17 @@ impl History {
             }
         }
         self.names.entry(path.clone()).or_default().push((update, held));
+        self.unsynced.entry(path.parent()).or_default().push(path.clone());
     }
 
-    fn edit(&mut self, path: &FsPath, is_done: bool, change: impl FnOnce(&mut Version)) {
+    fn edit(&mut self, path: &FsPath, action: &Action, stamp: Stamp, is_done: bool) {
         let Held::File(file) = *self.held(path) else { return };
-        let update = self.begin(is_done);
-        let versions = &mut self.files[file].versions;
-        let mut version = Version { update, ..versions[versions.len() - 1].clone() };
-        change(&mut version);
-        versions.push(version);
+        let Some(&Version { edit: last, mode, .. }) = self.files[file].versions.last() else { return };
+        let mode = if let Action::Setattr { mode } = *action { mode } else { mode };
+        for edit in Edit::all_of(action, last.length(), stamp) {
+            let update = self.begin(is_done);
+            self.files[file].versions.push(Version { update, edit, mode });
+        }
     }
 
     fn name(&mut self, path: &FsPath, held: Held, is_done: bool) {
@@ -134,9 +139,6 @@ impl History {
     }
 
     pub(super) fn record_one(&mut self, path: &FsPath, action: &Action, stamp: Stamp, is_done: bool) {
-        let write = |offset: Option<Bytes>, size: Bytes| {
-            move |version: &mut Version| version.content.write(offset.unwrap_or(version.content.length()), size, stamp)
-        };
         match *action {
             Action::Open => {}
             Action::Fsync if is_done => self.commit(path),
@@ -157,35 +159,22 @@ impl History {
                     self.put(update, &old, Held::Nothing);
                 }
             }
-            Action::Create { size } => {
-                let first = Version { update: self.updates.len(), content: Content::default(), mode: FILE_MODE };
+            Action::Create { .. } => {
+                let first = Version { update: self.updates.len(), edit: Edit::default(), mode: FILE_MODE };
                 self.make(path, vec![first], Held::File, is_done);
-                self.edit(path, is_done, write(None, size));
+                self.edit(path, action, stamp, is_done);
             }
-            Action::TruncateOverwrite { size } => {
-                self.edit(path, is_done, |version| version.content.resize(Bytes::ZERO));
-                self.edit(path, is_done, write(None, size));
-            }
-            Action::Append { size } => self.edit(path, is_done, write(None, size)),
-            Action::Overwrite { size } => self.edit(path, is_done, write(Some(Bytes::ZERO), size)),
-            Action::Write { size, offset } => self.edit(path, is_done, write(Some(offset), size)),
-            Action::Truncate { .. } | Action::Fallocate { .. } => {
-                self.edit(path, is_done, |version| {
-                    version.content.resize(action.length_after(version.content.length()))
-                });
-            }
-            Action::Setattr { mode } => self.edit(path, is_done, |version| version.mode = mode),
+            _ => self.edit(path, action, stamp, is_done),
         }
     }
 
     /// A sync covers the file's content or the directory's names, and the way to it.
     fn commit(&mut self, path: &FsPath) {
-        let last = |states: &Vec<(UpdateId, Held)>| states.last().map(|(update, _)| *update);
         let way = std::iter::successors(Some(path.clone()), |name| (!name.is_root()).then(|| name.parent()));
-        let below = self.names.range(path.join("")..).take_while(|(name, _)| name.is_inside(path));
-        let names = way.filter_map(|name| self.names.get(&name));
-        let names = names.chain(below.filter(|(name, _)| name.parent() == *path).map(|(_, states)| states));
-        let mut covered: Vec<UpdateId> = names.filter_map(last).collect();
+        let names = way.chain(self.unsynced.remove(path).unwrap_or_default());
+        let states = names.filter_map(|name| self.names.get(&name)?.last());
+        let mut covered: Vec<UpdateId> =
+            states.filter(|(_, held)| *held != Held::Anything).map(|(update, _)| *update).collect();
         if let Held::File(file) = self.held(path) {
             covered.extend(self.files[*file].versions.last().map(|version| version.update));
         }

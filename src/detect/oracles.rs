@@ -22,7 +22,7 @@ pub fn data_loss(mut damage: Vec<Damage>, tree: &Tree) -> Option<Alarm> {
         format!("{} ({}{marks}): {}", damage.path, damage.harm, damage.detail)
     };
     // A name that should be gone is not in the tree.
-    let names = tree.entries().len() + damage.iter().filter(|one| !tree.entries().contains_key(&one.path)).count();
+    let names = tree.entries().count() + damage.iter().filter(|one| tree.entries().get(&one.path).is_none()).count();
     let mut reasons =
         vec![format!("{} of {names} names are damaged, seen twice and each time through a new client.", damage.len())];
     reasons.extend(damage.iter().take(EXAMPLES).map(describe));

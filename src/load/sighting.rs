@@ -1,19 +1,28 @@
 //! What is asked about a name after a power loss, and what is found there. Pure.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use crate::ops::{Content, FsPath};
+use crate::ops::{Content, Edit, FsPath};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Question {
     pub path: FsPath,
-    /// What a file there may hold.
-    pub blends: Vec<Blend>,
+    /// The files that may be there, each as the edits that lead to its versions.
+    pub files: Vec<Vec<Edit>>,
+    /// What a file there may hold. Nothing fits a `None`.
+    pub blends: Vec<Option<Blend>>,
 }
 
-/// Any mixture of these versions of a file: each byte is that of one of them, or 0 beyond the end of one.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Blend(pub Vec<Content>);
+/// Any mixture of the versions `first` to `last` of a file: each byte is that of one of them, or 0 beyond the
+/// end of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Blend {
+    pub file: usize,
+    pub first: usize,
+    pub last: usize,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sighting {
@@ -37,37 +46,63 @@ pub enum Found {
     Unreadable(String),
 }
 
-impl Blend {
-    pub fn allows_length(&self, length: u64) -> bool {
-        let lengths = || self.0.iter().map(|version| version.length().0);
-        lengths().any(|least| least <= length) && lengths().any(|most| length <= most)
-    }
-
-    /// Whether a read at `offset` may return `bytes`.
-    pub fn allows(&self, offset: u64, bytes: &[u8]) -> bool {
-        let (mut wanted, mut is_explained) = (vec![0; bytes.len()], vec![false; bytes.len()]);
-        self.0.iter().rev().any(|version| {
-            version.read(offset, &mut wanted);
-            wanted == bytes || {
-                is_explained.iter_mut().zip(bytes.iter().zip(&wanted)).for_each(|(is, (a, b))| *is |= a == b);
-                !is_explained.contains(&false)
-            }
-        })
-    }
-}
-
 impl Question {
+    /// About a name that has never been used.
+    pub fn open(path: FsPath) -> Self {
+        Self { path, files: Vec::new(), blends: Vec::new() }
+    }
+
     /// For a file of `length`, whose bytes `read` puts in a buffer piece by piece, in order.
     pub fn fits<E>(&self, length: u64, mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>) -> Result<Vec<bool>, E> {
         const PIECE: u64 = 1 << 18;
-        let mut fits: Vec<bool> = self.blends.iter().map(|blend| blend.allows_length(length)).collect();
+        let mut fitting: BTreeSet<Blend> = self.blends.iter().flatten().copied().collect();
+        fitting.retain(|blend| {
+            let lengths = || self.files[blend.file][blend.first..=blend.last].iter().map(|edit| edit.length().0);
+            lengths().any(|least| least <= length) && lengths().any(|most| length <= most)
+        });
         let (mut at, mut bytes) = (0, Vec::new());
-        while at < length && fits.contains(&true) {
+        while at < length && !fitting.is_empty() {
             bytes.resize((length - at).min(PIECE) as usize, 0);
             read(at, &mut bytes)?;
-            fits.iter_mut().zip(&self.blends).for_each(|(fits, blend)| *fits = *fits && blend.allows(at, &bytes));
+            self.keep_those_that_allow(&mut fitting, at, &bytes);
             at += PIECE;
         }
-        Ok(fits)
+        Ok(self.blends.iter().map(|blend| blend.is_some_and(|blend| fitting.contains(&blend))).collect())
+    }
+
+    /// Which blends have a version with just this description. No byte is read.
+    pub fn have(&self, content: &Content) -> Vec<bool> {
+        let mut equal = BTreeSet::new();
+        for (file, edits) in self.files.iter().enumerate() {
+            let mut version = Content::default();
+            for (nth, edit) in edits.iter().enumerate() {
+                version.apply(edit);
+                equal.extend((version == *content).then_some((file, nth)));
+            }
+        }
+        let has = |Blend { file, first, last }| equal.range((file, first)..=(file, last)).next().is_some();
+        self.blends.iter().map(|blend| blend.is_some_and(has)).collect()
+    }
+
+    /// The blends of a file come in the order of their first versions, so one piece goes through them all.
+    fn keep_those_that_allow(&self, blends: &mut BTreeSet<Blend>, offset: u64, bytes: &[u8]) {
+        let (mut piece, mut file, mut painted) = (Vec::new(), None, 0);
+        blends.retain(|blend| {
+            let edits = &self.files[blend.file];
+            if file.replace(blend.file) != Some(blend.file) {
+                (piece, painted) = (vec![0; bytes.len()], 0);
+            }
+            edits[painted..=blend.first].iter().for_each(|edit| _ = edit.paint(offset, &mut piece));
+            painted = blend.first + 1;
+            if piece == bytes || blend.first == blend.last {
+                return piece == bytes;
+            }
+            let mut later = piece.clone();
+            let mut is_explained: Vec<bool> = piece.iter().zip(bytes).map(|(a, b)| a == b).collect();
+            for edit in &edits[painted..=blend.last] {
+                edit.paint(offset, &mut later).for_each(|at| is_explained[at] |= later[at] == bytes[at]);
+            }
+            !is_explained.contains(&false)
+        });
     }
 }

@@ -1,9 +1,12 @@
 //! What a file should hold. Every byte is a function of a stamp and an offset, so a few numbers
 //! describe a file of any size.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
-use super::Bytes;
+use super::{Action, Bytes};
 
 const BLOCK: usize = 64;
 
@@ -57,11 +60,108 @@ struct Extent {
     stamp: Stamp,
 }
 
+impl Extent {
+    /// Fills its part of a `buffer` that stands at `offset`, and returns that part.
+    fn fill(&self, offset: u64, buffer: &mut [u8]) -> Range<usize> {
+        let part = overlap(self.start..self.end, offset, buffer);
+        self.stamp.fill(offset + part.start as u64, &mut buffer[part.clone()]);
+        part
+    }
+}
+
+fn overlap(range: Range<u64>, offset: u64, buffer: &[u8]) -> Range<usize> {
+    let place = |at: u64| at.saturating_sub(offset).min(buffer.len() as u64) as usize;
+    place(range.start)..place(range.end.max(range.start))
+}
+
+/// What leads from one version of a file to the next: a write, a new length, or neither.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Edit {
+    before: Bytes,
+    after: Bytes,
+    written: Option<Extent>,
+}
+
+impl Edit {
+    /// Those that `action` makes to a file of `length`, in order.
+    pub fn all_of(action: &Action, length: Bytes, stamp: Stamp) -> impl Iterator<Item = Self> + use<> {
+        let write = |length, offset, size| Some(Self::write(length, offset, size, stamp));
+        let edits = match *action {
+            Action::Create { size } | Action::Overwrite { size } => [None, write(length, Bytes::ZERO, size)],
+            Action::Append { size } => [None, write(length, length, size)],
+            Action::Write { size, offset } => [None, write(length, offset, size)],
+            Action::TruncateOverwrite { size } => {
+                [Some(Self::resize(length, Bytes::ZERO)), write(Bytes::ZERO, Bytes::ZERO, size)]
+            }
+            Action::Truncate { .. } | Action::Fallocate { .. } | Action::Setattr { .. } => {
+                [None, Some(Self::resize(length, action.length_after(length)))]
+            }
+            _ => [None, None],
+        };
+        edits.into_iter().flatten()
+    }
+
+    fn write(before: Bytes, offset: Bytes, size: Bytes, stamp: Stamp) -> Self {
+        let written = (size > Bytes::ZERO).then(|| Extent { start: offset.0, end: (offset + size).0, stamp });
+        Self { before, after: written.map_or(before, |extent| before.max(Bytes(extent.end))), written }
+    }
+
+    fn resize(before: Bytes, after: Bytes) -> Self {
+        Self { before, after, written: None }
+    }
+
+    /// Of the file afterwards.
+    pub fn length(&self) -> Bytes {
+        self.after
+    }
+
+    pub fn changes_nothing(&self) -> bool {
+        self.written.is_none() && self.before == self.after
+    }
+
+    /// Brings a piece of the file at `offset` to the next version, and returns the part that may have changed.
+    /// Beyond the end of the file, a piece holds zeros.
+    pub fn paint(&self, offset: u64, piece: &mut [u8]) -> Range<usize> {
+        let cut = overlap(self.after.0..self.before.0, offset, piece);
+        piece[cut.clone()].fill(0);
+        self.written.map_or(cut, |extent| extent.fill(offset, piece))
+    }
+}
+
 /// A length, and the written ranges inside it, which do not overlap. The rest reads as zeros.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content {
     length: Bytes,
-    extents: Vec<Extent>,
+    written: Bytes,
+    extents: Extents,
+}
+
+/// Most files have one, and a map for each would take several times the memory.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+struct Extents {
+    last: Option<Extent>,
+    /// By their ends.
+    others: BTreeMap<u64, Extent>,
+}
+
+impl Extents {
+    /// In order, from the first that ends after `offset`.
+    fn from(&self, offset: u64) -> impl Iterator<Item = &Extent> {
+        let others = self.others.range(offset.saturating_add(1)..).map(|(_, extent)| extent);
+        others.chain(self.last.iter().filter(move |last| last.end > offset))
+    }
+
+    fn insert(&mut self, extent: Extent) {
+        let is_last = self.last.is_none_or(|last| last.end < extent.end);
+        let other = if is_last { self.last.replace(extent) } else { Some(extent) };
+        self.others.extend(other.map(|other| (other.end, other)));
+    }
+
+    fn remove(&mut self, extent: &Extent) {
+        if self.others.remove(&extent.end).is_none() {
+            self.last = self.others.pop_last().map(|(_, last)| last);
+        }
+    }
 }
 
 impl Content {
@@ -70,43 +170,41 @@ impl Content {
     }
 
     pub fn written(&self) -> Bytes {
-        Bytes(self.extents.iter().map(|extent| extent.end - extent.start).sum())
+        self.written
     }
 
-    pub fn write(&mut self, offset: Bytes, size: Bytes, stamp: Stamp) {
-        if size > Bytes::ZERO {
-            let end = offset + size;
-            self.erase(offset.0, end.0);
-            self.extents.push(Extent { start: offset.0, end: end.0, stamp });
-            self.length = self.length.max(end);
-        }
-    }
-
-    pub fn resize(&mut self, length: Bytes) {
-        self.erase(length.0, u64::MAX);
-        self.length = length;
+    pub fn apply(&mut self, edit: &Edit) {
+        self.erase(edit.written.map_or(edit.after.0..u64::MAX, |extent| extent.start..extent.end));
+        edit.written.into_iter().for_each(|extent| self.add(extent));
+        self.length = edit.after;
     }
 
     /// Fills `buffer` with what a read at `offset` should return.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) {
         buffer.fill(0);
-        for extent in &self.extents {
-            let (start, end) = (extent.start.max(offset), extent.end.min(offset + buffer.len() as u64));
-            if start < end {
-                extent.stamp.fill(start, &mut buffer[(start - offset) as usize..(end - offset) as usize]);
-            }
+        let end = offset + buffer.len() as u64;
+        for extent in self.extents.from(offset).take_while(|extent| extent.start < end) {
+            extent.fill(offset, buffer);
         }
     }
 
-    fn erase(&mut self, start: u64, end: u64) {
-        // Only one extent can reach past the end of the range from before it.
-        let tail =
-            self.extents.iter().find(|old| old.start < end && end < old.end).map(|old| Extent { start: end, ..*old });
-        self.extents.retain_mut(|old| {
-            old.end = if old.start < end { old.end.min(start) } else { old.end };
-            old.start < old.end
-        });
-        self.extents.extend(tail);
+    fn add(&mut self, extent: Extent) {
+        if extent.start < extent.end {
+            self.written.0 += extent.end - extent.start;
+            self.extents.insert(extent);
+        }
+    }
+
+    fn erase(&mut self, range: Range<u64>) {
+        loop {
+            let Some(old) = self.extents.from(range.start).next().filter(|old| old.start < range.end).copied() else {
+                return;
+            };
+            self.extents.remove(&old);
+            self.written.0 -= old.end - old.start;
+            self.add(Extent { end: range.start, ..old });
+            self.add(Extent { start: range.end, ..old });
+        }
     }
 }
 
@@ -130,9 +228,9 @@ mod tests {
     #[test]
     fn truncated_bytes_come_back_as_zeros() {
         let mut content = Content::default();
-        content.write(Bytes(0), Bytes(16), Stamp(1));
-        content.resize(Bytes(4));
-        content.write(Bytes(12), Bytes(4), Stamp(2));
+        content.apply(&Edit::write(Bytes(0), Bytes(0), Bytes(16), Stamp(1)));
+        content.apply(&Edit::resize(Bytes(16), Bytes(4)));
+        content.apply(&Edit::write(Bytes(4), Bytes(12), Bytes(4), Stamp(2)));
 
         let (mut read, mut expected) = ([9; 16], [0; 16]);
         content.read(0, &mut read);
@@ -140,5 +238,31 @@ mod tests {
         Stamp(2).fill(12, &mut expected[12..]);
         assert_eq!(read, expected);
         assert_eq!((content.length(), content.written()), (Bytes(16), Bytes(8)));
+    }
+
+    #[test]
+    fn edits_do_to_a_content_and_to_a_piece_what_they_do_to_plain_bytes() {
+        let (mut content, mut piece, mut plain) = (Content::default(), [0; 40], Vec::<Option<u8>>::new());
+        for nth in 0..3000 {
+            let (at, size) = (mix(1, nth) as usize % 100, mix(2, nth) as usize % 12 + 1);
+            let edit = if mix(3, nth).is_multiple_of(9) {
+                plain.resize(at, None);
+                Edit::resize(content.length(), Bytes(at as u64))
+            } else {
+                let mut bytes = vec![0; size];
+                Stamp(nth).fill(at as u64, &mut bytes);
+                plain.resize(plain.len().max(at + size), None);
+                plain.splice(at..at + size, bytes.into_iter().map(Some));
+                Edit::write(content.length(), Bytes(at as u64), Bytes(size as u64), Stamp(nth))
+            };
+            content.apply(&edit);
+            edit.paint(30, &mut piece);
+            let wanted: Vec<u8> = (30..70).map(|at| plain.get(at).copied().flatten().unwrap_or(0)).collect();
+            let mut read = [9; 40];
+            content.read(30, &mut read);
+            assert_eq!((&read[..], &piece[..]), (&wanted[..], &wanted[..]), "step {nth}");
+            let sizes = [plain.len(), plain.iter().flatten().count()].map(|size| Bytes(size as u64));
+            assert_eq!([content.length(), content.written()], sizes);
+        }
     }
 }

@@ -21,6 +21,8 @@ pub const LINE_BYTES: usize = 8192;
 /// Leaves room under `NAME_MAX` for a batch index and for the prefix of a replay's other names.
 pub const NAME_BYTES: usize = 200;
 pub const PATH_BYTES: usize = 1024;
+/// What renames of directories may make of a path. Leaves room under `PATH_MAX` for the mount point.
+pub const MOVED_PATH_BYTES: usize = 3072;
 pub const BATCH: u32 = 100_000;
 pub const NAMES: usize = 1_000_000;
 pub const FILE_SIZE: Bytes = Bytes::gib(64);

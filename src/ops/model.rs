@@ -97,6 +97,15 @@ mod tests {
     }
 
     #[test]
+    fn renames_cannot_nest_a_path_beyond_what_a_kernel_opens() {
+        let name = |nth: usize| format!("/{nth:0>199}");
+        let nest = |nth| [format!("mkdir {}", name(nth)), format!("rename {0} {1}{0}", name(nth - 1), name(nth))];
+        let lines: Vec<String> = [format!("mkdir {}", name(0))].into_iter().chain((1..16).flat_map(nest)).collect();
+        let lines: Vec<&str> = lines.iter().map(String::as_str).collect();
+        assert!(refusal(&lines[..30], lines[30]).ends_with("longer than 3072 bytes"));
+    }
+
+    #[test]
     fn a_rename_over_a_file_frees_it() {
         let model = run(&["create /a 5", "create /b 7", "rename /a /b"]);
         assert_eq!((names(&model), model.tree.bytes()), (vec!["/b".to_owned()], Bytes(5)));

@@ -177,6 +177,12 @@ impl FileOp {
         })
     }
 
+    /// If member `nth` fails, these names may be in doubt.
+    pub fn doubted(&self, nth: u32) -> Vec<FsPath> {
+        let member = self.members().nth(nth as usize).filter(|(path, _)| !path.is_root());
+        member.into_iter().flat_map(|(path, action)| [Some(path), action.destination().cloned()]).flatten().collect()
+    }
+
     /// If member `nth` fails, one of these names must still exist.
     pub fn survivors(&self, nth: u32) -> Vec<FsPath> {
         match self.members().nth(nth as usize) {

@@ -48,7 +48,7 @@ impl FsPath {
     }
 
     pub fn join(&self, name: &str) -> Self {
-        Self(format!("{}/{name}", self.0.trim_end_matches('/')))
+        Self([self.0.trim_end_matches('/'), "/", name].concat())
     }
 
     /// The member of a batch: `/d/f` and 7 give `/d/f7`.

@@ -1,11 +1,10 @@
 //! The file tree as it should be, given the operations that the system acknowledged.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Bytes, Content, FileOp, FsPath, Operator, Outcome, Stamp, limits};
+use super::{Action, Bytes, Content, Edit, FileOp, FsPath, Names, Operator, Outcome, Stamp, limits};
 
 pub const FILE_MODE: u32 = 0o644;
 pub const DIR_MODE: u32 = 0o755;
@@ -83,14 +82,14 @@ pub enum Expected {
 
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
-    entries: BTreeMap<FsPath, Entry>,
+    entries: Names,
     inodes: BTreeMap<InodeId, Inode>,
     next_inode: u64,
     bytes: Bytes,
 }
 
 impl Tree {
-    pub fn entries(&self) -> &BTreeMap<FsPath, Entry> {
+    pub fn entries(&self) -> &Names {
         &self.entries
     }
 
@@ -104,7 +103,7 @@ impl Tree {
     }
 
     /// Every name of a regular file.
-    pub fn files(&self) -> impl Iterator<Item = (InodeId, &FsPath)> {
+    pub fn files(&self) -> impl Iterator<Item = (InodeId, FsPath)> {
         self.entries
             .iter()
             .filter_map(|(path, entry)| if let Entry::File(id) = entry { Some((*id, path)) } else { None })
@@ -121,13 +120,6 @@ impl Tree {
         self.inodes.get(&self.inode_id(path)?)
     }
 
-    pub fn below<'a>(&'a self, dir: &'a FsPath) -> impl Iterator<Item = &'a FsPath> {
-        self.entries
-            .range((Bound::Excluded(dir.join("")), Bound::Unbounded))
-            .map(|(path, _)| path)
-            .take_while(move |path| path.is_inside(dir))
-    }
-
     /// Every name whose state is certain.
     pub fn expected(&self) -> Vec<(FsPath, Expected)> {
         let expect = |entry: &Entry| match entry {
@@ -140,12 +132,12 @@ impl Tree {
             }),
             Entry::Doubtful => None,
         };
-        self.entries.iter().filter_map(|(path, entry)| Some((path.clone(), expect(entry)?))).collect()
+        self.entries.iter().filter_map(|(path, entry)| Some((path, expect(entry)?))).collect()
     }
 
     /// By how much `op` would at most grow [`Self::bytes`], or why it is not legal.
     pub fn check(&self, op: &FileOp) -> Result<Bytes, String> {
-        if self.entries.len() + op.count() as usize > limits::NAMES {
+        if self.entries.count() + op.count() as usize > limits::NAMES {
             return Err(format!("a tree has at most {} names", limits::NAMES));
         }
         // Members are checked against the tree as it is now, so they must not depend on each other.
@@ -191,7 +183,7 @@ impl Tree {
             Action::Delete => Bytes::ZERO,
             Action::Fsync if path.is_root() || *self.existing(path)? == Entry::Dir => Bytes::ZERO,
             Action::Rmdir if *self.existing(path)? != Entry::Dir => return Err(format!("{path} is not a directory")),
-            Action::Rmdir if self.below(path).next().is_some() => return Err(format!("{path} is not empty")),
+            Action::Rmdir if self.entries.below(path).next().is_some() => return Err(format!("{path} is not empty")),
             Action::Rmdir => Bytes::ZERO,
             Action::Rename { to } => self.check_rename(path, to).map(|()| Bytes::ZERO)?,
             Action::Symlink { to } => self.existing(path).and(self.vacant(to)).map(|()| Bytes::ZERO)?,
@@ -210,6 +202,9 @@ impl Tree {
         let source = self.existing(from)?;
         if to.is_inside(from) {
             return Err(format!("{from} cannot move into itself"));
+        }
+        if to.as_str().len() + self.entries.reach(from) > limits::MOVED_PATH_BYTES {
+            return Err(format!("a path under {to} could be longer than {} bytes", limits::MOVED_PATH_BYTES));
         }
         match (source, self.entries.get(to)) {
             (Entry::File(a), Some(Entry::File(b))) if a == b => Err(format!("{from} and {to} are the same file")),
@@ -239,7 +234,7 @@ impl Tree {
         if !parent.is_root() && *self.existing(&parent)? != Entry::Dir {
             return Err(format!("{parent} is not a directory"));
         }
-        if self.entries.contains_key(path) {
+        if self.entries.get(path).is_some() {
             return Err(format!("{path} already exists"));
         }
         Ok(())
@@ -251,49 +246,29 @@ impl Tree {
             Action::Create { .. } => Some(self.create(path)),
             _ => self.inode_id(path),
         };
+        let mark = match *action {
+            Action::Rename { .. } => Some(Mark::Renamed),
+            Action::Setattr { .. } => Some(Mark::ModeChanged),
+            Action::Fallocate { .. } => Some(Mark::Preallocated),
+            _ => Mark::Rewritten.makers().contains(&action.operator()).then_some(Mark::Rewritten),
+        };
+        self.edit(id, |inode| {
+            Edit::all_of(action, inode.content.length(), stamp).for_each(|edit| inode.content.apply(&edit));
+            inode.history.extend(mark);
+        });
         match *action {
-            Action::Open | Action::Fsync | Action::Delete | Action::Rmdir => {}
-            Action::Mkdir => _ = self.entries.insert(path.clone(), Entry::Dir),
-            Action::Symlink { ref to } => _ = self.entries.insert(to.clone(), Entry::Symlink(path.seen_from(to))),
+            Action::Mkdir => self.entries.insert(path, Entry::Dir),
+            Action::Symlink { ref to } => self.entries.insert(to, Entry::Symlink(path.seen_from(to))),
             Action::Link { ref to } => {
                 self.edit(id, |inode| inode.links += 1);
-                self.entries.extend(id.map(|id| (to.clone(), Entry::File(id))));
+                id.into_iter().for_each(|id| self.entries.insert(to, Entry::File(id)));
             }
             Action::Rename { ref to } => {
                 self.unlink(to);
-                self.edit(id, |inode| _ = inode.history.insert(Mark::Renamed));
-                for old in if id.is_some() { vec![path.clone()] } else { self.subtree(path) } {
-                    let moved = old.moved(path, to).zip(self.entries.remove(&old));
-                    self.entries.extend(moved);
-                }
+                self.entries.rename(path, to);
             }
-            Action::Create { size } => self.edit(id, |inode| inode.content.write(Bytes::ZERO, size, stamp)),
-            Action::Setattr { mode } => self.edit(id, |inode| {
-                inode.mode = mode;
-                inode.history.insert(Mark::ModeChanged);
-            }),
-            Action::Truncate { size } => self.edit(id, |inode| inode.content.resize(size)),
-            Action::Fallocate { .. } => self.edit(id, |inode| {
-                inode.content.resize(action.length_after(inode.content.length()));
-                inode.history.insert(Mark::Preallocated);
-            }),
-            Action::Append { size }
-            | Action::Overwrite { size }
-            | Action::TruncateOverwrite { size }
-            | Action::Write { size, .. } => {
-                self.edit(id, |inode| {
-                    if let Action::TruncateOverwrite { .. } = action {
-                        inode.content.resize(Bytes::ZERO);
-                    }
-                    let offset = match *action {
-                        Action::Append { .. } => inode.content.length(),
-                        Action::Write { offset, .. } => offset,
-                        _ => Bytes::ZERO,
-                    };
-                    inode.content.write(offset, size, stamp);
-                    inode.history.insert(Mark::Rewritten);
-                });
-            }
+            Action::Setattr { mode } => self.edit(id, |inode| inode.mode = mode),
+            _ => {}
         }
         id
     }
@@ -304,7 +279,7 @@ impl Tree {
         let (content, history) = Default::default();
         self.inodes
             .insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false, is_exposed: false });
-        self.entries.insert(path.clone(), Entry::File(id));
+        self.entries.insert(path, Entry::File(id));
         id
     }
 
@@ -331,7 +306,7 @@ impl Tree {
     pub fn doubt(&mut self, path: &FsPath) {
         for path in self.subtree(path) {
             self.edit(self.inode_id(&path), |inode| inode.doubtful = true);
-            self.entries.insert(path, Entry::Doubtful);
+            self.entries.insert(&path, Entry::Doubtful);
         }
     }
 
@@ -349,12 +324,15 @@ impl Tree {
         self.inodes.values_mut().for_each(|inode| inode.is_exposed |= inode.marks().contains(&Mark::Sparse));
     }
 
-    /// For a simulated disk that has lost its cache.
-    pub fn revert(&mut self, id: InodeId, content: Content) {
-        self.edit(Some(id), |inode| inode.content = content);
+    /// For a simulated disk that has lost its cache, and kept only these edits.
+    pub fn revert(&mut self, id: InodeId, edits: &[Edit]) {
+        self.edit(Some(id), |inode| {
+            inode.content = Content::default();
+            edits.iter().for_each(|edit| inode.content.apply(edit));
+        });
     }
 
     pub fn subtree(&self, top: &FsPath) -> Vec<FsPath> {
-        std::iter::once(top).chain(self.below(top)).cloned().collect()
+        std::iter::once(top.clone()).chain(self.entries.below(top).map(|(path, _)| path)).collect()
     }
 }

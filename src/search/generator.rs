@@ -95,7 +95,7 @@ impl Generator<'_> {
     }
 
     fn free_names(&self) -> u32 {
-        self.search.max_files.saturating_sub(self.model.tree.entries().len() as u32)
+        self.search.max_files.saturating_sub(self.model.tree.entries().count() as u32)
     }
 
     /// The most that each of `count` files may grow by.
@@ -132,7 +132,7 @@ impl Generator<'_> {
                 Some((names::fresh(dice, tree), batch))
             }
             Operator::Rmdir => names::existing(dice, tree, u32::MAX, |path, entry| {
-                *entry == Entry::Dir && tree.below(path).next().is_none()
+                *entry == Entry::Dir && tree.entries().below(path).next().is_none()
             }),
             Operator::Rename if dice.percent(20) => names::existing(dice, tree, 1, |_, entry| *entry == Entry::Dir),
             Operator::Delete | Operator::Rename => {
@@ -162,7 +162,7 @@ impl Generator<'_> {
             Operator::Mkdir => Action::Mkdir,
             Operator::Rmdir => Action::Rmdir,
             Operator::Rename if batch.is_none() && dice.percent(30) => {
-                Action::Rename { to: dice.pick(tree.files())?.1.clone() }
+                Action::Rename { to: dice.pick(tree.files())?.1 }
             }
             Operator::Rename => Action::Rename { to: names::fresh(dice, tree) },
             Operator::Write => Action::Write { size, offset },

@@ -14,7 +14,7 @@ pub type Selection = (FsPath, Option<Batch>);
 pub fn fresh(dice: &mut Dice, tree: &Tree) -> FsPath {
     let dirs =
         tree.entries().iter().filter(|(path, entry)| **entry == Entry::Dir && path.components().count() < MAX_DEPTH);
-    let dir = dice.pick(dirs.map(|(path, _)| path.clone()).chain([FsPath::root()])).unwrap_or_else(FsPath::root);
+    let dir = dice.pick(dirs.map(|(path, _)| path).chain([FsPath::root()])).unwrap_or_else(FsPath::root);
     dir.join(&(0..5).map(|_| char::from(b'a' + dice.below(26) as u8)).collect::<String>())
 }
 
@@ -27,10 +27,11 @@ pub fn existing(dice: &mut Dice, tree: &Tree, most: u32, fits: impl Fn(&FsPath, 
         .and_then(|(stem, index)| Some((stem.parse::<FsPath>().ok()?, index)))
         .filter(|_| dice.percent(85))
     else {
-        return Some((path.clone(), None));
+        return Some((path, None));
     };
     let member = |index: &u32| {
-        tree.entries().get_key_value(&stem.indexed(*index)).is_some_and(|(path, entry)| fits(path, entry))
+        let path = stem.indexed(*index);
+        tree.entries().get(&path).is_some_and(|entry| fits(&path, entry))
     };
     let first = (0..index).rev().take_while(member).last().unwrap_or(index);
     let length = (first..).take_while(member).count() as u32;
@@ -41,7 +42,8 @@ pub fn existing(dice: &mut Dice, tree: &Tree, most: u32, fits: impl Fn(&FsPath, 
 
 /// `part` of the longest run of numbered files, in percent, but no more than `most` of them.
 pub fn bulk(tree: &Tree, part: &Range<u32>, most: u32) -> Option<Selection> {
-    let mut numbered: Vec<(&str, u32)> = tree.files().filter_map(|(_, path)| path.split_index()).collect();
+    let files: Vec<FsPath> = tree.files().map(|(_, path)| path).collect();
+    let mut numbered: Vec<(&str, u32)> = files.iter().filter_map(FsPath::split_index).collect();
     numbered.sort_unstable();
     let run = numbered.chunk_by(|a, b| a.0 == b.0 && a.1 + 1 == b.1).max_by_key(|run| run.len())?;
     let ((stem, first), length) = (run[0], run.len() as u32);

@@ -50,7 +50,7 @@ proptest! {
         operators in proptest::sample::subsequence(Operator::USUAL, 1..=Operator::USUAL.len()),
     ) {
         let ops = search(seed, strategy, &operators, |model| {
-            assert!(model.tree.bytes() <= search_config().byte_budget && model.tree.entries().len() <= 60);
+            assert!(model.tree.bytes() <= search_config().byte_budget && model.tree.entries().count() <= 60);
             assert!((1..=6).contains(&model.topology.nodes(Role::Storage).count()));
             assert!((1..=3).contains(&model.topology.nodes(Role::Management).count()));
         });

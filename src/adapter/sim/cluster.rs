@@ -93,8 +93,7 @@ impl SimCluster {
         }
         let replaced = action.destination().and_then(|to| self.tree.inode_id(to));
         let missed = self.reach_copies(path, action)?;
-        let before =
-            self.is_cached.then(|| self.tree.file(path).map(|inode| inode.content.clone()).unwrap_or_default());
+        let length = self.is_cached.then(|| self.tree.file(path).map_or(Bytes::ZERO, |inode| inode.content.length()));
         let id = self.tree.perform(path, action, stamp)?;
         if matches!(action, Action::Delete | Action::Rmdir | Action::Rename { .. }) {
             self.servers.name_gone(path);
@@ -106,7 +105,7 @@ impl SimCluster {
             self.disks.create(id, hash, self.map.ranges.homes(hash).collect(), *size);
         }
         self.behind.extend(missed.iter().map(|copy| (id, *copy)));
-        before.into_iter().for_each(|before| self.cache(id, action, before, &missed));
+        length.into_iter().for_each(|length| self.cache(id, action, (length, stamp), &missed));
         self.servers.file_used(id);
         let Some(file) = self.disks.files.get_mut(&id) else { return Ok(()) };
         // A read goes to one copy, and all else to every one.
@@ -271,7 +270,7 @@ impl Cluster for SimCluster {
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> Result<Vec<Damage>> {
         let damage = expected.into_iter().filter_map(|(path, expected)| {
             let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
-                (None, _) if !self.tree.entries().contains_key(&path) => (Harm::Missing, "is in no directory"),
+                (None, _) if self.tree.entries().get(&path).is_none() => (Harm::Missing, "is in no directory"),
                 (Some(id), _) if !self.is_kept(id) => (Harm::Missing, "is on no volume"),
                 (Some(id), Expected::File { content, .. }) if self.tree.inodes()[&id].content != *content => {
                     (Harm::WrongContent, "holds other bytes")

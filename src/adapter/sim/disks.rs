@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::ops::{Bytes, Content, InodeId, VolumeId};
+use crate::ops::{Bytes, Edit, InodeId, VolumeId};
 
 pub struct File {
     /// The hash of the name that it was created under.
@@ -18,8 +18,10 @@ pub struct File {
     pub queued: bool,
     /// A rebalance passes it by.
     pub pinned: bool,
-    /// For each copy that is not synced, what a power loss would leave of it.
-    pub stored: BTreeMap<VolumeId, Content>,
+    /// All that it has had, if the volumes have a cache.
+    pub edits: Vec<Edit>,
+    /// For each copy that is not synced, how many of them a power loss would leave.
+    pub stored: BTreeMap<VolumeId, usize>,
 }
 
 #[derive(Default)]
@@ -45,6 +47,7 @@ impl Disks {
                 dirty: false,
                 queued: false,
                 pinned: false,
+                edits: Vec::new(),
                 stored: BTreeMap::new(),
             },
         );

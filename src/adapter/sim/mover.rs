@@ -1,6 +1,6 @@
 //! The daemon that carries out a migration, one file after the other, while operations go on.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::bugs::{Bug, Bugs};
@@ -8,7 +8,7 @@ use super::disks::Disks;
 use super::faults::Faults;
 use super::map::Map;
 use crate::load::BalancerReport;
-use crate::ops::{Bytes, Content, InodeId, Syscall, Tree, VolumeId};
+use crate::ops::{Bytes, FsPath, InodeId, Syscall, Tree, VolumeId};
 
 const MOVE_TIME: Duration = Duration::from_millis(5);
 const BYTES_PER_MICROSECOND: u64 = 200;
@@ -56,6 +56,8 @@ pub struct Mover {
     /// litter from that second pass.
     cache: BTreeSet<InodeId>,
     report: BalancerReport,
+    /// The first name of each file, when the tree was last walked.
+    names: BTreeMap<InodeId, FsPath>,
 }
 
 impl Mover {
@@ -72,6 +74,7 @@ impl Mover {
             moved_at: Duration::ZERO,
             cache: BTreeSet::new(),
             report: BalancerReport::default(),
+            names: BTreeMap::new(),
         }
     }
 
@@ -87,6 +90,7 @@ impl Mover {
                 self.cache.clear();
             }
         }
+        self.names.clear();
         self.report = BalancerReport { skipped, ..BalancerReport::default() };
         self.state = match (self.state, self.tickets) {
             (State::Crashed, _) => return,
@@ -128,10 +132,7 @@ impl Mover {
             };
             let id = next.file;
             self.carry_out(next, purpose, disks, map);
-            disks
-                .files
-                .entry(id)
-                .and_modify(|file| file.stored.extend(unsynced.into_iter().map(|copy| (copy, Content::default()))));
+            disks.files.entry(id).and_modify(|file| file.stored.extend(unsynced.into_iter().map(|copy| (copy, 0))));
         }
         self.since
     }
@@ -146,15 +147,18 @@ impl Mover {
     /// The calls of one move. `None` if a fault came while the old copies were all there. Or else the new copies
     /// that are not synced.
     fn copy(
-        &self,
+        &mut self,
         Move { file: id, copies }: &Move,
         disks: &Disks,
         faults: &mut Faults,
         tree: &Tree,
     ) -> Option<Vec<VolumeId>> {
-        let Some((file, (_, path))) = disks.files.get(id).zip(tree.files().find(|(file, _)| file == id)) else {
-            return Some(Vec::new());
-        };
+        let Some(file) = disks.files.get(id) else { return Some(Vec::new()) };
+        if self.names.get(id).is_none_or(|path| tree.inode_id(path) != Some(*id)) {
+            self.names.clear();
+            tree.files().for_each(|(id, path)| _ = self.names.entry(id).or_insert(path));
+        }
+        let path = &self.names[id];
         let only_in = |some: &[VolumeId], others: &[VolumeId]| -> Vec<VolumeId> {
             some.iter().filter(|volume| !others.contains(volume)).copied().collect()
         };

@@ -10,7 +10,7 @@ use super::faults::calls_of;
 use super::ranges::hash;
 use crate::adapter::Layered;
 use crate::load::{Found, Question, Sighting};
-use crate::ops::{Action, Content, Entry, FsPath, Host, InodeId, Traced, Trap, VolumeId};
+use crate::ops::{Action, Bytes, Edit, Entry, FsPath, Host, InodeId, Stamp, Traced, Trap, VolumeId};
 
 const HEAL_TIME: Duration = Duration::from_millis(5);
 
@@ -30,13 +30,15 @@ impl SimCluster {
         if !missed.is_empty() && missed == copies { Err(format!("{path}: no copy answers")) } else { Ok(missed) }
     }
 
-    /// Notes what a request has left unsynced. `before` is what the file held.
-    pub(super) fn cache(&mut self, id: InodeId, action: &Action, before: Content, missed: &[VolumeId]) {
-        let Some((file, inode)) = self.disks.files.get_mut(&id).zip(self.tree.inodes().get(&id)) else { return };
+    /// Notes what a request has left unsynced. `length` is what the file had before.
+    pub(super) fn cache(&mut self, id: InodeId, action: &Action, (length, stamp): (Bytes, Stamp), missed: &[VolumeId]) {
+        let Some(file) = self.disks.files.get_mut(&id) else { return };
         if *action == Action::Fsync {
             file.stored.retain(|volume, _| missed.contains(volume));
-        } else if inode.content != before {
-            file.copies.iter().for_each(|copy| _ = file.stored.entry(*copy).or_insert_with(|| before.clone()));
+        }
+        for edit in Edit::all_of(action, length, stamp).filter(|edit| !edit.changes_nothing()) {
+            file.copies.iter().for_each(|copy| _ = file.stored.entry(*copy).or_insert(file.edits.len()));
+            file.edits.push(edit);
         }
     }
 
@@ -58,7 +60,7 @@ impl SimCluster {
                 let inode = &self.tree.inodes()[id];
                 let (content, length) = (&inode.content, inode.content.length().0);
                 // Files here are often gigabytes of nothing but their description.
-                let fits = match question.blends.iter().map(|blend| blend.0.contains(content)).collect::<Vec<_>>() {
+                let fits = match question.have(content) {
                     fits if fits.contains(&true) => Ok(fits),
                     _ => question.fits(length, |at, bytes| {
                         content.read(at, bytes);
@@ -83,9 +85,11 @@ impl Layered for SimCluster {
             let Some(file) = self.disks.files.get_mut(&id) else { continue };
             if file.copies.iter().any(|copy| copy.node != host.node) {
                 self.behind.insert((id, volume));
-            } else if let Some(content) = file.stored.remove(&volume) {
-                self.disks.resize(id, content.written());
-                self.tree.revert(id, content);
+            } else if let Some(kept) = file.stored.remove(&volume) {
+                file.edits.truncate(kept);
+                file.stored.retain(|_, stored| *stored < kept);
+                self.tree.revert(id, &file.edits);
+                self.disks.resize(id, self.tree.inodes()[&id].content.written());
             }
         }
         Ok(())
@@ -111,8 +115,8 @@ impl Layered for SimCluster {
 
     fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>> {
         let asked: std::collections::BTreeSet<&FsPath> = questions.iter().map(|question| &question.path).collect();
-        let others = self.tree.entries().keys().filter(|path| !asked.contains(path));
-        let others: Vec<Question> = others.map(|path| Question { path: path.clone(), blends: Vec::new() }).collect();
+        let others = self.tree.entries().iter().map(|(path, _)| path).filter(|path| !asked.contains(path));
+        let others: Vec<Question> = others.map(Question::open).collect();
         let sight = |question: &Question| Sighting { path: question.path.clone(), found: self.look(question) };
         Ok(questions.iter().chain(&others).map(sight).collect())
     }

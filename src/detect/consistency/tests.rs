@@ -2,7 +2,7 @@ use std::convert::Infallible;
 
 use super::Consistency::{Baseline, Causal, Commit, Strict};
 use super::*;
-use crate::ops::{Bytes, Entry, Op, Outcome, Stamp, Tree};
+use crate::ops::{Action, Bytes, Entry, Op, Outcome, Stamp, Tree};
 
 /// A line that ends in `!` was under way at the crash.
 fn history(lines: &[&str]) -> History {
@@ -28,8 +28,8 @@ fn tree(lines: &[&str], kept: &[u64]) -> Tree {
 fn harms(history: &History, model: Consistency, tree: &Tree) -> Vec<String> {
     let legal = Legal::new(history, model);
     let mut questions = legal.questions();
-    let others = tree.entries().keys().filter(|path| !history.names.contains_key(path));
-    questions.extend(others.map(|path| Question { path: path.clone(), blends: Vec::new() }));
+    let others = tree.entries().iter().map(|(path, _)| path).filter(|path| !history.names.contains_key(path));
+    questions.extend(others.map(Question::open));
     let sight = |question: &Question| {
         let found = match (tree.entries().get(&question.path), tree.file(&question.path)) {
             (_, Some(inode)) => {
@@ -89,10 +89,7 @@ fn a_torn_write_is_legal_where_the_whole_may_be_lost_and_foreign_bytes_never_are
     let lines = ["create /a 8KiB", "fsync /a", "overwrite /a 8KiB"];
     let with = |stamp: Stamp, model| {
         let mut tree = tree(&lines, &[0]);
-        let (id, path) = tree.files().next().unwrap();
-        let mut content = tree.file(path).unwrap().content.clone();
-        content.write(Bytes(5000), Bytes(77), stamp);
-        tree.revert(id, content);
+        tree.perform(&"/a".parse().unwrap(), &Action::Write { size: Bytes(77), offset: Bytes(5000) }, stamp).unwrap();
         harms(&history(&lines), model, &tree)
     };
     assert!(with(Stamp(2).nth(0), Commit).is_empty() && with(Stamp(2).nth(0), Causal).is_empty());
@@ -164,7 +161,7 @@ fn what_the_tree_doubts_may_be_anything() {
     let lines = ["mkdir /d", "create /d/a 1KiB", "fsync /d/a"];
     let (mut history, mut doubting) = (history(&lines), tree(&lines, &[0, 1]));
     doubting.doubt(&"/d/a".parse().unwrap());
-    history.forget(&doubting);
+    history.forget(&doubting, &FsPath::root());
     assert!(harms(&history, Strict, &tree(&lines, &[0])).is_empty());
     assert_eq!(harms(&history, Strict, &Tree::default()), ["/d missing"]);
 }

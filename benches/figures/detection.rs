@@ -1,11 +1,13 @@
 //! How often a detector is wrong.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use themis::store::{Summary, Tally};
 
 use crate::Args;
 use crate::campaigns::{Score, on_all_cores};
 use crate::numbers::{heading, row, spread};
 use crate::search::{ALL_BUGS, SHORT_BUDGET};
+use crate::shapes::healthy_settings;
 
 const HEALTHY_BUDGET: u64 = 1000;
 
@@ -31,62 +33,29 @@ pub fn thresholds(args: &Args) -> Result<()> {
     Ok(())
 }
 
-/// Each seed takes the next of these in turn.
-const CLUSTERS: [(&str, &[&str]); 5] = [
-    ("the default", &[]),
-    ("the default, searched by `paper`", &["search.strategy=paper"]),
-    (
-        "5 nodes of 2 volumes, 2 copies, static subtrees",
-        &[
-            "cluster.storage_nodes=5",
-            "cluster.volumes_per_node=2",
-            "cluster.redundancy=replica-2",
-            "cluster.failure_domain=node",
-            "cluster.options.metadata=static-subtree",
-            "detector.probe_directories=50",
-        ],
-    ),
-    (
-        "threshold balancer, dynamic subtrees",
-        &[
-            "cluster.options.placement=threshold",
-            "cluster.options.metadata=dynamic-subtree",
-            "detector.probe_directories=50",
-        ],
-    ),
-    (
-        "threshold balancer, 3 copies, D²-Tree on 3 servers",
-        &[
-            "cluster.storage_nodes=4",
-            "cluster.management_nodes=3",
-            "cluster.redundancy=replica-3",
-            "cluster.failure_domain=volume",
-            "cluster.options.placement=threshold",
-            "cluster.options.metadata=d2-tree",
-            "detector.probe_directories=50",
-        ],
-    ),
-];
-
-/// Fails if there is a finding.
+/// Each seed has a configuration of its own. Fails if there is a finding.
 pub fn healthy(args: &Args) -> Result<()> {
-    heading(["Cluster", "Campaigns", "Rounds", "Double checks", "Paper", "With a finding"]);
-    let mut wrong = Vec::new();
-    for (nth, (name, settings)) in (0..).zip(CLUSTERS).filter(|(_, (name, _))| args.wants(name)) {
-        let seeds: Vec<u64> = args.seeds(1000).into_iter().filter(|seed| seed % CLUSTERS.len() as u64 == nth).collect();
-        let summaries = on_all_cores(&seeds, |seed| Ok(args.campaign(settings, *seed, HEALTHY_BUDGET)?.summary))?;
-        let alarmed = summaries.iter().filter(|summary| !summary.findings.is_empty());
-        let tallies = || summaries.iter().map(|summary| &summary.tally);
-        row([
-            name.to_owned(),
-            seeds.len().to_string(),
-            tallies().map(|tally| tally.rounds).sum::<u64>().to_string(),
-            tallies().map(|tally| tally.double_checks).sum::<u64>().to_string(),
-            tallies().map(|tally| tally.paper_rule_rounds).sum::<u64>().to_string(),
-            alarmed.clone().count().to_string(),
-        ]);
-        wrong.extend(alarmed.map(|summary| format!("seed {}: {}", summary.seed, summary.findings[0].id)));
-    }
-    ensure!(wrong.is_empty(), "false findings: {}", wrong.join(", "));
+    let campaign = |seed: &u64| {
+        let settings = healthy_settings(*seed);
+        let score = args.campaign(&Vec::from_iter(settings.iter().map(String::as_str)), *seed, HEALTHY_BUDGET);
+        score.map(|score| score.summary).with_context(|| format!("seed {seed}: {}", settings.join(" ")))
+    };
+    let summaries = on_all_cores(&args.seeds(2000), campaign)?;
+    let sum = |count: fn(&Tally) -> u64| summaries.iter().map(|summary| count(&summary.tally)).sum::<u64>();
+    let wrong = summaries.iter().filter_map(|Summary { seed, findings, .. }| {
+        Some(format!("seed {seed}: {} with {}", findings.first()?.id, healthy_settings(*seed).join(" ")))
+    });
+    let wrong: Vec<String> = wrong.collect();
+    heading(["Configurations", "Rounds", "Without a verdict", "Double checks", "Paper", "With a finding"]);
+    let counts = [
+        summaries.len() as u64,
+        sum(|tally| tally.rounds),
+        sum(|tally| tally.undecided_rounds),
+        sum(|tally| tally.double_checks),
+        sum(|tally| tally.paper_rule_rounds),
+        wrong.len() as u64,
+    ];
+    row(counts.map(|count| count.to_string()));
+    ensure!(wrong.is_empty(), "false findings:\n{}", wrong.join("\n"));
     Ok(())
 }

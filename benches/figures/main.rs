@@ -4,6 +4,7 @@ mod campaigns;
 mod detection;
 mod faultfs;
 mod hard_links;
+mod linear;
 mod long_runs;
 mod metadata;
 mod numbers;
@@ -11,6 +12,8 @@ mod overhead;
 mod policies;
 mod scaling;
 mod search;
+#[path = "../../tests/harness/shapes.rs"]
+mod shapes;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -25,12 +28,14 @@ enum Name {
     Weights,
     /// False and true findings by threshold, under both detectors
     Thresholds,
-    /// A thousand campaigns on healthy clusters
+    /// Campaigns on 2,000 healthy configurations
     Healthy,
     /// The four ways to divide a namespace
     Metadata,
     /// Time and memory by the size of a cluster and the length of a campaign
     Scaling,
+    /// The time for ten times the operations, for each operator
+    Linear,
     /// The experiments that `explore` needs for a bug of two faults, with each policy
     Policies,
     /// How soon real GlusterFS shows its hard-link imbalance; needs Docker
@@ -63,7 +68,7 @@ pub struct Args {
     /// Of `jobs` and `memory`, the length of each campaign
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     minutes: Option<u32>,
-    /// Of `strategies`, `ideas` and `healthy`, only the rows whose names begin like one of these
+    /// Of `strategies`, `ideas` and `linear`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// Set one config key in every campaign
@@ -92,6 +97,7 @@ fn main() -> Result<()> {
         Name::Healthy => detection::healthy(&args),
         Name::Metadata => metadata::compare(&args),
         Name::Scaling => scaling::measure(&args),
+        Name::Linear => linear::measure(&args),
         Name::Policies => policies::compare(&args),
         Name::HardLinks => hard_links::race(&args),
         Name::Sampling => overhead::sampling(),

@@ -18,7 +18,7 @@ struct Cost {
 }
 
 /// Of the children that have ended. Unlike wall time, it does not depend on what else runs.
-fn children_cpu_secs() -> Result<f64> {
+pub fn children_cpu_secs() -> Result<f64> {
     let stat = std::fs::read_to_string("/proc/self/stat")?;
     let fields = stat.rsplit(") ").next().context("an empty /proc/self/stat")?.split(' ');
     let ticks = fields.skip(13).take(2).map(str::parse::<f64>).sum::<Result<f64, _>>()?;

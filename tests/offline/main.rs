@@ -16,6 +16,8 @@ mod ladder;
 mod properties;
 mod reports;
 mod resume;
+#[path = "../harness/shapes.rs"]
+mod shapes;
 mod shards;
 mod simulator;
 mod strategies;

@@ -1,6 +1,7 @@
 //! The simulator's placements and planted bugs.
 
 use crate::harness::{Desk, in_repo};
+use crate::shapes::healthy_settings;
 
 /// Each bug, its finding, and the length of its log in `tests/logs/planted`.
 const PLANTED: [(&str, &str, usize); 10] = [
@@ -87,4 +88,22 @@ fn the_threshold_balancer_looks_past_an_empty_volume_that_is_too_small() {
     let log = "themis-log 1\nset cluster.options.placement threshold\nset cluster.storage_nodes 1\n\
                create /f 4MiB count=8\nadd_storage s2 16MiB\nadd_storage s3\nadd_storage s4\nrebalance\n";
     Desk::new().write("a.log", log).run("replay a.log").exits(0);
+}
+
+#[test]
+fn the_threshold_balancer_does_not_overfill_a_large_volume() {
+    let log = "themis-log 1\nset cluster.options.placement threshold\nset cluster.storage_nodes 6\n\
+               create /f 4MiB count=2\nexpand_volume s5:v1 3GiB\n";
+    Desk::new().write("a.log", log).run("replay a.log").exits(0);
+}
+
+#[test]
+fn healthy_configurations_raise_nothing() {
+    let double_checks = (1..=40).map(|seed| {
+        let flags: String = healthy_settings(seed).iter().map(|setting| format!(" --set {setting}")).collect();
+        let ended = Desk::new().run(&format!("fuzz --seed {seed} --operations 250 --json{flags}"));
+        assert_eq!(ended.code, Some(0), "--seed {seed}{flags}\n{}", ended.stderr);
+        ended.json()["double_checks"].as_u64().unwrap()
+    });
+    assert!(double_checks.sum::<u64>() > 40);
 }

@@ -12,50 +12,44 @@ pub const THRESHOLD: f64 = 0.1;
 /// A copy cannot go where another one is, so space may have to pass through a third volume.
 const PASSES: usize = 8;
 
-/// The volumes by how full they are for their share.
+/// The volumes by how many bytes they hold beyond their share.
 struct Levels {
-    /// Each volume's bytes, and its fair number of them.
-    volumes: BTreeMap<VolumeId, (f64, f64)>,
-    /// The bits of a float that is not negative sort as the float does.
-    order: BTreeSet<(u64, VolumeId)>,
+    excess: BTreeMap<VolumeId, i64>,
+    order: BTreeSet<(i64, VolumeId)>,
 }
 
 impl Levels {
-    fn with(&self, volume: VolumeId, more: f64) -> f64 {
-        let (used, fair) = self.volumes[&volume];
-        ((used + more) / fair).max(0.0)
-    }
-
-    fn add(&mut self, volume: VolumeId, more: f64) {
-        self.order.remove(&(self.with(volume, 0.0).to_bits(), volume));
-        self.volumes.entry(volume).and_modify(|(used, _)| *used += more);
-        self.order.insert((self.with(volume, 0.0).to_bits(), volume));
+    fn add(&mut self, volume: VolumeId, more: i64) {
+        let excess = self.excess.entry(volume).or_default();
+        self.order.remove(&(*excess, volume));
+        *excess += more;
+        self.order.insert((*excess, volume));
     }
 }
 
+/// A copy moves if that narrows the gap between two volumes. So in the end no gap is wider than a file.
 pub fn plan(disks: &Disks, ranges: &Ranges, apart: Apart, movable: impl Fn(&File) -> bool) -> Vec<Move> {
     let total: f64 = ranges.shares().map(|(volume, _)| disks.used(volume).0 as f64).sum();
-    let volumes = ranges.shares().map(|(volume, share)| (volume, (disks.used(volume).0 as f64, share * total)));
-    let mut levels = Levels { volumes: volumes.collect(), order: BTreeSet::new() };
-    if levels.volumes.values().all(|(used, fair)| (used - fair).abs() <= THRESHOLD * fair) {
+    let loads = || ranges.shares().map(|(volume, share)| (volume, disks.used(volume).0 as f64, share * total));
+    if loads().all(|(_, used, fair)| (used - fair).abs() <= THRESHOLD * fair) {
         return Vec::new();
     }
-    ranges.shares().for_each(|(volume, _)| levels.add(volume, 0.0));
+    let mut levels = Levels { excess: BTreeMap::new(), order: BTreeSet::new() };
+    loads().for_each(|(volume, used, fair)| levels.add(volume, (used - fair) as i64));
+    // A gap that is narrow for the smallest volume is not worth a move.
+    let slack = (loads().map(|(.., fair)| fair).fold(total, f64::min) * THRESHOLD / 4.0) as i64;
 
     let files = disks.files.iter().filter(|(_, file)| file.size.0 > 0 && movable(file));
-    let mut plans: Vec<(InodeId, f64, Vec<VolumeId>)> =
-        files.map(|(id, file)| (*id, file.size.0 as f64, file.copies.clone())).collect();
+    let mut plans: Vec<(InodeId, i64, Vec<VolumeId>)> =
+        files.map(|(id, file)| (*id, file.size.0 as i64, file.copies.clone())).collect();
     for _ in 0..PASSES {
         let mut moved = false;
         for (_, size, copies) in &mut plans {
             for nth in 0..copies.len() {
-                let (from, half) = (copies[nth], *size / 2.0);
-                // At half the size, the comparison says whether the move narrows the gap. The emptiest
-                // volume may be too small for that.
-                let is_lower =
-                    |to: &VolumeId, more| levels.with(*to, more) + THRESHOLD / 4.0 < levels.with(from, -half);
-                let mut emptier = levels.order.iter().map(|(_, to)| *to).take_while(|to| is_lower(to, 0.0));
-                if let Some(to) = emptier.find(|to| apart.allows(copies, nth, *to) && is_lower(to, half)) {
+                let from = copies[nth];
+                let below = levels.excess[&from] - *size - slack;
+                let mut emptier = levels.order.iter().take_while(|(excess, _)| *excess < below).map(|(_, to)| *to);
+                if let Some(to) = emptier.find(|to| apart.allows(copies, nth, *to)) {
                     levels.add(from, -*size);
                     levels.add(to, *size);
                     (copies[nth], moved) = (to, true);

@@ -8,7 +8,7 @@ usage: scripts/setup.sh [--no-images | SUITE...]
 
 Installs and starts Docker if no engine answers. Then makes the image themis-base:SUITE from
 Debian's packages for each SUITE (bullseye, bookworm, trixie; default bookworm), so that Themis
-needs no image registry. With --no-images, Themis has Docker pull debian:SUITE-slim instead.
+needs no image registry. If that fails, or with --no-images, debian:SUITE-slim is pulled instead.
 
 Asks for root through sudo where it must. A user who cannot reach the engine is added to the
 docker group, which is as powerful as root.
@@ -87,6 +87,9 @@ grant_access() {
 ensure_engine() {
   answers && return
   [ -z "${DOCKER_HOST:-}" ] || die "no engine answers at DOCKER_HOST=$DOCKER_HOST: start it, or unset the variable"
+  local context
+  context=$(docker context show 2>/dev/null) || context=default
+  [ "$context" = default ] || die "no engine answers in the Docker context $context: start it, or run 'docker context use default'"
   if ! PATH=$PATH:/usr/sbin:/sbin command -v dockerd >/dev/null; then
     # Docker refuses to start containers on an AppArmor kernel that lacks the parser.
     install docker.io iptables apparmor
@@ -109,11 +112,16 @@ make_base_image() {
   say "making $image from Debian's packages (about a minute)"
   # Naming a mirror keeps mmdebstrap to the suite's main archive: the security archive of an old
   # suite lists packages that it no longer serves.
-  as_root mmdebstrap --quiet --variant=apt --format=tar \
+  if as_root mmdebstrap --quiet --variant=apt --format=tar \
     --keyring=/usr/share/keyrings/debian-archive-keyring.gpg \
-    "$suite" - "${DEBIAN_MIRROR:-http://deb.debian.org/debian}" >"$scratch/base.tar" ||
-    die "mmdebstrap could not make $suite"
-  docker import "$scratch/base.tar" "$image" >/dev/null
+    "$suite" - "${DEBIAN_MIRROR:-http://deb.debian.org/debian}" >"$scratch/base.tar"; then
+    docker import "$scratch/base.tar" "$image" >/dev/null
+  else
+    # The keyring of Ubuntu 22.04, for one, is too old to verify the suite.
+    say "mmdebstrap could not make $suite: pulling debian:$suite-slim instead"
+    docker pull --quiet "debian:$suite-slim" >/dev/null ||
+      die "no base image for $suite: install a newer debian-archive-keyring, or set DEBIAN_MIRROR"
+  fi
 }
 
 suites=()

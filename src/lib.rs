@@ -19,6 +19,7 @@ mod interrupt;
 pub mod load;
 pub mod ops;
 mod parallel;
+mod paste;
 mod patience;
 pub mod report;
 pub mod search;

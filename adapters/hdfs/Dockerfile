@@ -14,8 +14,9 @@ RUN csplit -sz -f /usr/local/share/ca-certificates/host- -b %03d.crt /tmp/host-c
  && update-ca-certificates >/dev/null
 
 ARG RELEASE
-COPY pom.xml settings.xml /tmp/
-RUN mvn -B -ntp -s /tmp/settings.xml -f /tmp/pom.xml "-Dhadoop.version=${RELEASE}" dependency:copy-dependencies \
+COPY pom.xml settings.xml proxy.sh /tmp/
+RUN /tmp/proxy.sh >/tmp/proxy.xml \
+ && mvn -B -ntp -gs /tmp/proxy.xml -s /tmp/settings.xml -f /tmp/pom.xml "-Dhadoop.version=${RELEASE}" dependency:copy-dependencies \
  && rm -rf /root/.m2 /tmp/*
 
 # The daemons do not start without a folder for their web pages, which their jars leave out.

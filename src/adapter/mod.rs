@@ -12,7 +12,7 @@ mod traits;
 
 pub use registry::{DEFAULT_TARGET, TARGETS, choose, find};
 pub use rig::Refused;
-pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Layered, Plant, Profile, Support, Target};
+pub use traits::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Layered, Plant, Profile, Support, Tags, Target};
 
 #[cfg(any(test, fuzzing))]
 pub use custom::parse_manifest;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::docker::{BuildProgress, Containers, ImageSource};
+use crate::docker::{BuildProgress, Containers, Engine, ImageSource};
 use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Question, Sample, Sighting};
 use crate::ops::{
     Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Stamp, Traced,
@@ -25,6 +25,15 @@ pub struct Profile {
     pub known: &'static str,
     /// The text of its `defaults.toml`: the config keys that differ for this system.
     pub defaults: &'static str,
+    pub tags: Tags,
+}
+
+/// The tags that an adapter gives failures, beyond the detector's own. Known lists are checked against them.
+#[derive(Clone, Copy, Debug)]
+pub struct Tags {
+    pub storage: &'static [&'static str],
+    pub migration: &'static [&'static str],
+    pub daemons: &'static [&'static str],
 }
 
 /// A bug that a system can be given on purpose.
@@ -99,6 +108,11 @@ pub trait Target: Sync {
 
     fn plants(&self) -> &'static [Plant] {
         &[]
+    }
+
+    /// Refuses an engine that it cannot run on, with the cause and the remedy.
+    fn check_engine(&self, _: &Engine) -> Result<()> {
+        Ok(())
     }
 
     /// Whether its volumes can lie under faultfs.

@@ -20,6 +20,7 @@ mod verify;
 mod volumes;
 mod webhdfs;
 
+pub use network::Reach;
 pub use objects::Objects;
 pub use outage::set_link;
 pub use protocol::{Call, Counters, End, Listed, Process, Ran, Reply, Request, Root, Space};

@@ -1,10 +1,12 @@
 //! Questions to daemons, over HTTP, TCP or a Unix socket. How long one may take is for the host to say.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::sync::LazyLock;
+use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use ureq::Agent;
 
 use super::Progress;
@@ -13,6 +15,26 @@ use crate::ops::Stamp;
 /// Keeps its connections. It follows no redirect and uses no proxy, so it reaches only the node named.
 pub static HTTP: LazyLock<Agent> =
     LazyLock::new(|| Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false).build().into());
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reach {
+    Reached,
+    NoName(String),
+    NoPath(String),
+}
+
+/// Nothing listens on the port, and the refusal comes from the host itself.
+pub fn reach(host: &str) -> Reach {
+    const DISCARD: u16 = 9;
+    const PATIENCE: Duration = Duration::from_secs(20);
+    let address =
+        (host, DISCARD).to_socket_addrs().and_then(|mut all| all.next().ok_or(io::ErrorKind::NotFound.into()));
+    match address.map(|address| TcpStream::connect_timeout(&address, PATIENCE)) {
+        Err(error) => Reach::NoName(error.to_string()),
+        Ok(Err(error)) if error.kind() != io::ErrorKind::ConnectionRefused => Reach::NoPath(error.to_string()),
+        Ok(_) => Reach::Reached,
+    }
+}
 
 pub fn get(url: &str) -> io::Result<String> {
     let mut response = HTTP.get(url).call().map_err(io::Error::other)?;

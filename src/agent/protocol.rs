@@ -30,6 +30,8 @@ pub enum Request {
     /// For each line, the line with which a TCP server answers, or nothing if it hangs up. Or else why
     /// it cannot be reached.
     Lines { address: String, lines: Vec<String> },
+    /// A [`Reach`](super::Reach).
+    Reach { host: String },
     /// A string, or why there is none: the body of an HTTP GET.
     Get { url: String },
     /// Nothing.

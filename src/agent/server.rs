@@ -2,13 +2,14 @@
 //! hung mount does not silence the node.
 
 use std::cell::Cell;
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io::{BufRead, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
@@ -18,9 +19,11 @@ use super::{
 };
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
+/// Engines give from 1,024, which is too few, to 2^30, which Ceph takes minutes to close after a fork.
+const OPEN_FILES: u64 = 1 << 16;
 
 pub fn serve() -> Result<()> {
-    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    even_out()?;
     for line in std::io::stdin().lock().lines() {
         let Call { id, request } = serde_json::from_str(&line?).context("bad request")?;
         std::thread::spawn(move || {
@@ -39,6 +42,18 @@ pub fn serve() -> Result<()> {
                 Err(_) => Reply::Error { id, message: "the agent panicked".to_owned() },
             });
         });
+    }
+    Ok(())
+}
+
+/// Engines differ in what a process starts with, and the daemons inherit it.
+fn even_out() -> Result<()> {
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: Some(OPEN_FILES.min(maximum.unwrap_or(u64::MAX))), maximum })?;
+    // Podman makes it 0555, and root without `DAC_OVERRIDE` could make no folder there.
+    if std::fs::metadata("/")?.permissions().mode() & 0o200 == 0 {
+        std::fs::set_permissions("/", Permissions::from_mode(0o755)).context("cannot make / writable")?;
     }
     Ok(())
 }
@@ -70,6 +85,7 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Lines { address, lines } => {
             to_value(network::lines(&address, &lines, progress).map_err(|error| error.to_string()))
         }
+        Request::Reach { host } => to_value(network::reach(&host)),
         Request::Get { url } => to_value(network::get(&url).map_err(|error| error.to_string())),
         Request::Write { path, text } => to_value(write(&path, &text).context(path)?),
         Request::MakeDir { path } => to_value(std::fs::create_dir_all(&path).context(path)?),

@@ -36,7 +36,8 @@ struct Entry {
     listing: Listing,
     /// These two are of the best case that was caught, which may still be a candidate.
     signature: Signature,
-    steps: usize,
+    /// `None` if its log is lost.
+    steps: Option<usize>,
 }
 
 /// Less is better. A tag that is there by coincidence would let a finding swallow another one.
@@ -58,12 +59,16 @@ impl Catalogue {
             ids.sort_by_key(|id| listings.iter().position(|listing| listing.id == *id).unwrap_or(usize::MAX));
             for id in ids {
                 let folder = folder.finding(shelf, &id);
-                let best = Some(folder.candidate()).filter(Finding::holds_a_case).unwrap_or_else(|| folder.clone());
-                let StoredCase { verdict: Verdict { alarm, .. }, log, .. } = best.load()?;
+                let (listing, mut damage) = (listings.iter().find(|listing| listing.id == id), Vec::new());
+                let salvaged = folder.salvage(listing, summary, &mut damage);
+                damage.iter().for_each(|damage| bench.observer.notice(Event::Note(damage)));
+                folder.mend(&salvaged)?;
+                let StoredCase { verdict: Verdict { alarm, .. }, log, .. } =
+                    folder.candidate().load().unwrap_or(salvaged.caught);
                 let known = catalogue.known.iter().find(|known| shelf == Shelf::Known && known.id == id);
-                let listing = listings.iter().find(|listing| listing.id == id).cloned();
-                let listing = listing.unwrap_or_else(|| first_listing(id, alarm.signature.kind, known));
-                let mut entry = Entry { shelf, folder, listing, signature: alarm.signature, steps: log.steps.len() };
+                let listing = listing.cloned().unwrap_or_else(|| first_listing(id, alarm.signature.kind, known));
+                let steps = salvaged.has_log.then_some(log.steps.len());
+                let mut entry = Entry { shelf, folder, listing, signature: alarm.signature, steps };
                 entry.show(bench)?;
                 catalogue.entries.push(entry);
             }
@@ -85,6 +90,11 @@ impl Catalogue {
         matches!(self.place(signature), (None, None))
     }
 
+    /// Whether a case like this is on record, as a finding or as known.
+    pub fn has(&self, signature: &Signature) -> bool {
+        self.place(signature).1.is_some()
+    }
+
     /// The known case that covers a signature, and the entry that it belongs to.
     fn place(&self, signature: &Signature) -> (Option<&KnownCase>, Option<usize>) {
         let known = self.known.iter().find(|known| known.covers(signature));
@@ -95,13 +105,7 @@ impl Catalogue {
         (known, twin)
     }
 
-    pub fn add(
-        &mut self,
-        bench: Bench,
-        folder: &RunFolder,
-        case: &Case,
-        reproduced: Option<Reproduced>,
-    ) -> Result<Filed> {
+    pub fn add(&mut self, bench: Bench, run: &RunFolder, case: &Case, reproduced: Option<Reproduced>) -> Result<Filed> {
         let (signature, steps) = (&case.alarm.signature, case.log.steps.len());
         let (known, twin) = self.place(signature);
         let filed = known.map_or(if twin.is_some() { Filed::Repeat } else { Filed::New }, |_| Filed::Known);
@@ -110,9 +114,10 @@ impl Catalogue {
         }
         let (shelf, id) =
             known.map_or_else(|| (Shelf::Findings, self.free_id(signature)), |known| (Shelf::Known, known.id.clone()));
-        let (folder, listing) = (folder.finding(shelf, &id), first_listing(id, signature.kind, known));
-        let mut entry = Entry { shelf, folder, listing, signature: signature.clone(), steps };
-        save(bench, &entry.folder, case, reproduced)?;
+        let (folder, listing) = (run.finding(shelf, &id), first_listing(id, signature.kind, known));
+        let mut entry = Entry { shelf, folder, listing, signature: signature.clone(), steps: Some(steps) };
+        save_at_all_costs(bench, run, &entry.folder, case, reproduced)
+            .inspect_err(|_| bench.observer.notice(Event::Unsaved(case, true)))?;
         entry.show(bench)?;
         bench.observer.notice(Event::Filed(shelf, &entry.listing));
         self.entries.push(entry);
@@ -142,18 +147,20 @@ impl Entry {
     fn add_repeat(&mut self, bench: Bench, case: &Case) -> Result<()> {
         self.listing.occurrences += 1;
         let (signature, steps) = (&case.alarm.signature, case.log.steps.len());
-        if rank(signature, steps) >= rank(&self.signature, self.steps) || self.folder.minimal().holds_a_case() {
+        let is_no_better = self.steps.is_some_and(|had| rank(signature, steps) >= rank(&self.signature, had));
+        if is_no_better || self.folder.minimal().holds_a_case() {
             return Ok(());
         }
-        (self.signature, self.steps) = (signature.clone(), steps);
-        match self.listing.reproduced {
+        self.signature = signature.clone();
+        match self.steps.replace(steps).and(self.listing.reproduced) {
             Some(_) => save(bench, &self.folder.candidate(), case, None),
             None => save(bench, &self.folder, case, None).and_then(|()| self.show(bench)),
         }
     }
 
     fn show(&mut self, bench: Bench) -> Result<()> {
-        self.listing.describe(&self.folder)?;
+        let best = self.folder.best();
+        self.listing.describe(&self.folder, best.log_path(), best.verdict()?);
         bench.observer.notice(Event::Stored(&self.folder));
         Ok(())
     }
@@ -162,6 +169,26 @@ impl Entry {
 fn first_listing(id: String, kind: Kind, known: Option<&KnownCase>) -> Listing {
     let (title, source) = known.map(|known| (known.title.clone(), known.source.clone())).unzip();
     Listing { title: title.unwrap_or_default(), source, ..Listing::new(id, kind) }
+}
+
+/// For the only case of its kind. On a full disk it gets the reserve, and then goes without all that it can.
+pub fn save_at_all_costs(
+    bench: Bench,
+    run: &RunFolder,
+    finding: &Finding,
+    case: &Case,
+    reproduced: Option<Reproduced>,
+) -> Result<()> {
+    save(bench, finding, case, reproduced).or_else(|_| {
+        run.reserve.release();
+        save(bench, finding, case, reproduced).or_else(|error| {
+            save(bench, finding, &Case { samples: Vec::new(), daemon_logs: Vec::new(), ..case.clone() }, reproduced)?;
+            bench.observer.notice(Event::Note(&format!("the samples and the daemons' logs are left out: {error:#}")));
+            anyhow::Ok(())
+        })?;
+        run.reserve.take(run.dir());
+        Ok(())
+    })
 }
 
 pub fn save(bench: Bench, finding: &Finding, case: &Case, reproduced: Option<Reproduced>) -> Result<()> {

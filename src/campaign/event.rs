@@ -25,6 +25,8 @@ pub enum Event<'a> {
     Failed(&'a Case),
     /// A failure of a new kind is on record.
     Filed(Shelf, &'a Listing),
+    /// A case of a new kind could not be saved. Says whether it stands, or still needs its replays.
+    Unsaved(&'a Case, bool),
     /// What a finding's folder holds has changed.
     Stored(&'a Finding),
 }

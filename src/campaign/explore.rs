@@ -188,7 +188,8 @@ impl Explorer<'_> {
         });
         let mut examiner = Examiner::new(&round, number - 1, true);
         let result = trial::play(&mut round, &log, &mut examiner);
-        ledger.count(number, round.trace.hand_in(), examiner.notes)?;
+        // A failure goes on record even if the counters cannot.
+        let counted = ledger.count(number, round.trace.hand_in(), examiner.notes);
         let (spans, sprung) = (round.faults.spans.take(), round.faults.traps_sprung);
         let ending = ledger.timed(Phase::Resets, || round.end(result))?;
         let result = match &ending {
@@ -205,6 +206,7 @@ impl Explorer<'_> {
                 ledger.end_round(number, &filed).map(|()| case.alarm.signature.slug())?
             }
         };
+        counted?;
         ledger.levels(|levels| {
             let Some(level) = levels.last_mut() else { return };
             level.run += 1;

@@ -10,12 +10,12 @@ use anyhow::{Result, bail};
 use super::job::Job;
 use super::pool::Pool;
 use super::{Bench, Event, Ledger, filing};
-use crate::docker::Containers;
+use crate::docker::{Containers, FailedStart};
 use crate::error::{Interrupted, is_fatal};
 use crate::ops::counted;
 use crate::parallel::lock;
 use crate::search::SearchConfig;
-use crate::store::{Corpus, Phase, Progress, Setup};
+use crate::store::{Corpus, Phase, Progress, Setup, keep_daemon_logs};
 use crate::{interrupt, parallel};
 
 /// After this many lost rounds in a row for each job, the environment is taken to be broken for good.
@@ -54,7 +54,7 @@ pub fn fuzz(bench: Bench, campaign: &Campaign, ledger: &Ledger) -> Result<()> {
         progress.jobs = jobs as u32;
         progress.clone()
     });
-    filing::prove_held(bench, ledger)?;
+    filing::take_up_stopped(bench, ledger)?;
 
     let corpus = Corpus::open(&campaign.corpus.clone().unwrap_or_else(|| ledger.folder.corpus_dir()))?;
     let (pool, began) = (Mutex::new(Pool::new(corpus)), Instant::now());
@@ -132,7 +132,8 @@ impl Crew<'_> {
                 }
                 Err(error) => {
                     self.ledger.counters(|tally| tally.lost_rounds += 1);
-                    self.bench.observer.notice(Event::Note(&format!("lost a round: {error:#}")));
+                    let told = FailedStart::tell(&keep_daemon_logs(error, self.ledger.folder.dir()));
+                    self.bench.observer.notice(Event::Note(&format!("lost a round: {told}")));
                     self.ledger.save()?;
                     self.bench.observer.notice(Event::Doing("waiting for Docker"));
                     self.ledger.timed(Phase::Resets, || self.bench.lab.recover())?;

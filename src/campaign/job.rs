@@ -80,10 +80,7 @@ impl<'a> Job<'a> {
     /// Its first iteration has been claimed. `share` is this job's share of the machine.
     pub fn round(&mut self, share: RwLockReadGuard<()>) -> Result<()> {
         let Crew { bench, campaign, ledger, .. } = *self.crew;
-        self.round = ledger.progress(|progress| {
-            progress.rounds += 1;
-            progress.rounds
-        });
+        self.round = ledger.next_round();
         let seen = ledger.known_cases_seen();
         seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
         let (target, seed) = (bench.target.profile().name.to_owned(), mix(campaign.seed, self.round - 1) >> 32);
@@ -97,13 +94,14 @@ impl<'a> Job<'a> {
 
         let mut examiner = Examiner::new(&round, 0, true);
         let result = self.play(&mut round, &mut examiner);
-        self.count(&mut round, &mut examiner)?;
+        // A failure goes on record even if the counters cannot.
+        let counted = self.count(&mut round, &mut examiner);
         match ledger.timed(Phase::Resets, || round.end(result))? {
             Ending::Healthy => ledger.progress(|progress| progress.judged_rounds += 1),
             Ending::Spoiled(why, log) => self.give_up_on(&log, &why)?,
             Ending::Failed(case) => self.file(&case, share)?,
         }
-        Ok(())
+        counted
     }
 
     fn give_up_on(&self, log: &Log, why: &str) -> Result<()> {

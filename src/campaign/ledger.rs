@@ -1,5 +1,6 @@
 //! The record of a run, which all of its jobs write to: counters, timeline and catalogue.
 
+use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::Instant;
 
@@ -11,6 +12,7 @@ use super::trace::Lap;
 use super::{Bench, Event, KnownCase};
 use crate::bad_input;
 use crate::detect::{Dismissal, Signature, Stage};
+use crate::docker::FailedStart;
 use crate::parallel::lock;
 use crate::store::{
     Case, Dismissed, Level, Phase, Progress, Reproduced, RunFolder, Shelf, Stream, Stretch, Summary, Tally,
@@ -23,6 +25,8 @@ const BURST: f64 = 16.0;
 
 pub struct Ledger {
     pub folder: RunFolder,
+    /// The logs that were running when the run was cut short.
+    pub(super) stopped_logs: Vec<PathBuf>,
     books: Mutex<Books>,
     opened: Instant,
     /// The wall time before the run was resumed.
@@ -45,15 +49,19 @@ impl Ledger {
     }
 
     pub fn resume(folder: RunFolder, bench: Bench, known: Vec<KnownCase>) -> Result<Self> {
-        let summary = folder.summary()?;
+        let mut damage = Vec::new();
+        let mut summary = folder.salvage_summary(&mut damage)?;
+        damage.iter().for_each(|damage| bench.observer.notice(Event::Note(damage)));
         let (was, is) = (&summary.identity.version, &bench.lab.identity().version);
-        if was != is {
+        if was != is && !was.is_empty() {
             return Err(bad_input!("--resume: {} tested {was}, and its image now holds {is}", folder.dir().display()));
         }
-        if summary.running || summary.error.is_some() {
-            folder.keep_journals();
-        }
-        let ledger = Self::with(folder, bench, summary, known)?;
+        folder.set_damaged_aside()?;
+        let stopped_logs = if summary.running || summary.error.is_some() { folder.keep_journals() } else { Vec::new() };
+        // A case is saved before the summary that counts its round.
+        let progress = summary.search.get_or_insert_default();
+        progress.rounds = progress.rounds.max(folder.last_round());
+        let ledger = Self { stopped_logs, ..Self::with(folder, bench, summary, known)? };
         bench.observer.notice(Event::Resumed(&ledger.summary()));
         Ok(ledger)
     }
@@ -64,8 +72,11 @@ impl Ledger {
         let (earlier_secs, catalogue) = (summary.elapsed_secs, Catalogue::open(bench, &folder, &summary, known)?);
         let books =
             Books { summary, catalogue, timeline: folder.timeline(), dismissals: folder.dismissals(), saves_paid: 0.0 };
-        let ledger = Self { folder, books: Mutex::new(books), opened: Instant::now(), earlier_secs };
-        ledger.save().map(|()| ledger)
+        let ledger =
+            Self { folder, stopped_logs: Vec::new(), books: Mutex::new(books), opened: Instant::now(), earlier_secs };
+        ledger.save()?;
+        ledger.folder.reserve.take(ledger.folder.dir());
+        Ok(ledger)
     }
 
     pub fn summary(&self) -> Summary {
@@ -75,7 +86,8 @@ impl Ledger {
     /// Writes the summary for the last time.
     pub fn close(&self, error: Option<&anyhow::Error>) -> Result<()> {
         let books = &mut *lock(&self.books);
-        (books.summary.error, books.summary.running) = (error.map(|error| format!("{error:#}")), false);
+        (books.summary.error, books.summary.running) = (error.map(FailedStart::tell), false);
+        self.folder.reserve.release();
         self.folder.drop_empty_shelves();
         self.write(books)
     }
@@ -87,6 +99,14 @@ impl Ledger {
 
     pub(super) fn progress<T>(&self, work: impl FnOnce(&mut Progress) -> T) -> T {
         work(lock(&self.books).summary.search.get_or_insert_default())
+    }
+
+    /// From 1, and among those of all jobs.
+    pub(super) fn next_round(&self) -> u64 {
+        self.progress(|progress| {
+            progress.rounds += 1;
+            progress.rounds
+        })
     }
 
     pub(super) fn levels<T>(&self, work: impl FnOnce(&mut Vec<Level>) -> T) -> T {
@@ -147,6 +167,10 @@ impl Ledger {
 
     pub(super) fn is_new(&self, signature: &Signature) -> bool {
         lock(&self.books).catalogue.is_new(signature)
+    }
+
+    pub(super) fn has(&self, signature: &Signature) -> bool {
+        lock(&self.books).catalogue.has(signature)
     }
 
     pub(super) fn has_findings(&self) -> bool {

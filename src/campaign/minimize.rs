@@ -59,7 +59,8 @@ pub fn minimize_findings(bench: Bench, config: &MinimizeConfig, ledger: &Ledger)
 fn minimize(bench: Bench, config: &MinimizeConfig, ledger: &Ledger, id: &str) -> Result<()> {
     let note = |text: String| bench.observer.notice(Event::Note(&format!("minimising {id}: {text}")));
     let folder = ledger.folder.finding(Shelf::Findings, id);
-    let (first, minimal) = (folder.best().load()?, folder.minimal());
+    // One that has lost its log waits for its next case.
+    let (Ok(first), minimal) = (folder.best().load(), folder.minimal()) else { return Ok(()) };
     let mut shrinker = Shrinker::new(bench, config, &first.verdict.alarm.signature, &first.log);
     note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
     while let Some(case) = ledger.timed(Phase::Minimising, || shrinker.improve(ledger))? {

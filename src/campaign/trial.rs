@@ -27,7 +27,8 @@ pub fn replay(bench: Bench, log: &Log, ledger: &Ledger) -> Result<()> {
     ledger.counters(|tally| (tally.rounds, tally.iterations) = (1, 1));
     let mut examiner = Examiner::new(&round, 0, false);
     let result = play(&mut round, log, &mut examiner);
-    ledger.count(1, round.trace.hand_in(), examiner.notes)?;
+    // A failure goes on record even if the counters cannot.
+    let counted = ledger.count(1, round.trace.hand_in(), examiner.notes);
     match ledger.timed(Phase::Resets, || round.end(result))? {
         Ending::Failed(case) => {
             // For what is no imbalance, this run is itself the reproduction.
@@ -35,10 +36,10 @@ pub fn replay(bench: Bench, log: &Log, ledger: &Ledger) -> Result<()> {
                 true => filing::prove(bench, ledger, 1, &case, SIDE_BY_SIDE)?,
                 false => ledger.add(bench, &case, None)?,
             };
-            ledger.end_round(1, &filed.label(&case))
+            counted.and_then(|()| ledger.end_round(1, &filed.label(&case)))
         }
         Ending::Spoiled(why, _) => bail!("no verdict: {why}"),
-        Ending::Healthy => Ok(()),
+        Ending::Healthy => counted,
     }
 }
 

@@ -118,6 +118,9 @@ pub enum Command {
         ("Fish", "completions fish > ~/.config/fish/completions/themis.fish"),
     ]))]
     Completions { shell: clap_complete::Shell },
+    /// Run the script of a policy for `explore`
+    #[command(hide = true)]
+    Policy,
     /// Serve requests inside a node
     #[command(hide = true)]
     Agent {

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::args::{DoctorArgs, fault_setting};
 use super::config::installed;
-use super::{Config, Exit, print};
+use super::{Config, Exit, print, warn};
 use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
 use crate::campaign::{Bench, conformance};
@@ -14,19 +14,20 @@ use crate::docker::{Engine, ImageSource};
 use crate::error::Interrupted;
 use crate::report::Terminal;
 use crate::store::setting::Setting;
+use crate::store::{DEFAULT_PARENT, keep_daemon_logs};
 
 pub fn run(args: &DoctorArgs) -> Result<Exit> {
     if args.target.is_some() {
-        return conform(args).map(|()| Exit::Nothing);
+        return conform(args).map(|()| Exit::Nothing).map_err(|error| keep_daemon_logs(error, DEFAULT_PARENT.as_ref()));
     }
     let mut exit = Exit::Nothing;
     for target in TARGETS.iter() {
         let name = target.profile().name;
         match examine(*target) {
-            Ok(state) => print(&format!("ok    {name}: {state}\n")),
+            Ok(state) => print(&format!("ok    {name}: {state}\n"))?,
             Err(error) if error.is::<Interrupted>() => return Err(error),
             Err(error) => {
-                print(&format!("FAIL  {name}: {error:#}\n"));
+                print(&format!("FAIL  {name}: {error:#}\n"))?;
                 exit = Exit::Environment;
             }
         }
@@ -42,6 +43,7 @@ fn examine(target: &dyn Target) -> Result<String> {
         ImageSource::Supplied(_) => return Ok("needs your own image, so nothing was tried".to_owned()),
     };
     let engine = Engine::connect()?;
+    target.check_engine(&engine)?;
     let machine = format!("{}, {} of memory free", engine.describe()?, engine.free_memory()?.rounded());
     let image = recipe.default_tag();
     if !engine.has_image(&image)? {
@@ -53,7 +55,7 @@ fn examine(target: &dyn Target) -> Result<String> {
     }
     let Config { setup, search, .. } = Config::load(None, &[], Some(target.profile().name))?.0;
     let lab = target.open(Some(&image), &setup.cluster, search.demand(&setup.cluster), &|_| ())?;
-    Ok(format!("{machine}; a node with /dev/fuse started, and runs {}", lab.identity().version))
+    Ok(format!("{machine}; a node reached another, and runs {}", lab.identity().version))
 }
 
 fn conform(args: &DoctorArgs) -> Result<()> {
@@ -67,7 +69,7 @@ fn conform(args: &DoctorArgs) -> Result<()> {
         Config::load(None, &settings, args.target.as_deref())?;
     let (target, image) = (installed(target, args.prefix.as_deref())?, args.image.as_deref().or(image.as_deref()));
     // The suite is about the adapter, so it keeps clear of the system's known faults.
-    for (key, value) in known.load(target)?.into_iter().flat_map(|case| case.workaround) {
+    for (key, value) in known.load(target, &warn)?.into_iter().flat_map(|case| case.workaround) {
         setup.cluster.options.entry(key).or_insert(value);
     }
     let faults = search.faults_on(target, &setup.cluster).map_err(|cause| bad_input!("{cause}"))?;
@@ -77,6 +79,5 @@ fn conform(args: &DoctorArgs) -> Result<()> {
         terminal.line(&format!("ok    {check}"))
     })?;
     drop(terminal);
-    print(&format!("ok    {}: {} conforms\n", target.profile().name, lab.identity().version));
-    Ok(())
+    print(&format!("ok    {}: {} conforms\n", target.profile().name, lab.identity().version))
 }

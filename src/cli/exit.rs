@@ -1,8 +1,8 @@
 //! Exit codes.
 
-use std::io::Write;
-
+use crate::docker::FailedStart;
 use crate::error::{BadInput, Interrupted};
+use crate::text::say;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -20,9 +20,12 @@ impl Exit {
         let (exit, message) = if error.is::<Interrupted>() {
             (Self::Interrupted, "interrupted".to_owned())
         } else {
-            (if error.is::<BadInput>() { Self::BadInput } else { Self::Environment }, format!("error: {error:#}"))
+            (
+                if error.is::<BadInput>() { Self::BadInput } else { Self::Environment },
+                format!("error: {}", FailedStart::tell(error)),
+            )
         };
-        let _ = writeln!(std::io::stderr(), "{message}");
+        say(&message);
         exit
     }
 }

@@ -9,7 +9,7 @@ use humantime::format_duration;
 use super::args::{FuzzArgs, fault_setting};
 use super::config::installed;
 use super::run::{Place, Run};
-use super::{Config, Exit, resume};
+use super::{Config, Exit, resume, warn};
 use crate::adapter::Target;
 use crate::bad_input;
 use crate::campaign::{self, Bounds, Campaign};
@@ -30,7 +30,7 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
     let seed = *config.seed.get_or_insert_with(|| RandomState::new().hash_one(0) >> 32);
     let stored = resume::to_store(&config)?;
     folder.as_ref().map_or(Ok(()), |folder| resume::check_same_system(folder, &earlier, &stored))?;
-    let known = config.known.load(target)?;
+    let known = config.known.load(target, &warn)?;
     config.corpus.as_deref().map(Corpus::open).transpose()?;
 
     let Config { duration, iterations, operations, fail_fast, jobs, reuse_containers, .. } = config;

@@ -23,6 +23,6 @@ pub fn run(args: &ImageArgs) -> Result<Exit> {
     let terminal = Terminal::start();
     recipe.build(&Engine::connect()?, release, &tag, &|output| terminal.building(output))?;
     drop(terminal);
-    print(&format!("{tag}\n"));
+    print(&format!("{tag}\n"))?;
     Ok(Exit::Nothing)
 }

@@ -15,20 +15,25 @@ mod resume;
 mod run;
 mod targets;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser};
 
 use self::args::{Cli, Command};
 pub use self::config::Config;
 pub use self::exit::Exit;
-use crate::{agent, interrupt};
+use crate::text::{escaped, say};
+use crate::{agent, interrupt, search};
 
 pub fn main() -> Exit {
-    let command = Cli::parse().command;
+    let command = match Cli::try_parse() {
+        Ok(cli) => cli.command,
+        Err(usage) if usage.use_stderr() => usage.exit(),
+        Err(help) => return flushed(help.print()).map_or_else(|error| Exit::report(&error), |()| Exit::Nothing),
+    };
     let filter = tracing_subscriber::EnvFilter::try_from_env("THEMIS_LOG").unwrap_or_else(|_| "themis=warn".into());
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(false).init();
+    tracing_subscriber::fmt().with_env_filter(filter).with_writer(|| Diagnostics).with_ansi(false).init();
     dispatch(command).unwrap_or_else(|error| Exit::report(&error))
 }
 
@@ -50,16 +55,42 @@ fn dispatch(command: Command) -> Result<Exit> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "themis", &mut script);
-            print(&String::from_utf8_lossy(&script));
-            Ok(Exit::Nothing)
+            print(&String::from_utf8_lossy(&script)).map(|()| Exit::Nothing)
         }
+        Command::Policy => search::serve_policy().map(|()| Exit::Nothing),
         Command::Agent { link: Some(is_up), .. } => agent::set_link(is_up).map(|()| Exit::Nothing),
         Command::Agent { init: true, .. } => agent::reap_forever(),
         Command::Agent { init: false, .. } => agent::serve().map(|()| Exit::Nothing),
     }
 }
 
-/// To stdout. A reader that has gone away, such as `head`, does not change the exit code.
-fn print(text: &str) {
-    let _ = std::io::stdout().write_all(text.as_bytes());
+/// To stdout.
+fn print(text: &str) -> Result<()> {
+    flushed(std::io::stdout().write_all(escaped(text).as_bytes()))
+}
+
+/// A reader that has gone away, such as `head`, does not change the exit code.
+fn flushed(written: std::io::Result<()>) -> Result<()> {
+    match written.and_then(|()| std::io::stdout().flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write the result to standard output"),
+    }
+}
+
+fn warn(text: &str) {
+    say(&format!("warning: {text}"));
+}
+
+/// Where `THEMIS_LOG` goes. Each write is one event.
+struct Diagnostics;
+
+impl Write for Diagnostics {
+    fn write(&mut self, event: &[u8]) -> std::io::Result<usize> {
+        say(&String::from_utf8_lossy(event));
+        Ok(event.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
 }

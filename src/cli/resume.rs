@@ -5,9 +5,9 @@ use std::path::{PathBuf, absolute};
 
 use anyhow::Result;
 
-use super::Config;
 use super::args::FuzzArgs;
 use super::config::settings_in;
+use super::{Config, warn};
 use crate::bad_input;
 use crate::store::RunFolder;
 use crate::store::setting::{self, Setting};
@@ -21,7 +21,9 @@ pub fn reopen(args: &FuzzArgs) -> Result<(RunFolder, Vec<Setting>)> {
     let folder = RunFolder::reopen(&args.run.out.clone().or(in_settings).map_or_else(RunFolder::latest, Ok)?)?;
 
     let is_bound = |setting: &Setting| BOUNDS.contains(&setting.key.as_str());
-    let mut earlier = folder.config()?;
+    let mut damage = Vec::new();
+    let mut earlier = folder.salvage_config(&mut damage)?;
+    damage.iter().for_each(|damage| warn(damage));
     if args.duration.is_some() || args.iterations.or(args.operations).is_some() || given.iter().any(is_bound) {
         earlier.retain(|setting| !is_bound(setting));
     }

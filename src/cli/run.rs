@@ -12,7 +12,7 @@ use crate::docker::{self, Engine, ImageSource};
 use crate::error::BadInput;
 use crate::ops::{Bytes, ClusterConfig};
 use crate::report::{Terminal, summary_text};
-use crate::store::{RunFolder, json};
+use crate::store::{RunFolder, json, keep_daemon_logs};
 
 pub enum Place<'a> {
     /// Without a path, one is made up.
@@ -58,7 +58,7 @@ impl Run<'_> {
             false => Ledger::resume(folder, bench, self.known)
                 .and_then(|ledger| save_config(&ledger.folder).map(|()| ledger))?,
         };
-        let result = work(bench, &ledger);
+        let result = work(bench, &ledger).map_err(|error| keep_daemon_logs(error, ledger.folder.dir()));
         let closed = ledger.close(result.as_ref().err());
         let result = result.and(closed);
         drop(lab);
@@ -66,8 +66,10 @@ impl Run<'_> {
 
         let summary = ledger.summary();
         let resume = resume.filter(|_| result.as_ref().is_err_and(|error| !error.is::<BadInput>()));
-        print(&if self.json { json(&summary)? } else { summary_text(&summary, resume.as_deref()) });
-        Ok(match result.map_or_else(|error| Exit::report(&error), |()| Exit::Nothing) {
+        let printed = print(&if self.json { json(&summary)? } else { summary_text(&summary, resume.as_deref()) });
+        let exits: Vec<Exit> =
+            [result, printed].iter().filter_map(|one| one.as_ref().err().map(Exit::report)).collect();
+        Ok(match exits.first().copied().unwrap_or(Exit::Nothing) {
             // A finding stands even if the environment failed after it.
             Exit::Nothing | Exit::Environment if !summary.findings.is_empty() => Exit::Finding,
             exit => exit,

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::{Exit, print};
+use super::{Exit, print, warn};
 use crate::adapter::{self, Support, TARGETS, Target};
 use crate::campaign::KnownConfig;
 use crate::docker::{ImageSource, Recipe};
@@ -21,7 +21,7 @@ pub fn run(name: Option<&str>) -> Result<Exit> {
             rows.chain(["\n`themis targets NAME` gives a target's promise and operators.".to_owned()]).collect()
         }
     };
-    print(&(lines.join("\n") + "\n"));
+    print(&(lines.join("\n") + "\n"))?;
     Ok(Exit::Nothing)
 }
 
@@ -36,7 +36,7 @@ fn describe(target: &dyn Target) -> Result<Vec<String>> {
         ImageSource::None => None,
     });
     lines.extend(
-        KnownConfig::default().load(target)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
+        KnownConfig::default().load(target, &warn)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
     );
     lines.extend(
         (!profile.defaults.is_empty()).then(|| format!("\nIts own defaults:\n\n{}", profile.defaults.trim_end())),

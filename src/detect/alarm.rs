@@ -2,12 +2,15 @@
 
 use std::collections::BTreeSet;
 
+use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
+use strum::{VariantArray, VariantNames};
 
-use crate::load::{BalancerReport, Resource, Spread};
-use crate::ops::Bytes;
+use super::Consistency;
+use crate::load::{BalancerReport, Harm, Resource, Spread};
+use crate::ops::{Bytes, Mark};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Kind {
@@ -31,6 +34,20 @@ impl Kind {
         matches!(self, Self::Cpu | Self::Network | Self::Hang | Self::Migration)
     }
 
+    /// The tags that the detector gives it on any system.
+    pub fn tags(self) -> Vec<String> {
+        let (plain, models) = match self {
+            Self::Storage => (Mark::VARIANTS, &[][..]),
+            Self::Cpu | Self::Network => (&["management", "storage"][..], &[][..]),
+            Self::DataLoss => (Harm::VARIANTS, Consistency::value_variants()),
+            Self::Crash => (&[][..], &[][..]),
+            Self::Hang => (&["operation", "migration", "heal"][..], &[][..]),
+            Self::Migration => (&["rebalance", "removal"][..], &[][..]),
+        };
+        let after_loss = models.iter().flat_map(|model| plain.iter().map(move |harm| format!("{model}-{harm}")));
+        plain.iter().map(|tag| (*tag).to_owned()).chain(after_loss).collect()
+    }
+
     /// How many of `n` replays must fail too. Unlike bytes and requests, CPU time also depends on
     /// what else the machine is doing.
     pub fn replays_needed(self, n: u32) -> u32 {
@@ -49,7 +66,7 @@ impl From<Resource> for Kind {
 }
 
 /// Where the bytes of a storage imbalance come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Cause {
@@ -81,6 +98,17 @@ impl Signature {
     pub fn matches(&self, other: &Self) -> bool {
         let alike = self.tags == other.tags || !self.tags.is_disjoint(&other.tags);
         self.kind == other.kind && self.cause == other.cause && alike
+    }
+
+    /// As much as a slug tells. `None` if it begins with no kind.
+    pub fn from_slug(slug: &str) -> Option<Self> {
+        fn first<T: VariantArray + Copy + ToString>(text: &str) -> Option<(T, &str)> {
+            let rest = |word: &T| text.strip_prefix(&word.to_string().replace('_', "-"));
+            T::VARIANTS.iter().find_map(|word| Some((*word, rest(word)?.trim_start_matches('-'))))
+        }
+        let (kind, rest) = first(slug)?;
+        let (cause, tag) = first(rest).map_or((None, rest), |(cause, tag)| (Some(cause), tag));
+        Some(Self { cause, ..Self::new(kind, Some(tag).filter(|tag| !tag.is_empty())) })
     }
 
     /// Usable as a file name, such as `storage-stranded-hard-linked`.

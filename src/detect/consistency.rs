@@ -222,6 +222,9 @@ impl<'a> Legal<'a> {
                 }
             }
         }
+        let names = self.history.names.iter().rev();
+        let first_names: BTreeMap<usize, &FsPath> =
+            names.filter_map(|(path, states)| Some((states.last()?.1.inode()?, path))).collect();
         let files = self.history.files.iter().enumerate().filter(|(_, file)| !file.is_unsure);
         let torn = files.filter_map(|(id, file)| {
             let floor = self.floor(file.links.iter().map(|(update, _)| *update));
@@ -232,8 +235,7 @@ impl<'a> Legal<'a> {
                 return Some(Damage { path: certain[1].clone(), harm: Harm::Unexpected, detail });
             }
             let is_lost = floor.is_some() && possible.is_empty() && counts().all(|count| count > 0);
-            let names = self.history.names.keys().filter(|_| is_lost);
-            let path = names.into_iter().find(|path| self.history.held(path).inode() == Some(id))?.clone();
+            let path = (*first_names.get(&id).filter(|_| is_lost)?).clone();
             Some(Damage { path, harm: Harm::Missing, detail: "is under neither its old name nor its new".to_owned() })
         });
         torn.collect()

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use bollard::errors::Error;
 use bollard::query_parameters::{
     ListContainersOptions, ListNetworksOptions, ListVolumesOptions, RemoveContainerOptions, RemoveVolumeOptions,
 };
@@ -61,7 +62,8 @@ fn sweep(engine: &Engine, selector: &str, doomed: impl Fn(&Labels) -> bool) -> R
     let (api, filters) = (&engine.api, || labels::filter(selector));
 
     let options = ListContainersOptions { all: true, filters: filters(), ..Default::default() };
-    let containers = engine.call("list containers", api.list_containers(Some(options)))?;
+    let containers =
+        persist_while(is_unreadable, || engine.call("list containers", api.list_containers(Some(options.clone()))))?;
     let containers = choose(containers.into_iter().map(|container| (container.id, container.labels)).collect());
     // One object that Docker will not give up must not keep the others there.
     let mut results = Vec::new();
@@ -89,15 +91,22 @@ fn sweep(engine: &Engine, selector: &str, doomed: impl Fn(&Labels) -> bool) -> R
 /// Docker refuses to remove an object while another call on it is under way.
 fn persist(remove: impl Fn() -> Result<()>) -> Result<()> {
     let refused = |error: &anyhow::Error| {
-        matches!(error.downcast_ref(), Some(bollard::errors::Error::DockerResponseServerError { .. }))
+        matches!(error.downcast_ref(), Some(Error::DockerResponseServerError { .. })) && !is_not_found(error)
     };
-    let mut attempts = 1;
-    loop {
-        match remove() {
-            Err(error) if is_not_found(&error) => return Ok(()),
-            Err(error) if refused(&error) && attempts < ATTEMPTS => std::thread::sleep(Duration::from_millis(500)),
+    persist_while(refused, remove).or_else(|error| if is_not_found(&error) { Ok(()) } else { Err(error) })
+}
+
+/// For a moment after a container has ended, Podman lists it as `stopped`, which Docker's API does not know.
+fn is_unreadable(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::JsonDataError { .. } | Error::JsonSerdeError { .. }))
+}
+
+fn persist_while<T>(passes: impl Fn(&anyhow::Error) -> bool, call: impl Fn() -> Result<T>) -> Result<T> {
+    for _ in 1..ATTEMPTS {
+        match call() {
+            Err(error) if passes(&error) => std::thread::sleep(Duration::from_millis(500)),
             result => return result,
         }
-        attempts += 1;
     }
+    call()
 }

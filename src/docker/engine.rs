@@ -5,13 +5,13 @@ use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use bollard::Docker;
+use bollard::{API_DEFAULT_VERSION, Docker};
 use tokio::runtime::Runtime;
 
+use super::context::{self, Endpoint};
 use crate::interrupt;
 use crate::ops::Bytes;
 
-const DEFAULT_ENDPOINT: &str = "unix:///var/run/docker.sock";
 const CONNECT_DEADLINE: Duration = Duration::from_secs(20);
 /// How long a run waits for an engine that has gone away.
 const ABSENCE: Duration = Duration::from_secs(300);
@@ -20,33 +20,46 @@ const CALL_DEADLINE: Duration = Duration::from_secs(120);
 pub struct Engine {
     pub(super) api: Docker,
     pub(super) runtime: Runtime,
-    endpoint: String,
+    pub(super) endpoint: String,
 }
 
 impl Engine {
-    /// Connects to `DOCKER_HOST`, or to the local socket.
+    /// Connects to the engine that the `docker` command would use.
     pub fn connect() -> Result<Self> {
-        let endpoint = std::env::var("DOCKER_HOST").ok().filter(|host| !host.is_empty());
-        let endpoint = endpoint.unwrap_or_else(|| DEFAULT_ENDPOINT.to_owned());
+        let Endpoint { host: endpoint, tls, context } = context::endpoint()?;
         if endpoint
             .strip_prefix("ssh://")
             .and_then(|host| host.rsplit_once(':'))
             .is_some_and(|(_, port)| port.parse::<u16>().is_ok())
         {
-            bail!("cannot use DOCKER_HOST={endpoint}: leave the port out, and give it in ~/.ssh/config");
+            bail!("cannot use Docker at {endpoint}: leave the port out, and give it in ~/.ssh/config");
         }
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let negotiate = async {
-            let api = Docker::connect_with_host(&endpoint)?.with_timeout(CONNECT_DEADLINE);
-            api.negotiate_version().await
+            let api = match tls.map(|dir| ["key.pem", "cert.pem", "ca.pem"].map(|name| dir.join(name))) {
+                Some([key, cert, ca]) => Docker::connect_with_ssl(&endpoint, &key, &cert, &ca, 0, API_DEFAULT_VERSION)?,
+                None => Docker::connect_with_host(&endpoint)?,
+            };
+            api.with_timeout(CONNECT_DEADLINE).negotiate_version().await
         };
-        let api = runtime.block_on(interruptible(negotiate))?.map_err(|error| unreachable(&endpoint, &error))?;
+        let api =
+            runtime.block_on(interruptible(negotiate))?.map_err(|error| unreachable(&endpoint, context, &error))?;
         Ok(Self { api: api.with_timeout(CALL_DEADLINE), runtime, endpoint })
     }
 
     pub fn describe(&self) -> Result<String> {
-        let version = self.call("read Docker's version", self.api.version())?.version;
-        Ok(format!("Docker {} at {}", version.unwrap_or_default(), self.endpoint))
+        let version = self.call("read Docker's version", self.api.version())?;
+        let is_podman = version.components.iter().flatten().any(|part| part.name.starts_with("Podman"));
+        let name = if is_podman { "Podman" } else { "Docker" };
+        Ok(format!("{name} {} at {}", version.version.unwrap_or_default(), self.endpoint))
+    }
+
+    /// Why root in a container is not the host's root, if so.
+    pub fn user_namespace(&self) -> Result<Option<&'static str>> {
+        let options = self.call("ask Docker how it runs", self.api.info())?.security_options.unwrap_or_default();
+        let has = |name: &str| options.iter().any(|option| option.split(',').any(|part| part == name));
+        let ways = [("name=rootless", "is rootless"), ("name=userns", "runs with userns-remap")];
+        Ok(ways.into_iter().find(|(name, _)| has(name)).map(|(_, way)| way))
     }
 
     /// Waits out a restart.
@@ -124,7 +137,7 @@ pub(super) fn is_not_found(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(bollard::errors::Error::DockerResponseServerError { status_code: 404, .. }))
 }
 
-fn unreachable(endpoint: &str, error: &bollard::errors::Error) -> anyhow::Error {
+fn unreachable(endpoint: &str, context: Option<String>, error: &bollard::errors::Error) -> anyhow::Error {
     let causes = || std::iter::successors(Some(error as &(dyn Error + 'static)), |&error| error.source());
     let denied = causes()
         .filter_map(|cause| cause.downcast_ref::<std::io::Error>())
@@ -136,12 +149,13 @@ fn unreachable(endpoint: &str, error: &bollard::errors::Error) -> anyhow::Error 
         );
     }
     if let bollard::errors::Error::UnsupportedURISchemeError { .. } = error {
-        return anyhow!("cannot use DOCKER_HOST={endpoint}: it must start with unix://, tcp:// or ssh://");
+        return anyhow!("cannot use Docker at {endpoint}: it must start with unix://, tcp:// or ssh://");
     }
     let cause = causes().last().map(ToString::to_string).unwrap_or_default();
-    let advice = match endpoint.starts_with("unix://") {
-        true => "start it, or run scripts/setup.sh to install it",
-        false => "see what `docker version` says with the same DOCKER_* variables",
+    let advice = match (context, endpoint.starts_with("unix://")) {
+        (Some(name), _) => format!("start it, or leave the context `{name}` with `docker context use default`"),
+        (None, true) => "start it, or run scripts/setup.sh to install it".to_owned(),
+        (None, false) => "see what `docker version` says with the same DOCKER_* variables".to_owned(),
     };
     anyhow!("no Docker engine answers at {endpoint} ({cause}): {advice}")
 }

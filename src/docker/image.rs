@@ -9,7 +9,7 @@ use bollard::query_parameters::BuildImageOptions;
 use futures_util::StreamExt;
 
 use super::engine::{interruptible, is_not_found};
-use super::{Engine, labels, payload};
+use super::{Engine, context, labels, payload};
 use crate::bad_input;
 
 /// How long a build may print nothing.
@@ -139,7 +139,8 @@ impl Recipe {
             ),
         };
         progress(&format!("building {tag} from {base}"));
-        let mut arguments = HashMap::from([("BASE".to_owned(), base)]);
+        let mut arguments = context::proxy_arguments(&engine.endpoint, engine.is_local());
+        arguments.insert("BASE".to_owned(), base);
         if let Releases::Versions { .. } = self.releases {
             arguments.insert("RELEASE".to_owned(), release.to_owned());
         }

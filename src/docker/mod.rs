@@ -6,7 +6,9 @@
 
 mod cable;
 mod clean;
+mod context;
 mod engine;
+mod failed_start;
 mod image;
 mod labels;
 mod link;
@@ -17,6 +19,7 @@ mod site;
 
 pub use clean::{Swept, clean, clean_after};
 pub use engine::Engine;
+pub use failed_start::FailedStart;
 pub use image::{BuildProgress, ImageSource, Recipe, Releases};
 pub use labels::this_process;
 pub use node::{Node, logs, require_awake};

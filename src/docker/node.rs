@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 
 use super::link::{DEADLINE, Link};
 use super::{Site, cable, clean};
-use crate::agent::{Counters, Listed, Ran, Request};
+use crate::agent::{Counters, Listed, Ran, Reach, Request};
 use crate::error::Stalled;
 use crate::ops::{Bytes, limits};
 use crate::parallel;
@@ -76,6 +76,21 @@ impl Node<'_> {
             );
         }
         Ok(())
+    }
+
+    /// Fails unless it finds `other` by its name, and gets through to it.
+    pub fn require_path_to(&self, other: &Node) -> Result<()> {
+        match self.ask(Request::Reach { host: other.host().to_owned() })? {
+            Reach::Reached => Ok(()),
+            Reach::NoName(cause) => bail!(
+                "one node cannot look up the name of another ({cause}): the engine's networks need DNS, which Podman \
+                 has with aardvark-dns"
+            ),
+            Reach::NoPath(cause) => bail!(
+                "one node cannot reach another on an internal network ({cause}): let the host's firewall forward \
+                 within Docker's bridges. With firewalld, that takes Docker 25.0.3 or later"
+            ),
+        }
     }
 
     /// The end of a file, or nothing if there is none.

@@ -3,7 +3,9 @@
 //! An image may have an older C library than the host, so the binary travels with its own loader
 //! and libraries.
 
+use std::collections::BTreeMap;
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -12,6 +14,8 @@ pub const DIR: &str = "/.themis";
 const SELF: &str = "/proc/self/exe";
 const BINARY: &str = "themis";
 const LOADER: &str = "loader";
+/// Before 2.34, glibc loads these when it first looks up a name, so no trace lists them.
+const NAME_SERVICES: [&str; 3] = ["libnss_files.so.2", "libnss_dns.so.2", "libresolv.so.2"];
 
 pub struct Payload {
     pub archive: Vec<u8>,
@@ -33,8 +37,8 @@ pub fn pack() -> Result<Payload> {
     command.push(format!("{DIR}/{BINARY}"));
 
     let mut builder = tar::Builder::new(Vec::new());
-    for (name, path) in libraries.into_iter().chain([(BINARY, SELF)]) {
-        let file = fs::File::open(path).with_context(|| format!("cannot read {path}"))?;
+    for (name, path) in with_name_services(&libraries).into_iter().chain([(BINARY, SELF.into())]) {
+        let file = fs::File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         builder.append_data(&mut header(file.metadata()?.len()), name, file)?;
     }
     Ok(Payload { archive: builder.into_inner()?, command })
@@ -66,6 +70,15 @@ fn libraries(trace: &str) -> Vec<(&str, &str)> {
     entries.collect()
 }
 
+fn with_name_services<'a>(libraries: &[(&'a str, &str)]) -> BTreeMap<&'a str, PathBuf> {
+    let libc = libraries.iter().filter(|(name, _)| *name == "libc.so.6").map(|(_, path)| Path::new(path));
+    let services = libc.flat_map(|libc| NAME_SERVICES.map(|name| (name, libc.with_file_name(name))));
+    services
+        .filter(|(_, path)| path.exists())
+        .chain(libraries.iter().map(|(name, path)| (*name, path.into())))
+        .collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,5 +88,14 @@ mod tests {
         let trace = "\tlinux-vdso.so.1 (0x00007ffd)\n\tlibc.so.6 => /lib/libc-2.31.so (0x00007f1c)\n\t/lib64/ld-linux-x86-64.so.2 (0x00007f1d)\n";
         assert_eq!(libraries(trace), [("libc.so.6", "/lib/libc-2.31.so"), (LOADER, "/lib64/ld-linux-x86-64.so.2")]);
         assert_eq!(libraries("themis 0.1.0\n"), []);
+    }
+
+    #[test]
+    fn takes_the_name_services_that_lie_beside_the_c_library() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(dir.path().join("libnss_dns.so.2"), "").unwrap();
+        let libc = dir.path().join("libc.so.6");
+        let packed = with_name_services(&[("libc.so.6", libc.to_str().unwrap())]);
+        assert_eq!(Vec::from_iter(packed.into_keys()), ["libc.so.6", "libnss_dns.so.2"]);
     }
 }

@@ -14,13 +14,14 @@ use bollard::query_parameters::CreateContainerOptions;
 
 use super::labels::{self, Labels};
 use super::link::Link;
-use super::{Node, Site, clean};
+use super::{FailedStart, Node, Site, clean, logs};
 use crate::agent::Request;
+use crate::error::Interrupted;
 use crate::interrupt;
 use crate::parallel::{self, lock};
 
 const FUSE: &str = "/dev/fuse";
-/// How long a container may be silent while it is being cleaned.
+/// How long a container may be silent while it is being cleaned, or asked for its logs.
 const SCRUB: Duration = Duration::from_secs(10);
 
 /// A host's second name, for a system that takes none without a dot.
@@ -32,7 +33,8 @@ pub fn dotted(host: impl std::fmt::Display) -> String {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Privileges {
     pub capabilities: &'static [&'static str],
-    /// Mounts file systems: `SYS_ADMIN`, `/dev/fuse`, and no AppArmor profile, as Docker's forbids it.
+    /// Mounts file systems: `SYS_ADMIN`, `/dev/fuse`, no AppArmor profile, as Docker's forbids it, and no
+    /// SELinux label, under which a tmpfs cannot be resized.
     pub mounts: bool,
 }
 
@@ -98,6 +100,20 @@ impl<'a> Sandbox<'a> {
         let node = node.inspect_err(|_| self.is_sound.store(false, Ordering::Relaxed))?;
         lock(&self.used).push((Arc::clone(&node.link), privileges));
         Ok(node)
+    }
+
+    /// Adds to the error that stopped a cluster's start what its nodes have logged under `dir`.
+    pub fn failed_start(&self, error: anyhow::Error, dir: &str) -> anyhow::Error {
+        if error.is::<Interrupted>() {
+            return error;
+        }
+        let links: Vec<_> = lock(&self.used).iter().map(|(link, _)| Arc::clone(link)).collect();
+        let answering = parallel::map(links, |link| {
+            let node = Node { site: self.site, link };
+            node.attempt::<()>("", Request::MakeDir { path: dir.to_owned() }, SCRUB).map(|()| node)
+        });
+        let nodes: Vec<Node> = answering.into_iter().flatten().collect();
+        error.context(FailedStart { daemon_logs: logs(nodes.iter(), dir).unwrap_or_default(), kept_in: None })
     }
 
     fn make(&self, host: &str, privileges: Privileges) -> Result<Node<'a>> {
@@ -166,7 +182,7 @@ impl<'a> Sandbox<'a> {
         };
         if privileges.mounts {
             host_config.cap_add.get_or_insert_default().push("SYS_ADMIN".to_owned());
-            host_config.security_opt = strings(&["apparmor=unconfined"]);
+            host_config.security_opt = strings(&["apparmor=unconfined", "label=disable"]);
             host_config.devices = Some(vec![DeviceMapping {
                 path_on_host: Some(FUSE.to_owned()),
                 path_in_container: Some(FUSE.to_owned()),

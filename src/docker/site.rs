@@ -11,6 +11,7 @@ use bollard::query_parameters::UploadToContainerOptions;
 use super::labels::{self, Labels};
 use super::sandbox::Berth;
 use super::{Engine, clean, payload};
+use crate::interrupt::Leftover;
 use crate::parallel::lock;
 
 pub struct Site {
@@ -23,6 +24,7 @@ pub struct Site {
     pub(super) berths: Mutex<Vec<Berth>>,
     /// Clusters that could not be removed.
     debris: Mutex<Vec<String>>,
+    _leftover: Leftover,
 }
 
 impl Site {
@@ -31,7 +33,8 @@ impl Site {
         let payload = payload::pack()?;
         let run = format!("themis-{:08x}", RandomState::new().hash_one(std::process::id()) as u32);
         let (clusters, berths, debris) = Default::default();
-        let site = Self { engine, image, command: payload.command, run, clusters, berths, debris };
+        let _leftover = Leftover::new(format!("`themis clean` removes the containers, networks and volume of {run}"));
+        let site = Self { engine, image, command: payload.command, run, clusters, berths, debris, _leftover };
         let (engine, api) = (&site.engine, &site.engine.api);
 
         let volume =

@@ -37,6 +37,7 @@ impl Layer {
         }
     }
 
+    /// A line that begins with `lazyfs:` is there for LazyFS's scripts, which wait for its words.
     pub fn say(&mut self, line: impl std::fmt::Display) {
         // A log that cannot be written must not become an error of the program under test.
         let _ = self.log.write_all(format!("{line}\n").as_bytes());
@@ -111,6 +112,7 @@ impl Layer {
                 Action::Crash => {
                     self.say(format!("fault: crash {timing} {call}"));
                     self.report("lost");
+                    self.say(format!("lazyfs: Killing LazyFS pid {}!", std::process::id()));
                     self.has_crashed = true;
                     return Err(Errno::NOTCONN.into());
                 }
@@ -161,7 +163,7 @@ impl Layer {
             self.say(format!("warning: {} never fired", counted(self.injector.waiting() as u64, "fault")));
         }
         self.has_crashed = true;
-        self.disk.flush_all()
+        self.disk.flush_all().inspect(|()| self.say("lazyfs: stopping LazyFS"))
     }
 
     fn clear(&mut self) -> Result<JoinHandle<()>> {

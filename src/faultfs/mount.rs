@@ -19,6 +19,7 @@ use super::fuse::Fuse;
 use super::layer::Layer;
 use super::places::{SOURCE, is_faultfs};
 use super::{Command, Config, Places};
+use crate::interrupt::Leftover;
 use crate::ops::limits;
 use crate::parallel::lock;
 use crate::text::to_text;
@@ -54,6 +55,10 @@ pub fn serve(places: &Places, config: Config) -> Result<()> {
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
     let session = mount(Fuse::new(Arc::clone(&layer)), places)?;
+    let _leftover = Leftover::new(format!(
+        "unsynced data is lost; `fusermount3 -u {}` removes the mount",
+        places.mountpoint.display()
+    ));
     lock(&layer).kernel = Some(session.notifier());
     let session = std::thread::spawn(move || session.run());
     let _ = writeln!(
@@ -62,6 +67,7 @@ pub fn serve(places: &Places, config: Config) -> Result<()> {
         places.mountpoint.display(),
         fifo_path.display()
     );
+    lock(&layer).say("lazyfs: running LazyFS...");
     let listener = Listener { layer: Arc::clone(&layer), places: places.clone(), name: fifo_path, completed };
     std::thread::spawn(move || listener.listen(fifo));
 
@@ -165,13 +171,16 @@ impl Listener {
             return Ok(());
         }
         let command = Command::parse(&line, origin, &self.places)?;
-        let mut layer = lock(&self.layer);
+        let (mut layer, is_crash) = (lock(&self.layer), line.trim().starts_with("lazyfs::crash"));
         // Or a checkpoint could store what a crash has lost.
         let clearing = if layer.has_crashed { None } else { layer.obey(command).context(origin.to_owned())? };
+        if is_crash {
+            layer.say("lazyfs: received: VALID crash fault");
+        }
         drop(layer);
         if let Some(clearing) = clearing {
             let _ = clearing.join();
-            lock(&self.layer).say("finished::clear-cache");
+            lock(&self.layer).say("lazyfs: clear cache request submitted...\nfinished::clear-cache");
             let acknowledged = self.completed.as_ref().map(|mut fifo| fifo.write_all(b"finished::clear-cache\n"));
             acknowledged.transpose().context("nobody reads fifo_path_completed")?;
         }

@@ -70,6 +70,15 @@ impl FromStr for Bytes {
         if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) && text.starts_with(|c: char| c.is_ascii_digit()) {
             return Err(format!("`{text}` is ambiguous: write {text}iB (powers of 1024) or {text}B (powers of 1000)"));
         }
+        let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+        if number.contains(',') {
+            return Err(format!("`{text}` holds a comma: write a size as 1500 or 1.5GiB"));
+        }
+        // In half of the world, a dot parts the thousands.
+        let fraction = number.trim().split_once('.').map(|(_, fraction)| fraction);
+        if fraction.is_some_and(|fraction| fraction == "000" || ["", "b", "B"].contains(&unit)) {
+            return Err(format!("`{text}` is ambiguous: write thousands with no dot, and a fraction as 1.5KiB"));
+        }
         parse_size::parse_size(text)
             .map(Self)
             .map_err(|_| format!("`{text}` is not a size, such as 4096, 256KiB or 10MB"))
@@ -120,7 +129,9 @@ mod tests {
 
     #[test]
     fn refuses_what_it_would_have_to_guess() {
-        for text in ["4K", "-1", "", "big", "1,5MiB", "99999999999TiB"] {
+        for text in
+            ["4K", "-1", "", "big", "1,5MiB", "1.000", "1.5", "2.048 B", "1.000KiB", "1.000.000", "99999999999TiB"]
+        {
             assert!(text.parse::<Bytes>().is_err(), "{text}");
         }
     }

@@ -25,6 +25,8 @@ pub const PATH_BYTES: usize = 1024;
 pub const MOVED_PATH_BYTES: usize = 3072;
 pub const BATCH: u32 = 100_000;
 pub const NAMES: usize = 1_000_000;
+/// Under faultfs, each name that a renamed directory takes along has a history of its own.
+pub const CARRIED_NAMES: usize = 1_000_000;
 pub const FILE_SIZE: Bytes = Bytes::gib(64);
 pub const VOLUME_SIZE: RangeInclusive<Bytes> = Bytes::mib(16)..=Bytes::gib(1 << 20);
 pub const NODES: u32 = 1000;

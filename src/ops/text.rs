@@ -21,7 +21,7 @@ impl Operands {
     fn new(operator: Operator, words: &[String]) -> Result<Self, String> {
         let mut positional = VecDeque::new();
         let mut named = BTreeMap::new();
-        for word in glue_units(words) {
+        for word in glue(words) {
             match word.split_once('=').filter(|_| !word.starts_with('/')) {
                 Some((key, value)) => {
                     if named.insert(key.to_ascii_lowercase(), value.to_owned()).is_some() {
@@ -76,6 +76,9 @@ impl Operands {
 
     fn number(&mut self, key: &str, least: u32) -> Result<Option<u32>, String> {
         let Some(text) = self.named.remove(key) else { return Ok(None) };
+        if text.contains([',', '.']) {
+            return Err(format!("{key} is a whole number with no comma or dot, such as 1000, not `{text}`"));
+        }
         let number = text.parse().ok().filter(|n| (least..=limits::BATCH).contains(n));
         number
             .map(Some)
@@ -151,17 +154,19 @@ impl Operands {
     }
 }
 
-/// Joins a number and the unit after it, so that `10 MB` reads as `10MB`.
-fn glue_units(words: &[String]) -> Vec<String> {
+/// Joins what spaces have parted, so that `10 MB` reads as `10MB`, and `count = 3` as `count=3`.
+fn glue(words: &[String]) -> Vec<String> {
     let mut glued: Vec<String> = Vec::new();
-    for word in words {
-        let is_unit = !word.is_empty() && word.chars().all(|c| c.is_ascii_alphabetic());
-        let after_number = |last: &&mut String| {
-            !last.starts_with('/') && last.rsplit('=').next().is_some_and(|n| n.parse::<f64>().is_ok())
+    for (nth, word) in words.iter().enumerate() {
+        let is_key = words.get(nth + 1).is_some_and(|next| next.starts_with('='));
+        let is_unit = !word.is_empty() && word.chars().all(|c| c.is_ascii_alphabetic()) && !is_key;
+        let goes_on = |last: &&mut String| {
+            let is_number = last.rsplit('=').next().is_some_and(|n| n.replace(',', "").parse::<f64>().is_ok());
+            !last.starts_with('/') && ((is_number && is_unit) || last.ends_with(['=', ',']) || word.starts_with('='))
         };
-        match glued.last_mut().filter(after_number) {
-            Some(last) if is_unit => last.push_str(word),
-            _ => glued.push(word.clone()),
+        match glued.last_mut().filter(goes_on) {
+            Some(last) => last.push_str(word),
+            None => glued.push(word.clone()),
         }
     }
     glued
@@ -170,7 +175,9 @@ fn glue_units(words: &[String]) -> Vec<String> {
 impl Op {
     /// Splits a line into words. A `#` at the start of a word begins a comment.
     pub fn words(line: &str) -> Result<Vec<String>, String> {
-        shlex::split(line).ok_or_else(|| "a quote is not closed".to_owned())
+        let cause =
+            if line.ends_with('\\') { "a line cannot go on after a backslash" } else { "a quote is not closed" };
+        shlex::split(line).ok_or_else(|| cause.to_owned())
     }
 
     /// A word as [`Self::words`] and a shell will read it back.
@@ -315,7 +322,7 @@ mod tests {
     #[test]
     fn loose_spellings_read_as_the_canonical_line() {
         for (loose, canonical) in [
-            ("CREATE\t/d//f/  10 MB   Count=3 # note", "create /d/f 10000000 count=3"),
+            ("CREATE\t/d//f  10 MB   Count = 3 # note", "create /d/f 10000000 count=3"),
             ("truncate_overwrite /f 1KiB", "truncate-overwrite /f 1KiB"),
             ("add_mn M2", "add_MN m2"),
             ("write /f 4 KiB offset=64 KiB", "write /f 4KiB offset=64KiB"),

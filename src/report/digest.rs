@@ -8,12 +8,13 @@ use serde::Serialize;
 
 use crate::detect::Signature;
 use crate::ops::Operator;
-use crate::store::{Counts, Finding, Listing, Phase, RunFolder, Shelf, StoredCase, Summary, Tally};
+use crate::store::{Counts, Damage, Finding, Listing, Phase, RunFolder, Salvaged, Shelf, StoredCase, Summary, Tally};
 use crate::{adapter, bad_input};
 
 pub struct Run {
     pub folder: RunFolder,
     pub summary: Summary,
+    pub damage: Damage,
 }
 
 impl Run {
@@ -25,7 +26,7 @@ impl Run {
     pub fn trouble(&self) -> Option<&str> {
         let unended =
             self.summary.running.then_some("it has not ended: it is still going, was killed, or its disk was full");
-        self.summary.error.as_deref().or(unended)
+        self.damage.first().or(self.summary.error.as_ref()).map(String::as_str).or(unended)
     }
 }
 
@@ -47,13 +48,14 @@ pub struct Merged {
 
 impl Merged {
     /// The paths in a summary are from where it ran, and its folder may have come a long way since.
-    fn read(run: &Run, shelf: Shelf, id: &str, listed: Option<&Listing>) -> Result<Self> {
-        let folder = run.folder.finding(shelf, id);
-        let (caught, best) = (folder.load()?, folder.best().load()?);
+    fn read(run: &mut Run, shelf: Shelf, id: &str) -> Self {
+        let (folder, listed) =
+            (run.folder.finding(shelf, id), run.summary.listings(shelf).iter().find(|listing| listing.id == id));
+        let Salvaged { caught, best, .. } = folder.salvage(listed, &run.summary, &mut run.damage);
         let mut listing =
             listed.cloned().unwrap_or_else(|| Listing::new(id.to_owned(), best.verdict.alarm.signature.kind));
-        listing.describe(&folder)?;
-        Ok(Self { listing, target: run.summary.target.clone(), runs: vec![run.name()], folder, caught, best })
+        listing.describe(&folder, best.log_path.clone(), best.verdict.clone());
+        Self { listing, target: run.summary.target.clone(), runs: vec![run.name()], folder, caught, best }
     }
 
     /// Minimising drops the tags that were there by coincidence, so those of the best case count.
@@ -69,7 +71,7 @@ impl Merged {
     fn take_in(&mut self, mut other: Self) {
         let rank = |merged: &Self| {
             let replays = merged.listing.reproduced.map_or(0, |replays| 100 * replays.k / replays.n.max(1));
-            (std::cmp::Reverse(replays), merged.best.log.steps.len())
+            (!merged.best.log_path.exists(), std::cmp::Reverse(replays), merged.best.log.steps.len())
         };
         let mut runs = std::mem::take(&mut self.runs);
         runs.append(&mut other.runs);
@@ -110,7 +112,8 @@ impl Digest {
                 return Err(bad_input!("{} holds no run: {cause}", dir.display()));
             }
             for folder in folders.into_iter().filter(|folder| seen.insert(folder.dir().canonicalize().ok())) {
-                runs.push(Run { summary: folder.summary()?, folder });
+                let mut damage = Vec::new();
+                runs.push(Run { summary: folder.salvage_summary(&mut damage)?, folder, damage });
             }
         }
         let (mut tally, mut time_secs) = (Tally::default(), BTreeMap::new());
@@ -119,8 +122,8 @@ impl Digest {
             summary.time_secs.iter().for_each(|(phase, secs)| *time_secs.entry(*phase).or_default() += secs);
         }
         Ok(Self {
-            findings: merge(&runs, Shelf::Findings)?,
-            known: merge(&runs, Shelf::Known)?,
+            findings: merge(&mut runs, Shelf::Findings),
+            known: merge(&mut runs, Shelf::Known),
             runs,
             tally,
             time_secs,
@@ -140,24 +143,25 @@ impl Digest {
         Vec::from_iter(self.runs.iter().flat_map(of).chain(ran).collect::<BTreeSet<_>>())
     }
 
+    pub fn damage(&self) -> impl Iterator<Item = &String> {
+        self.runs.iter().flat_map(|run| &run.damage)
+    }
+
     pub fn troubled(&self) -> usize {
         self.runs.iter().filter(|run| run.trouble().is_some()).count()
     }
 }
 
-fn merge(runs: &[Run], shelf: Shelf) -> Result<Vec<Merged>> {
+fn merge(runs: &mut [Run], shelf: Shelf) -> Vec<Merged> {
     let mut all: Vec<Merged> = Vec::new();
     for run in runs {
-        let (listings, ids) = (run.summary.listings(shelf), run.folder.ids(shelf));
-        if let Some(lost) = listings.iter().find(|listing| !ids.contains(&listing.id)) {
-            return Err(bad_input!(
-                "{} lists `{}`, which is not in its folder {shelf}",
-                run.name(),
-                lost.id.escape_debug()
-            ));
-        }
+        let (name, ids) = (run.name(), run.folder.ids(shelf));
+        let lost = run.summary.listings(shelf).iter().filter(|listing| !ids.contains(&listing.id));
+        run.damage.extend(lost.map(|Listing { id, title, .. }| {
+            format!("{name} lists `{}`, which is not in its folder {shelf}: {title}", id.escape_debug())
+        }));
         for id in &ids {
-            let merged = Merged::read(run, shelf, id, listings.iter().find(|listing| listing.id == *id))?;
+            let merged = Merged::read(run, shelf, id);
             // What one run has told apart stays apart.
             let twins =
                 all.iter_mut().filter(|other| !other.runs.contains(&run.name()) && other.is_same(&merged, shelf));
@@ -172,7 +176,7 @@ fn merge(runs: &[Run], shelf: Shelf) -> Result<Vec<Merged>> {
         let mut ids = std::iter::once(id.clone()).chain((2..).map(|nth: u32| format!("{id}-{nth}")));
         *id = ids.find(|id| taken.insert(id.clone())).unwrap_or_default();
     }
-    Ok(all)
+    all
 }
 
 fn add(sum: &mut Tally, tally: &Tally) {

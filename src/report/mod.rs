@@ -23,6 +23,7 @@ use std::path::Path;
 use crate::adapter::{self, Identity};
 use crate::docker::ImageSource;
 use crate::ops::Op;
+use crate::text::steers;
 
 /// The command that replays `log`. A log never chooses an image or a path, so the command must.
 fn replay_command(log: &Path, target: &str, identity: &Identity) -> String {
@@ -39,8 +40,7 @@ fn replay_command(log: &Path, target: &str, identity: &Identity) -> String {
     format!("themis replay {}{}", Op::quote(&log.display().to_string()), flags.collect::<String>())
 }
 
-/// Text from a daemon or a stranger's log must not steer the terminal, reverse what follows it, or be illegal in XML.
+/// Text from a daemon or a stranger's log must not steer whatever shows a report, or be illegal in XML.
 fn printable(text: &str) -> String {
-    let is_odd = |c: char| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}');
-    text.replace(|c: char| (c.is_control() && c != '\n') || is_odd(c), " ")
+    text.replace(|c: char| steers(c) || matches!(c, '\u{fffe}' | '\u{ffff}'), " ")
 }

@@ -14,10 +14,11 @@ pub fn headline(digest: &Digest) -> String {
         0 => format!("Nothing new found in {runs}"),
         findings => format!("{} in {runs}", counted(findings as u64, "finding")),
     };
+    let trouble = if digest.damage().count() > 0 { "did not finish or had damaged files" } else { "did not finish" };
     match (digest.troubled(), digest.runs.len()) {
         (0, _) => result,
-        (_, 1) => format!("{result}, which did not finish"),
-        (troubled, _) => format!("{result}, of which {troubled} did not finish"),
+        (_, 1) => format!("{result}, which {trouble}"),
+        (troubled, _) => format!("{result}, of which {troubled} {trouble}"),
     }
 }
 

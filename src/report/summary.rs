@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{printable, replay_command};
+use super::replay_command;
 use crate::ops::{Op, counted};
 use crate::store::{Level, Listing, Phase, Summary};
 
@@ -56,7 +56,7 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
     };
     lines.push(format!("\n{result}; `themis report {}` shows the run", Op::quote(&summary.out.display().to_string())));
     lines.extend(resume.map(|command| format!("`{command}` goes on with it")));
-    printable(&(lines.join("\n") + "\n"))
+    lines.join("\n") + "\n"
 }
 
 pub(super) fn time_text(secs: &BTreeMap<Phase, f64>) -> Option<String> {

@@ -1,17 +1,18 @@
 //! Progress on stderr: a live status line on a terminal, and plain lines anywhere else.
 
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{printable, write_report};
+use super::write_report;
 use crate::campaign::{Event, Observer};
 use crate::detect::Stage;
 use crate::ops::{Outcome, counted};
 use crate::parallel::lock;
-use crate::store::{Shelf, Summary};
+use crate::store::{Case, Shelf, Summary};
+use crate::text::{escaped, say};
 
 /// How often a status line is printed where it cannot be redrawn.
 const STATUS_INTERVAL: Duration = Duration::from_secs(30);
@@ -73,9 +74,7 @@ impl Terminal {
 
     pub fn line(&self, text: &str) {
         let seconds = self.started.elapsed().as_secs();
-        let text = format!("[{:02}:{:02}] {}", seconds / 60, seconds % 60, printable(text));
-        // With nobody left to read it, a run still ends and cleans up.
-        let print = || _ = writeln!(std::io::stderr(), "{text}");
+        let print = || say(&format!("[{:02}:{:02}] {text}", seconds / 60, seconds % 60));
         match &self.live {
             Some(bar) => bar.suspend(print),
             None => print(),
@@ -134,6 +133,13 @@ impl Observer for Terminal {
                 status.findings += 1;
                 self.line(&format!("FINDING {}: {}", listing.id, listing.title));
             }
+            Event::Unsaved(Case { alarm, log, .. }, stands) => self.line(&format!(
+                "{} {} could not be saved: {}\n{}\nSave these lines as a log, to replay it:\n{log}",
+                if stands { "FINDING" } else { "the suspect" },
+                alarm.signature.slug(),
+                alarm.title,
+                alarm.reasons.join("\n")
+            )),
             Event::Stored(finding) => {
                 if let Err(error) = write_report(finding) {
                     self.line(&format!("no report for {}: {error:#}", finding.dir.display()));
@@ -154,7 +160,7 @@ impl Observer for Terminal {
             }
         }
         match &self.live {
-            Some(bar) => bar.set_message(printable(&status.text())),
+            Some(bar) => bar.set_message(escaped(&status.text())),
             None if is_due => self.line(&status.text()),
             None => {}
         }

@@ -18,6 +18,6 @@ pub use dice::Dice;
 pub use mutation::Gene;
 pub use nemesis::{FaultChoice, Nemesis};
 pub use point::{Point, Span};
-pub use policy::{Policy, Sieve};
+pub use policy::{Policy, Sieve, serve_policy};
 pub use searcher::Searcher;
 pub use strategy::{Idea, Strategy};

@@ -17,7 +17,7 @@ use crate::ops::limits;
 use crate::text::read_text;
 
 const LOCK: &str = "lock";
-const DEFAULT_PARENT: &str = "themis-out";
+pub const DEFAULT_PARENT: &str = "themis-out";
 /// How deep runs are looked for under a folder that is none.
 const NESTING: usize = 4;
 
@@ -27,7 +27,7 @@ impl RunFolder {
         let (mut runs, mut entries) =
             (Vec::new(), walkdir::WalkDir::new(dir).max_depth(NESTING).sort_by_file_name().into_iter());
         while let Some(entry) = entries.next() {
-            if let Some(entry) = entry.ok().filter(|entry| entry.path().join(SUMMARY).is_file()) {
+            if let Some(entry) = entry.ok().filter(|entry| Self::at(entry.path()).holds_a_run()) {
                 runs.push(Self::at(entry.path()));
                 if entry.file_type().is_dir() || entry.depth() == 0 {
                     entries.skip_current_dir();
@@ -48,7 +48,7 @@ impl RunFolder {
 
     /// Refuses a folder that holds a run, or a file that a run would replace, without making anything.
     pub fn check_free(dir: &Path) -> Result<()> {
-        if !dir.join(SUMMARY).exists() {
+        if !Self::at(dir).holds_a_run() {
             // A run that was stopped before its first summary has left these two, and nothing of worth.
             let is_signature =
                 |text: String| text.is_empty() || text.split('/').skip(1).flat_map(str::parse::<u64>).count() == 2;
@@ -91,7 +91,7 @@ impl RunFolder {
     /// Takes over the folder of a campaign that has stopped.
     pub fn reopen(dir: &Path) -> Result<Self> {
         if !Self::at(dir).holds_a_campaign() {
-            let lacking = if dir.join(SUMMARY).exists() { CAMPAIGN } else { SUMMARY };
+            let lacking = if Self::at(dir).holds_a_run() { CAMPAIGN } else { SUMMARY };
             return Err(bad_input!("--resume: {} holds no campaign: it has no {lacking}", dir.display()));
         }
         let folder = Self::lock(dir)?.ok_or_else(|| in_use(dir))?;
@@ -103,17 +103,19 @@ impl RunFolder {
 
     /// The journals of a run that was cut short may be all that is left of a failure. They get second
     /// names, which outlast the next round.
-    pub fn keep_journals(&self) {
-        for journal in (0..limits::JOBS as usize).map(|job| self.journal_path(job)).filter(|path| path.exists()) {
+    pub fn keep_journals(&self) -> Vec<PathBuf> {
+        let journals = (0..limits::JOBS as usize).map(|job| self.journal_path(job)).filter(|path| path.exists());
+        let keep = |journal: PathBuf| {
             let kept = journal.with_extension("stopped.log");
             let _ = fs::remove_file(&kept);
-            let _ = fs::hard_link(&journal, &kept).or_else(|_| fs::rename(&journal, &kept));
-        }
+            fs::hard_link(&journal, &kept).or_else(|_| fs::copy(&journal, &kept).map(drop)).map_or(journal, |()| kept)
+        };
+        journals.map(keep).collect()
     }
 
     /// `None` if another run has the folder, or has had it.
     fn claim(dir: &Path) -> Result<Option<Self>> {
-        Ok(Self::lock(dir)?.filter(|_| !dir.join(SUMMARY).exists()))
+        Ok(Self::lock(dir)?.filter(|folder| !folder.holds_a_run()))
     }
 
     fn lock(dir: &Path) -> Result<Option<Self>> {
@@ -132,8 +134,14 @@ impl RunFolder {
         }
     }
 
+    /// Its summary may be gone.
+    fn holds_a_run(&self) -> bool {
+        let has = |name: &str| self.dir.join(name).is_file();
+        has(SUMMARY) || (has(JOURNAL) && (has(CAMPAIGN) || has(TIMELINE)))
+    }
+
     fn holds_a_campaign(&self) -> bool {
-        self.dir.join(SUMMARY).exists() && self.dir.join(CAMPAIGN).exists()
+        self.holds_a_run() && (self.dir.join(CAMPAIGN).exists() || self.summary().is_ok_and(|run| run.search.is_some()))
     }
 
     /// The process that signed last, as its containers are labelled.

@@ -128,6 +128,12 @@ pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
     parse_json(&read_text(path)?, path, 1)
 }
 
+/// Whether another release has written it. It is then not damaged, and must not be replaced.
+pub(super) fn is_other_format(path: &Path) -> bool {
+    let json = read_text(path).ok().and_then(|text| text.parse::<serde_json::Value>().ok());
+    json.and_then(|json| json["format"].as_u64()).is_some_and(|format| format != u64::from(FORMAT))
+}
+
 /// `text` begins in that `line` of the file.
 pub(super) fn parse_json<T: DeserializeOwned>(text: &str, path: &Path, line: usize) -> Result<T> {
     #[derive(Deserialize)]

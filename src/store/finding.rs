@@ -1,23 +1,25 @@
 //! A finding's folder: the case as it was caught and, in `minimal/`, the smallest one that fails alike.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
 use super::files::{copy_all_but, json, json_line, read_json, remove_dir, replace_dir, write_lightly};
 use super::{Log, LogFile, Stream, write_atomic};
 use crate::adapter::Identity;
+use crate::bad_input;
 use crate::detect::Alarm;
+use crate::docker::FailedStart;
 use crate::load::Sample;
 use crate::ops::Bytes;
 use crate::text::read_text;
 
-const LOG: &str = "repro.log";
-const VERDICT: &str = "verdict.json";
-const SCRIPT: &str = "reproduce.sh";
+pub(super) const LOG: &str = "repro.log";
+pub(super) const VERDICT: &str = "verdict.json";
+pub(super) const SCRIPT: &str = "reproduce.sh";
 const SAMPLES: &str = "samples.jsonl";
 const DAEMONS: &str = "daemons";
 const REPORT: &str = "report.md";
@@ -82,7 +84,7 @@ pub struct Finding {
 }
 
 /// A case as read back from its folder.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct StoredCase {
     pub verdict: Verdict,
     pub log: Log,
@@ -119,7 +121,7 @@ impl Finding {
 
     /// Of an undecided round: nothing but its replays stands between it and a verdict.
     pub fn awaits_replays(&self) -> bool {
-        self.holds_a_case() && !self.dir.join(WHY).exists()
+        !self.dir.join(WHY).exists()
     }
 
     /// Replaces all that the folder held, but for what a user has put there.
@@ -130,9 +132,7 @@ impl Finding {
             write_atomic(&dir.join(LOG), &case.log.to_string())?;
             write_atomic(&dir.join(SAMPLES), &case.samples.iter().map(json_line).collect::<Result<String>>()?)?;
             script.map_or(Ok(()), |script| write_atomic(&dir.join(SCRIPT), script))?;
-            for (name, text) in &case.daemon_logs {
-                write_lightly(&dir.join(DAEMONS).join(name.replace('/', "_")), text)?;
-            }
+            write_daemon_logs(&dir.join(DAEMONS), &case.daemon_logs)?;
             write_atomic(&dir.join(VERDICT), &json(verdict)?)
         })
     }
@@ -143,7 +143,10 @@ impl Finding {
 
     /// For a round that has no verdict, and will get none.
     pub fn save_undecided(&self, log: &Log, why: &str) -> Result<()> {
-        write_atomic(&self.log_path(), &log.to_string())?;
+        write_atomic(&self.log_path(), &log.to_string()).and_then(|()| self.give_up(why))
+    }
+
+    pub fn give_up(&self, why: &str) -> Result<()> {
         write_atomic(&self.dir.join(WHY), &format!("{why}\n"))
     }
 
@@ -164,35 +167,58 @@ impl Finding {
         read_json(&self.dir.join(VERDICT))
     }
 
+    /// Its folder is written whole, so a log that is cut off is damaged.
+    pub fn log(&self) -> Result<Log> {
+        let file = LogFile::read(&self.log_path())?;
+        match file.cut_at {
+            Some(line) => Err(bad_input!("{}:{line}: the log is cut off", self.log_path().display())),
+            None => file.recorded(),
+        }
+    }
+
+    pub(super) fn script(&self) -> Result<Option<String>> {
+        Some(self.dir.join(SCRIPT)).filter(|path| path.exists()).as_deref().map(read_text).transpose()
+    }
+
     pub fn load(&self) -> Result<StoredCase> {
-        let (log_path, script) = (self.log_path(), self.dir.join(SCRIPT));
-        Ok(StoredCase {
-            verdict: self.verdict()?,
-            log: LogFile::read(&log_path)?.recorded()?,
-            log_path,
-            script: Some(script.as_path()).filter(|path| path.exists()).map(read_text).transpose()?,
-        })
+        Ok(StoredCase { verdict: self.verdict()?, log: self.log()?, log_path: self.log_path(), script: self.script()? })
     }
 
-    pub fn samples(&self) -> Result<Vec<Sample>> {
+    /// Those that can be read, and what is wrong with the first that cannot.
+    pub fn samples(&self) -> (Vec<Sample>, Option<anyhow::Error>) {
         let mut samples = Vec::new();
-        Stream::new(self.dir.join(SAMPLES), Bytes::ZERO).read(|sample| samples.push(sample))?;
-        Ok(samples)
+        let read = Stream::new(self.dir.join(SAMPLES), Bytes::ZERO).read(|sample| samples.push(sample));
+        (samples, read.err())
     }
 
-    /// All that [`Self::save`] was given.
+    /// All that [`Self::save`] was given. No verdict rests on samples or daemons' logs, so some may be left out.
     pub fn load_case(&self) -> Result<Case> {
         let StoredCase { verdict, log, .. } = self.load()?;
         let files = WalkDir::new(self.dir.join(DAEMONS)).sort_by_file_name().into_iter().flatten();
-        let daemon_logs = files.filter(|file| file.file_type().is_file()).map(|file| {
-            let bytes = fs::read(file.path()).with_context(|| format!("cannot read {}", file.path().display()))?;
-            Ok((file.file_name().to_string_lossy().into_owned(), String::from_utf8_lossy(&bytes).into_owned()))
+        let daemon_logs = files.filter_map(|file| {
+            let text = String::from_utf8_lossy(&fs::read(file.path()).ok()?).into_owned();
+            Some((file.file_name().to_string_lossy().into_owned(), text))
         });
         Ok(Case {
             alarm: verdict.alarm,
             log: Log { identity: Some(verdict.identity), ..log },
-            samples: self.samples()?,
-            daemon_logs: daemon_logs.collect::<Result<_>>()?,
+            samples: self.samples().0,
+            daemon_logs: daemon_logs.collect(),
         })
     }
+}
+
+fn write_daemon_logs(dir: &Path, logs: &[(String, String)]) -> Result<()> {
+    logs.iter().try_for_each(|(name, text)| write_lightly(&dir.join(name.replace('/', "_")), text))
+}
+
+/// If `error` is that of a cluster that did not start, its daemons' logs replace the last such ones under `parent`.
+pub fn keep_daemon_logs(mut error: anyhow::Error, parent: &Path) -> anyhow::Error {
+    if let Some(start) = error.downcast_mut::<FailedStart>().filter(|start| !start.daemon_logs.is_empty()) {
+        let dir = parent.join("failed-start");
+        // The error quotes them even so.
+        let kept = replace_dir(&dir, |dir| write_daemon_logs(dir, &start.daemon_logs));
+        start.kept_in = kept.is_ok().then_some(dir);
+    }
+    error
 }

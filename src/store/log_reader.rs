@@ -1,5 +1,6 @@
 //! Reads a reproduction log, and refuses a wrong one before any cluster starts.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,9 +10,9 @@ use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
 use super::setting::Setting;
 use super::{Log, Setup, Step};
 use crate::adapter::{self, Support, Target};
-use crate::bad_input;
-use crate::ops::{Model, Op, Operator, Outcome, limits};
+use crate::ops::{Action, Entry, FileOp, Model, Op, Operator, Outcome, limits};
 use crate::text::{TORN, read_torn_text};
+use crate::{bad_input, paste};
 
 /// A log whose lines are well formed, before it is matched with a target.
 #[derive(Debug, Default)]
@@ -21,6 +22,8 @@ pub struct LogFile {
     seed: u64,
     settings: Vec<Setting>,
     steps: Vec<(usize, Step)>,
+    /// The lines in which a path ends in a slash.
+    slashed: BTreeSet<usize>,
     requests: u64,
     /// The line in the middle of which the log ends. That line is left out.
     pub cut_at: Option<usize>,
@@ -40,7 +43,11 @@ impl LogFile {
                 break;
             }
             recorded |= line.starts_with(RECORDED);
-            file.take(number, line.trim(), &mut begun).map_err(|cause| bad_input!("{name}:{number}: {cause}"))?;
+            file.take(number, &paste::plain_words(line), &mut begun).map_err(|cause| {
+                let start = (1..).zip(text.lines()).skip(number).find(|(_, line)| !begun && line.contains(HEADER));
+                let hint = start.map(|(start, _)| format!(": remove what stands before line {start}"));
+                bad_input!("{name}:{number}: {cause}{}", hint.unwrap_or_else(|| paste::hint(line)))
+            })?;
         }
         if !begun {
             return Err(bad_input!("{name}:1: the log is empty; it must begin with `{HEADER} {VERSION}`"));
@@ -54,8 +61,9 @@ impl LogFile {
         const ENDINGS: [&str; 11] = ["", "B", "iB", "1", "s1", "v1", "s", "x'", "/x'", "x\"", "/x\""];
         const MORE: [&str; 10] =
             ["", " s1", " write", " persist=1", " parts=2 persist=1", " 1", " /x", " /x 1", " /x /y", " mode=0"];
-        let line = line.trim();
-        let line = line.strip_prefix('@').map_or(line, |timed| timed.split_once([' ', '\t']).map_or("w", |(_, op)| op));
+        let line = &paste::plain_words(line);
+        let line =
+            line.strip_prefix('@').map_or(&**line, |timed| timed.split_once([' ', '\t']).map_or("w", |(_, op)| op));
         if self.steps.is_empty()
             || line.is_empty()
             || line.len() > limits::LINE_BYTES
@@ -129,12 +137,27 @@ impl LogFile {
         setup: Setup,
         supported: impl Fn(Operator, &Setup) -> Result<(), String>,
     ) -> Result<Log> {
-        let mut model = Model::new(&setup.cluster);
+        let (mut model, mut carried) = (Model::new(&setup.cluster), 0);
         for (line, step) in &self.steps {
             let operator = step.op.operator();
             supported(operator, &setup)
+                .and_then(|()| match &step.op {
+                    Op::File(op) if self.slashed.contains(line) => check_slash(op, &model),
+                    _ => Ok(()),
+                })
                 .and_then(|()| model.check(&step.op).map_err(|cause| format!("cannot {operator}: {cause}")))
                 .map_err(|cause| bad_input!("{}:{line}: {cause}", self.name))?;
+            if let (true, Op::File(op @ FileOp { action: Action::Rename { .. }, .. })) =
+                (setup.cluster.faultfs, &step.op)
+            {
+                carried += op.members().map(|(path, _)| model.tree.entries().below(&path).count()).sum::<usize>();
+            }
+            if carried > limits::CARRIED_NAMES {
+                let (name, most) = (&self.name, limits::CARRIED_NAMES);
+                return Err(bad_input!(
+                    "{name}:{line}: under faultfs, renamed directories may take {most} names along"
+                ));
+            }
             step.advance(&mut model);
         }
         let steps = self.steps.into_iter().map(|(_, step)| step).collect();
@@ -145,15 +168,21 @@ impl LogFile {
         if line.len() > limits::LINE_BYTES {
             return Err(format!("the line is longer than {} bytes", limits::LINE_BYTES));
         }
-        if let (Some(text), Some((_, step))) = (line.strip_prefix(OUTCOME), self.steps.last_mut()) {
+        let arrow = [OUTCOME, "# → ", "# -&gt; "].iter().find_map(|arrow| line.strip_prefix(arrow));
+        if let (Some(text), Some((_, step))) = (arrow, self.steps.last_mut()) {
             step.outcome = step.outcome.take().or_else(|| outcome(text));
         }
-        let words = Op::words(line)?;
+        let words = with_keyword_apart(Op::words(line)?);
         let Some((first, rest)) = words.split_first() else { return Ok(()) };
         let keyword = first.to_ascii_lowercase();
-        if !std::mem::replace(begun, true) {
+        if !*begun {
+            *begun = keyword == HEADER;
             return match rest {
                 [version] if keyword == HEADER && *version == VERSION.to_string() => Ok(()),
+                [_, _, ..] if keyword == HEADER => Err("the log has lost its line breaks".to_owned()),
+                _ if keyword != HEADER && line.contains(HEADER) => {
+                    Err(format!("something stands before `{HEADER}`: remove it from the start of each line"))
+                }
                 [version] if keyword == HEADER => {
                     Err(format!("the log has version {version}, and this Themis reads version {VERSION}"))
                 }
@@ -161,6 +190,10 @@ impl LogFile {
             };
         }
         match (keyword.as_str(), rest) {
+            (HEADER, _) => return Err("a second log begins here: give each a file of its own".to_owned()),
+            _ if first.starts_with(|c: char| c == '/' || c.is_ascii_digit()) || first.contains('=') => {
+                return Err("the line begins with an operand: join it to the line before".to_owned());
+            }
             ("target" | "seed" | "set", _) if !self.steps.is_empty() => {
                 return Err(format!("`{keyword}` must come before the first operation"));
             }
@@ -197,10 +230,38 @@ impl LogFile {
                         limits::REQUESTS
                     ));
                 }
+                self.slashed.extend(rest.iter().any(|word| word.len() > 1 && word.ends_with('/')).then_some(number));
                 self.steps.push((number, step));
             }
         }
         Ok(())
+    }
+}
+
+/// `target: sim`, `seed=1` and `set KEY=VALUE`, as configs and flags have them, with a space for the sign.
+fn with_keyword_apart(mut words: Vec<String>) -> Vec<String> {
+    let key = |word: &String| word.split(['=', ':']).next().unwrap_or_default().to_ascii_lowercase();
+    let place = match words.first().map(key).as_deref() {
+        Some("target" | "seed") => 0,
+        Some("set") if words.len() > 1 => 1,
+        _ => return words,
+    };
+    if let Some(sign) = words[place].find(['=', ':']) {
+        let value = words[place].split_off(sign).split_off(1);
+        words.splice(place + 1..place + 1, Some(value).filter(|value| !value.is_empty()));
+    } else if words.len() > place + 2 && words[place + 1] == "=" {
+        words.remove(place + 1);
+    }
+    words
+}
+
+/// As in a shell, a slash at the end of a path says that it is a directory.
+fn check_slash(op: &FileOp, model: &Model) -> Result<(), String> {
+    let is_dir = op.action == Action::Mkdir || model.tree.entries().get(&op.path) == Some(&Entry::Dir);
+    match op.batch {
+        Some(_) => Err("a path ends in a slash, and `count=` numbers the last name: give one, as in /d/f".to_owned()),
+        None if is_dir => Ok(()),
+        None => Err(format!("a path ends in a slash, and {} is no directory: give a file's whole name", op.path)),
     }
 }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
 use super::files::{json, read_json};
+use super::reserve::Reserve;
 use super::setting::Setting;
 use super::{Finding, Journal, Log, LogFile, Shelf, Stream, Stretch, Summary, write_atomic};
 use crate::detect::Dismissal;
@@ -54,6 +55,7 @@ pub struct RunFolder {
     pub(super) dir: PathBuf,
     /// For the timeline, the dismissals, and the cases that are neither findings nor known.
     pub cap: Bytes,
+    pub reserve: Reserve,
     /// `None` if the folder is only read. The kernel lets go of it however the process ends.
     pub(super) lock: Option<File>,
 }
@@ -61,7 +63,7 @@ pub struct RunFolder {
 impl RunFolder {
     /// To be read. Another process may be writing to it.
     pub fn at(dir: &Path) -> Self {
-        Self { dir: dir.to_owned(), cap: DEFAULT_CAP, lock: None }
+        Self { dir: dir.to_owned(), cap: DEFAULT_CAP, reserve: Reserve::default(), lock: None }
     }
 
     pub fn dir(&self) -> &Path {
@@ -145,6 +147,11 @@ impl RunFolder {
             self.ids(shelf).iter().filter_map(|id| id.strip_prefix("round-")?.parse().ok()).collect();
         rounds.sort_unstable();
         rounds
+    }
+
+    /// The highest number that a round's folder has.
+    pub fn last_round(&self) -> u64 {
+        [Shelf::Dismissed, Shelf::Undecided].into_iter().flat_map(|shelf| self.rounds(shelf)).max().unwrap_or(0)
     }
 
     /// Not while a job may be about to use one.

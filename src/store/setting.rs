@@ -1,6 +1,8 @@
 //! One key and its value, from a config file, `--set` or a log's `set` line. All three are applied
 //! the same way, one at a time, so that an error can always say where it comes from.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -8,9 +10,9 @@ use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
 use crate::adapter::Target;
-use crate::bad_input;
 use crate::ops::{limits, suggestion};
 use crate::text::{line_of, toml_error};
+use crate::{bad_input, paste};
 
 /// The one table whose keys are the user's to choose. They may hold dots.
 const OPTIONS: &str = "cluster.options";
@@ -66,6 +68,14 @@ impl Setting {
                 limits::SETTINGS
             ));
         }
+        let mut seen = BTreeSet::new();
+        let mut own_keys = found.iter().filter(|(_, key, value)| !value.is_object() && !is_option(&key.to_lowercase()));
+        if let Some((offset, key, _)) = own_keys.find(|(_, key, _)| !seen.insert(key.to_lowercase())) {
+            return Err(bad_input!(
+                "{name}:{}: duplicate key `{key}`: letter case does not count",
+                line_of(text, *offset)
+            ));
+        }
         let settings = found.into_iter().map(|(offset, key, value)| {
             let as_text = (is_option(&key.to_ascii_lowercase()) && (value.is_number() || value.is_boolean()))
                 .then(|| Value::from(value.to_string()));
@@ -83,7 +93,8 @@ impl Setting {
     }
 
     pub fn error(&self, cause: impl std::fmt::Display) -> anyhow::Error {
-        bad_input!("{}: {cause}", self.origin)
+        let odd = paste::look_alike(&self.key).or_else(|| paste::look_alike(self.text()?));
+        bad_input!("{}: {cause}{}", self.origin, odd.map(|odd| format!("; it holds {odd}")).unwrap_or_default())
     }
 
     pub fn text(&self) -> Option<&str> {

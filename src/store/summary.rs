@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::{Finding, Reproduced, Shelf, Verdict};
@@ -58,16 +57,13 @@ impl Listing {
         Self { id, kind, title, repro, report, occurrences: 1, reproduced, flaky: false, source, minimised: false }
     }
 
-    /// Brings it in line with the best case in `folder`. A known case keeps its title.
-    pub fn describe(&mut self, folder: &Finding) -> Result<()> {
-        let best = folder.best();
-        let Verdict { alarm, reproduced, .. } = best.verdict()?;
-        (self.repro, self.report) = (best.log_path(), folder.report_path());
+    /// Brings it in line with the log and the verdict of the best case in `folder`. A known case keeps its title.
+    pub fn describe(&mut self, folder: &Finding, log_path: PathBuf, Verdict { alarm, reproduced, .. }: Verdict) {
+        (self.repro, self.report) = (log_path, folder.report_path());
         (self.reproduced, self.flaky) = (reproduced, reproduced.is_some_and(Reproduced::is_flaky));
         if self.source.is_none() {
             self.title = alarm.title;
         }
-        Ok(())
     }
 }
 

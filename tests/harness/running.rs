@@ -45,6 +45,19 @@ impl<'a> Running<'a> {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Signals that come at once count as one, so a busy machine may take more than two.
+    pub fn interrupt_until_it_ends(&mut self) -> Ended {
+        for _ in 0..100 {
+            if self.child.try_wait().unwrap().is_some() {
+                return self.end();
+            }
+            self.signal(Signal::INT);
+            std::thread::sleep(Duration::from_millis(100));
+        }
+        self.signal(Signal::KILL);
+        panic!("Ctrl-C does not end it");
+    }
+
     pub fn end(&mut self) -> Ended {
         let code = self.child.wait().unwrap().code();
         Ended { code, stdout: self.desk.read("stdout"), stderr: self.desk.read("stderr") }

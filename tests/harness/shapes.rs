@@ -22,7 +22,7 @@ pub fn healthy_settings(seed: u64) -> Vec<String> {
         ("detector.probe_directories", pick("8 50")),
         ("search.strategy", pick("default default paper")),
         ("search.byte_budget", pick("8MiB 128MiB 128MiB 4GiB")),
-        ("search.max_files", pick("8 40 300 1500")),
+        ("search.max_files", pick("10 40 300 1500")),
         ("search.extra_storage_nodes", pick("1 3 8")),
         ("search.faults", faults),
     ];

@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
-use crate::harness::{Desk, Ended};
+use crate::harness::{Desk, Ended, in_repo};
 
 const FUZZ: &str = "fuzz --target glusterfs";
 /// As Docker 20.10 words it.
@@ -23,7 +23,7 @@ fn mock_engine(desk: &Desk, memory: u64) -> Arc<Mutex<Vec<String>>> {
     mock_engine_with(desk, memory, &[])
 }
 
-/// The end of a request, and the status and body that it gets.
+/// The end of a request, and the status and body that it gets. Several for one request are given in turn.
 type Reply = (&'static str, u16, &'static str);
 
 fn mock_engine_with(desk: &Desk, memory: u64, special: &'static [Reply]) -> Arc<Mutex<Vec<String>>> {
@@ -40,6 +40,7 @@ fn answer(mut stream: &UnixStream, memory: u64, special: &[Reply], seen: &Mutex<
     let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
     std::io::copy(&mut reader.take(length.unwrap_or(0)), &mut std::io::sink()).unwrap();
     let request = head[0].split(['?', ' ']).take(2).collect::<Vec<_>>().join(" ");
+    let asked = seen.lock().unwrap().iter().filter(|earlier| earlier.starts_with(&request)).count();
     let info = format!(r#"{{"MemTotal":{memory}}}"#);
     let volume = r#"{"Name":"v","Driver":"local","Mountpoint":"/v","Labels":{},"Options":{},"Scope":"local"}"#;
     let replies = [
@@ -52,9 +53,11 @@ fn answer(mut stream: &UnixStream, memory: u64, special: &[Reply], seen: &Mutex<
         ("/containers/json", 200, "[]"),
         ("/networks", 200, "[]"),
     ];
-    let (_, status, body) =
-        special.iter().copied().chain(replies).find(|(end, ..)| request.ends_with(end)).unwrap_or(("", 200, "{}"));
-    seen.lock().unwrap().push(request);
+    let fits = |(end, ..): &(&str, u16, &str)| request.ends_with(end);
+    let special = special.iter().copied().filter(fits).take(asked + 1).last();
+    let (_, status, body) = special.or(replies.into_iter().find(fits)).unwrap_or(("", 200, "{}"));
+    let query = head[0].split(['?', ' ']).nth(2).filter(|_| request.ends_with("/build")).unwrap_or_default();
+    seen.lock().unwrap().push(format!("{request}{}", percent_encoding::percent_decode_str(query).decode_utf8_lossy()));
     write!(stream, "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len()).unwrap();
 }
 
@@ -125,4 +128,81 @@ fn a_network_that_docker_keeps_does_not_keep_the_volume() {
             .iter()
             .any(|request| request.starts_with("DELETE ") && request.ends_with("/volumes/v"))
     );
+}
+
+#[test]
+fn glusterfs_is_refused_in_a_user_namespace() {
+    const ROOTLESS: &[Reply] =
+        &[("/info", 200, r#"{"SecurityOptions":["name=seccomp,profile=default","name=rootless"]}"#)];
+    const REMAPPED: &[Reply] = &[("/info", 200, r#"{"SecurityOptions":["name=userns","name=cgroupns"]}"#)];
+    for (replies, how) in [(ROOTLESS, "the engine is rootless"), (REMAPPED, "the engine runs with userns-remap")] {
+        let desk = Desk::new();
+        let requests = mock_engine_with(&desk, 0, replies);
+        run(&desk, desk.command(FUZZ)).fails(3, how).fails(3, "a rootful Docker or Podman");
+        assert!(requests.lock().unwrap().iter().all(|request| request.starts_with("GET ")));
+        let doctor = run(&desk, desk.command("doctor")).exits(3).stdout;
+        assert!(doctor.contains(&format!("FAIL  glusterfs: {how}")) && doctor.matches(how).count() == 1, "{doctor}");
+    }
+}
+
+#[test]
+fn the_engine_is_the_one_that_the_docker_command_would_use() {
+    let desk = Desk::new();
+    mock_engine(&desk, 0);
+    for (id, name, socket) in [("1a", "live", "docker.sock"), ("2b", "dead", "none.sock")] {
+        let host = format!("unix://{}", desk.path(socket).display());
+        let meta = serde_json::json!({"Name": name, "Metadata": {}, "Endpoints": {"docker": {"Host": host, "SkipTLSVerify": false}}});
+        desk.write(&format!("cli/contexts/meta/{id}/meta.json"), meta.to_string());
+    }
+    let clean = |current: &str, chosen: &str| {
+        let mut command =
+            desk.write("cli/config.json", format!(r#"{{"currentContext":"{current}"}}"#)).command("clean");
+        command.env("DOCKER_CONFIG", desk.path("cli")).env("DOCKER_CONTEXT", chosen).env_remove("DOCKER_HOST");
+        command
+    };
+    let ended = |mut command: Command| Ended::from(command.output().unwrap());
+    ended(clean("live", "")).exits(0);
+    ended(clean("dead", "live")).exits(0);
+    run(&desk, clean("dead", "dead")).exits(0);
+    ended(clean("dead", "")).fails(3, "leave the context `dead` with `docker context use default`");
+    ended(clean("live", "typo")).fails(3, "has no Docker context `typo`");
+}
+
+#[test]
+fn a_build_gets_the_proxies_of_the_docker_command_or_else_of_the_environment() {
+    for (config, wanted) in [("{}", "env"), (r#"{"proxies":{"default":{"httpsProxy":"http://cli:3128"}}}"#, "cli")] {
+        let desk = Desk::new();
+        let (requests, mut command) = (mock_engine(&desk, 0), desk.write("config.json", config).command("image hdfs"));
+        command.env("DOCKER_CONFIG", desk.path("")).env("https_proxy", "http://env:3128");
+        run(&desk, command).exits(0);
+        let build = requests.lock().unwrap().pop().unwrap();
+        for name in ["https_proxy", "HTTPS_PROXY"] {
+            assert!(build.contains(&format!(r#""{name}":"http://{wanted}:3128""#)), "{build}");
+        }
+    }
+}
+
+#[test]
+fn maven_is_told_of_the_proxy() {
+    let settings = |proxy: &str| {
+        let mut script = Command::new(in_repo("adapters/hdfs/proxy.sh"));
+        let printed = Ended::from(script.env("https_proxy", proxy).env("no_proxy", ".corp, db").output().unwrap());
+        printed.exits(0).stdout.replace("<![CDATA[", "").replace("]]>", "").replace('\n', "")
+    };
+    assert_eq!(settings(""), "<settings></settings>");
+    let wanted = "<host>proxy</host><port>3128</port><username>me</username><password>a@&b</password>\
+                  <nonProxyHosts>corp|*.corp|db|*.db</nonProxyHosts>";
+    assert!(settings("http://me:a%40&b@proxy:3128/").contains(wanted));
+    assert!(settings("proxy").contains("<host>proxy</host><port>80</port><nonProxyHosts>"));
+}
+
+#[test]
+fn a_container_that_podman_lists_as_stopped_is_removed() {
+    let desk = Desk::new();
+    const LISTS: &[Reply] = &[
+        ("/containers/json", 200, r#"[{"Id":"c","State":"stopped","Labels":{}}]"#),
+        ("/containers/json", 200, r#"[{"Id":"c","State":"exited","Labels":{}}]"#),
+    ];
+    mock_engine_with(&desk, 0, LISTS);
+    assert!(run(&desk, desk.command("clean")).exits(0).stdout.starts_with("removed 1 container,"));
 }

@@ -163,3 +163,17 @@ fn a_node_that_is_being_drained_is_struck_again_in_its_recovery() {
     assert!(of_levels(&summary, "run")[2] > 0);
     assert_eq!(of_levels(&summary, "missed"), [0, 0, 0]);
 }
+
+#[test]
+fn a_policy_is_held_to_its_limits_inside_a_built_in_call() {
+    let desk = Desk::new();
+    desk.write("a.log", "themis-log 1\ncreate /f 64KiB\n");
+    for (body, cause) in [
+        (r#"let a = ""; a.pad(10, ""); true"#, "more than 1 s of CPU time"),
+        (r#"let a = "x"; a.pad(60000, "x"); let b = a + "y"; a.replace("x", b); true"#, "more than 256MiB of memory"),
+        ("let a = []; for i in 0..9000 { a = [a]; } a", ""),
+    ] {
+        desk.write("p.rhai", format!("fn cluster(faults) {{ {body} }}"));
+        desk.run("explore a.log --policy p.rhai").fails(2, &format!("p.rhai:1: the policy takes {cause}"));
+    }
+}

@@ -182,6 +182,11 @@ fn input_past_a_limit_is_refused() {
         ("set cluster.racks 1\n".repeat(1001), "a.log:1002: the log has more than 1000 settings"),
         (format!("mkdir /{}\n", "x".repeat(9000)), "a.log:2: the line is longer than 8192 bytes"),
         (format!("mkdir /{}\n", "x".repeat(201)), "is longer than 200 bytes"),
+        (
+            "set cluster.faultfs true\nmkdir /a\nmkdir /a/d count=100000\n".to_owned()
+                + &*"rename /a /b\nrename /b /a\n".repeat(6),
+            "a.log:15: under faultfs, renamed directories may take 1000000 names along",
+        ),
         ("set cluster.storage_nodes 1001\n".to_owned(), "a.log:2: cluster.storage_nodes must be from 1 to 1000"),
         (
             "create /f 0 count=100000\n".to_owned() + "open /f count=100000\n".repeat(100).as_str(),

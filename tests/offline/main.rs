@@ -2,17 +2,20 @@
 
 mod adapters;
 mod campaigns;
+mod damage;
 mod environment;
 mod explore;
 mod faultfs;
 mod faults;
 mod formats;
+mod full_disk;
 mod half_done;
 #[path = "../harness/mod.rs"]
 mod harness;
 mod input;
 mod jobs;
 mod ladder;
+mod pasted;
 mod properties;
 mod reports;
 mod resume;
@@ -22,3 +25,4 @@ mod shards;
 mod simulator;
 mod strategies;
 mod targets;
+mod terminal;

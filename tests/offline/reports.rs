@@ -115,11 +115,14 @@ fn a_bad_folder_is_named() {
     desk.write("empty/x", "").run("report empty").fails(2, "empty holds no run: there is no run.json");
     desk.copy("tests/fixtures/v1/campaign", "run");
     let (summary, timeline) = (desk.read("run/run.json"), desk.read("run/timeline.jsonl"));
-    desk.write("run/run.json", summary.replace("\"id\": \"", "\"id\": \"../"))
-        .run("report run")
-        .fails(2, "run lists `../storage");
-    desk.write("run/run.json", &summary[..40]).run("report run").fails(2, "run/run.json:4:");
-    assert!(!desk.path("run/report.html").exists());
+    for (damaged, cause) in [
+        (&*summary.replace("\"id\": \"", "\"id\": \"../"), "run lists `../storage"),
+        (&summary[..40], "run/run.json:4:"),
+    ] {
+        let ended = desk.write("run/run.json", damaged).run("report run --check --json");
+        assert!(ended.stderr.starts_with(&format!("warning: {cause}")), "{}", ended.stderr);
+        assert_eq!(ended.finding()["id"], "storage-stranded-hard-linked");
+    }
 
     desk.write("run/run.json", summary)
         .write("run/timeline.jsonl", format!("{{]\n{timeline}"))

@@ -51,6 +51,21 @@ fn ctrl_c_while_nodes_start_leaves_nothing() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_second_ctrl_c_says_what_is_left_and_clean_removes_it() {
+    let (_alone, desk) = (LEFTOVERS.write().unwrap(), Desk::new());
+    let (mut run, ids) = ended_by(&desk, |_| ());
+    let volume = run.objects("volume").remove(0);
+    let stderr = run.interrupt_until_it_ends().exits(130).stderr;
+    assert!(
+        stderr.contains(&format!("`themis clean` removes the containers, networks and volume of {volume}")),
+        "{stderr}"
+    );
+    desk.run("clean").exits(0);
+    assert_gone(&run, &ids);
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn an_option_that_gluster_refuses_leaves_nothing() {
     let (_guard, desk) = (no_cleaning(), Desk::new());
     let mut run = Running::start(&desk, "fuzz --target glusterfs --set cluster.options.cluster.no-such-option=on");

@@ -52,6 +52,20 @@ impl Drop for Mount<'_> {
     }
 }
 
+#[test]
+#[ignore = "needs FUSE"]
+fn the_log_has_the_lines_that_the_scripts_of_lazyfs_wait_for() {
+    let desk = Desk::new();
+    let mut mount = Mount(start(&desk, ""));
+    mount.order("clear-cache", "clear cache request submitted...");
+    mount.order("crash::timing=before::op=write::from_rgx=a", "received: VALID crash fault");
+    assert!(fs::write(desk.path("mnt/a"), "x").is_err());
+    let log = mount.reboot();
+    assert!(log.contains("running LazyFS...") && log.contains("Killing LazyFS"), "{log}");
+    mount.0.signal(Signal::TERM);
+    assert!(mount.0.end().stdout.contains("stopping LazyFS"));
+}
+
 fn sqlite(desk: &Desk, statements: &str) -> Ended {
     Command::new("sqlite3").arg("-bail").arg(desk.path("mnt/db")).arg(statements).output().unwrap().into()
 }

@@ -1,6 +1,8 @@
 //! What Themis says of a machine that has Docker.
 
-use crate::harness::Desk;
+use std::process::Command;
+
+use crate::harness::{Desk, Ended, Running, in_repo};
 
 #[test]
 #[ignore = "needs Docker"]
@@ -20,4 +22,55 @@ fn a_cluster_that_cannot_fit_is_refused() {
 #[ignore = "needs Docker"]
 fn a_missing_image_is_not_pulled() {
     Desk::new().run("fuzz --target glusterfs --image themis-absent:1").fails(2, "has no image `themis-absent:1`");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_cluster_that_does_not_start_leaves_its_daemons_logs() {
+    let desk = Desk::new();
+    let manifest = desk.copy("adapters/moosefs", "mine").read("mine/adapter.toml");
+    let (head, tail) = manifest.split_once("[roles.storage]").unwrap();
+    let start = tail.lines().find(|line| line.starts_with("start = ")).unwrap();
+    let broken = tail.replacen(start, r#"start = ["sh", "-c", "echo 'FATAL: no licence'; exit 1"]"#, 1);
+    desk.write("mine/adapter.toml", format!("{head}[roles.storage]{broken}"));
+    for (command, dir) in [("fuzz --out out", "out"), ("doctor", "themis-out")] {
+        let ended = desk.run(&format!("{command} --target ./mine --image themis-moosefs:bookworm"));
+        let stderr = ended.fails(3, "the cluster did not start").stderr;
+        assert!(stderr.contains("s1-storage.log ends:\n  | FATAL: no licence"), "{stderr}");
+        assert_eq!(desk.read(&format!("{dir}/failed-start/s1-storage.log")), "FATAL: no licence\n");
+    }
+    desk.run("fuzz --target glusterfs --set cluster.options.cluster.no-such-option=on --out gluster").exits(2);
+    assert!(desk.read("gluster/failed-start/m1-glusterd.log").contains("no-such-option"));
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_daemon_may_open_the_same_number_of_files_on_every_engine() {
+    let desk = Desk::new();
+    let mut run = Running::start(desk.write("a.log", "themis-log 1\ntarget moosefs\nsleep 10m\n"), "replay a.log");
+    run.wait_for("sleep");
+    let limits = run.on("s1", "grep 'open files' /proc/$(pgrep -f 'themis agent$' | head -1)/limits");
+    let [soft, hard] = [3, 4].map(|nth| limits.split_whitespace().nth(nth).unwrap().parse::<u64>().unwrap());
+    assert_eq!(soft, hard.min(65536));
+}
+
+/// The disk is a tmpfs in a namespace of the test's own. It fills while the cluster is at work.
+#[test]
+#[ignore = "needs Docker and user namespaces"]
+fn the_reserve_holds_a_finding_on_a_disk_that_fills() {
+    const SCRIPT: &str = r#"
+        mkdir small && mount -t tmpfs -o size=32m tmpfs small || exit 9
+        "$0" replay "$1" --set detector.replays=0 --out small/out &
+        until grep -qs '^@' small/out/current.log; do sleep 0.1; kill -0 $! || exit 9; done
+        cat /dev/zero >small/ballast
+        wait $!
+        code=$?
+        cp -r small/out out
+        exit $code"#;
+    let (desk, mut command) = (Desk::new(), Command::new("unshare"));
+    command.args(["--map-root-user", "--mount", "sh", "-c", SCRIPT, env!("CARGO_BIN_EXE_themis")]);
+    let output = command.arg(in_repo("tests/logs/hard-links.log")).current_dir(desk.path("")).output().unwrap();
+    Ended::from(output).fails(1, "No space left on device");
+    assert_eq!(desk.json("out/run.json")["findings"][0]["id"], "storage-stranded-hard-linked");
+    assert!(desk.read("out/findings/storage-stranded-hard-linked/daemons/m1-glusterd.log").contains("glusterd"));
 }

@@ -53,7 +53,7 @@ impl<'a> CephCluster<'a> {
             rested: true,
             started: Instant::now(),
         };
-        cluster.follow(Plan::start)?;
+        cluster.follow(Plan::start).map_err(|error| cluster.fleet.failed_start(error))?;
         cluster.started = Instant::now();
         Ok(cluster)
     }

@@ -15,7 +15,7 @@ use anyhow::Result;
 use self::cluster::CephCluster;
 use self::plan::Plan;
 use super::rig::{self, Builder, CLIENT, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
@@ -44,6 +44,11 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/cephfs/known.toml"),
     defaults: include_str!("../../../adapters/cephfs/defaults.toml"),
+    tags: Tags {
+        storage: &["weightless-osd", "wrong-weights", "uneven-groups"],
+        migration: &[],
+        daemons: &["mon", "mgr", "osd", "mds", "client"],
+    },
 };
 
 /// With a margin: the monitor, the manager and two clients; an OSD; an MDS.

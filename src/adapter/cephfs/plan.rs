@@ -162,7 +162,8 @@ impl Plan {
         let nodes: Vec<NodeId> = self.topology.nodes(Role::Management).collect();
         let count = nodes.len();
         vec![
-            ceph(&format!("fs set themis max_mds {count}")),
+            // Recent releases ask for the flag while the cluster has a health warning. Older ones accept it.
+            ceph(&format!("fs set themis max_mds {count} --yes-i-really-mean-it")),
             own(Own::AwaitRanks(count, nodes.into_iter().chain(also).collect())),
         ]
     }

@@ -41,7 +41,7 @@ impl<'a> CustomCluster<'a> {
         let fleet = Fleet::new(ground, TRAITS, deadlines.migration)?;
         let mut cluster =
             Self { plan, fleet, deadlines, status: String::new(), units: Vec::new(), started: Instant::now() };
-        cluster.follow(Plan::start)?;
+        cluster.follow(Plan::start).map_err(|error| cluster.fleet.failed_start(error))?;
         cluster.started = Instant::now();
         Ok(cluster)
     }

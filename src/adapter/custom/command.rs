@@ -9,6 +9,7 @@ use serde::Deserialize;
 use strum::VariantNames;
 
 use crate::ops::suggestion;
+use crate::paste;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display, strum::EnumString, VariantNames)]
 #[strum(serialize_all = "snake_case")]
@@ -66,6 +67,13 @@ impl TryFrom<toml::Value> for Command {
         }
         let runs_a_shell = |before: &[String]| before.iter().any(|word| word.ends_with("sh"));
         for (nth, word) in words.iter().enumerate() {
+            // A word processor makes `--force` into `–force`, and the quotes of a script into others.
+            let is_mangled = |part: &&str| {
+                (part.starts_with(['–', '—']) && part.chars().count() > 1) || part.contains('$') || nth == 0
+            };
+            if let Some(odd) = word.split(' ').filter(is_mangled).find_map(paste::look_alike) {
+                return Err(format!("`{word}` holds {odd}"));
+            }
             let inside = Name::VARIANTS.iter().find(|name| word.replace("${", "").contains(&format!("{{{name}}}")));
             match (placeholder(word), inside) {
                 (Some(name), None) => {

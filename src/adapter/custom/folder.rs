@@ -49,6 +49,7 @@ impl Folder {
             }
             let content = std::fs::read(entry.path())
                 .map_err(|error| bad_input!("cannot read {}: {error}", entry.path().display()))?;
+            let content = runnable(content);
             files.push((&*entry.path().strip_prefix(path)?.to_string_lossy().into_owned().leak(), &*content.leak()));
         }
         Ok(Self { path: Some(path.to_owned()), files })
@@ -72,4 +73,14 @@ impl Folder {
     pub fn context(&self) -> Vec<(&'static str, &'static [u8])> {
         self.files.iter().copied().filter(|(name, _)| ![MANIFEST, DOCKERFILE, DEFAULTS, KNOWN].contains(name)).collect()
     }
+}
+
+/// A script that was saved on Windows names an interpreter that does not exist. Any other file stays as it is.
+fn runnable(content: Vec<u8>) -> Vec<u8> {
+    let script = str::from_utf8(&content).map(|text| text.trim_start_matches('\u{feff}'));
+    let script = script.ok().filter(|text| text.starts_with("#!")).map(|text| {
+        let is_from_windows = text.split('\n').next().is_some_and(|first| first.ends_with('\r'));
+        if is_from_windows { text.replace("\r\n", "\n") } else { text.to_owned() }
+    });
+    script.map_or(content, String::into_bytes)
 }

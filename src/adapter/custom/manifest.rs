@@ -12,7 +12,7 @@ use toml::de::{DeTable, DeValue};
 use super::command::{Command, Scope};
 use crate::bad_input;
 use crate::ops::{Bytes, FailureDomain, Operator, Role, limits};
-use crate::text::line_of;
+use crate::text::{line_of, toml_cause};
 
 const FORMAT: i64 = 1;
 
@@ -149,8 +149,7 @@ impl Hook {
 impl Manifest {
     pub fn parse(text: &str, name: &str) -> Result<Self> {
         let wrong = |(span, cause): Mistake| bad_input!("{}: {cause}", place(name, text, span.start));
-        let from_toml =
-            |error: toml::de::Error| wrong((error.span().unwrap_or(0..0), error.message().trim().to_owned()));
+        let from_toml = |error: toml::de::Error| wrong((error.span().unwrap_or(0..0), toml_cause(&error, text)));
         // Before any other key, which a later format may have changed.
         if let Some(format) = DeTable::parse(text).map_err(from_toml)?.get_ref().get("format")
             && format.get_ref().as_integer().is_some_and(|number| number.as_str() != FORMAT.to_string())

@@ -16,7 +16,7 @@ pub use self::folder::Folder;
 use self::manifest::Manifest;
 use self::plan::Plan;
 use super::rig::{self, Builder, Workshop, check_plain_value};
-use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, Op, Operator, Outcome, Redundancy, Role, suggestion};
@@ -76,6 +76,7 @@ impl Custom {
             image: ImageSource::Built(recipe),
             known: folder.text(folder::KNOWN)?.unwrap_or_default(),
             defaults: folder.text(folder::DEFAULTS)?.unwrap_or_default(),
+            tags: Tags { storage: &[], migration: &[], daemons: &["management", "storage", "client"] },
         };
         let path = folder.path.map(|path| path.join("").display().to_string());
         Ok(Box::leak(Box::new(Self { manifest, profile, recipe, path })))

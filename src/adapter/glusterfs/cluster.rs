@@ -65,22 +65,25 @@ impl<'a> GlusterCluster<'a> {
             started: Instant::now(),
             sandbox,
         };
-        let nodes: Vec<_> =
-            cluster.topology.nodes(Role::Management).chain(cluster.topology.nodes(Role::Storage)).collect();
-        cluster.join(&nodes)?;
-        let volumes: Vec<_> = cluster.topology.volumes().clone().into_iter().collect();
-        cluster.gluster(&cluster.plan.create(&cluster.mount_disks(&volumes)?))?;
+        cluster.bring_up(config).map_err(|error| cluster.sandbox.failed_start(error, plan::LOGS))?;
+        cluster.started = Instant::now();
+        Ok(cluster)
+    }
+
+    fn bring_up(&mut self, config: &ClusterConfig) -> Result<()> {
+        let nodes: Vec<_> = self.topology.nodes(Role::Management).chain(self.topology.nodes(Role::Storage)).collect();
+        self.join(&nodes)?;
+        let volumes: Vec<_> = self.topology.volumes().clone().into_iter().collect();
+        self.gluster(&self.plan.create(&self.mount_disks(&volumes)?))?;
         for command in plan::set_options(config) {
-            cluster.gluster(&command).map_err(|error| match error.downcast::<Refused>() {
+            self.gluster(&command).map_err(|error| match error.downcast::<Refused>() {
                 Ok(refused) => bad_input!("cluster.options: {refused}"),
                 Err(error) => error,
             })?;
         }
-        cluster.gluster(&plan::start_volume())?;
-        cluster.client.mount_from(admin)?;
-        cluster.update_client()?;
-        cluster.started = Instant::now();
-        Ok(cluster)
+        self.gluster(&plan::start_volume())?;
+        self.client.mount_from(self.admin)?;
+        self.update_client()
     }
 
     pub(super) fn gluster(&self, command: &[String]) -> Result<Answer> {

@@ -19,12 +19,12 @@ mod server;
 mod trace;
 mod xml;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use self::cluster::GlusterCluster;
 use super::rig::{Builder, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
-use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Tags, Target};
+use crate::docker::{BuildProgress, Engine, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
@@ -52,6 +52,11 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/glusterfs/known.toml"),
     defaults: "",
+    tags: Tags {
+        storage: &["missing-range", "equal-ranges", "stale-weights", "wrong-weights"],
+        migration: &[],
+        daemons: &["brick", "rebalance", "self-heal", "glusterd", "cli", "client"],
+    },
 };
 
 /// With a margin: glusterd and the agent, or one brick or rebalance process.
@@ -107,6 +112,14 @@ impl Target for GlusterFs {
         config.options.iter().try_for_each(|(key, value)| plan::check_option(key, value))
     }
 
+    fn check_engine(&self, engine: &Engine) -> Result<()> {
+        let Some(how) = engine.user_namespace()? else { return Ok(()) };
+        bail!(
+            "the engine {how}, and a brick needs trusted.* attributes, which only the host's root can set: point \
+             DOCKER_HOST at a rootful Docker or Podman with no user namespace"
+        )
+    }
+
     fn open(
         &self,
         image: Option<&str>,
@@ -114,6 +127,7 @@ impl Target for GlusterFs {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn Lab>> {
+        self.check_engine(&Engine::connect()?)?;
         let (memory, version) = (memory_for(config, demand), ["glusterfs", "--version"]);
         Ok(Workshop::open(&RECIPE, image, memory, (&version, client::PRIVILEGES), progress)?.into_lab(GlusterBuilder))
     }

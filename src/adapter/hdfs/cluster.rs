@@ -62,7 +62,7 @@ impl<'a> HdfsCluster<'a> {
             rested: true,
             started: Instant::now(),
         };
-        cluster.follow(Plan::start)?;
+        cluster.follow(Plan::start).map_err(|error| cluster.fleet.failed_start(error))?;
         cluster.started = Instant::now();
         Ok(cluster)
     }

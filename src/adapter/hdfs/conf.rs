@@ -64,7 +64,8 @@ impl Conf {
     pub fn files(&self) -> [(&'static str, String); 4] {
         [
             ("core-site.xml", xml("", &self.properties())),
-            ("hadoop-env.sh", format!("export HADOOP_OPTS='{JVM}'\n")),
+            // Hadoop's own scripts stop if they cannot write to these two, and an image may give them to another user.
+            ("hadoop-env.sh", format!("export HADOOP_OPTS='{JVM}' HADOOP_LOG_DIR=/tmp HADOOP_PID_DIR=/tmp\n")),
             ("log4j.properties", include_str!("../../../adapters/hdfs/log4j.properties").to_owned()),
             // Counters are cached for this long.
             ("hadoop-metrics2.properties", "*.periodMillis=100\n".to_owned()),

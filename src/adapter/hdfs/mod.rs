@@ -17,7 +17,7 @@ use self::cluster::HdfsCluster;
 use self::conf::Conf;
 use self::plan::Plan;
 use super::rig::{self, Builder, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Ground, ImageSource, Recipe, Releases};
 use crate::load::{Promise, Resource};
 use crate::ops::{Bytes, ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
@@ -30,6 +30,7 @@ const RECIPE: Recipe = Recipe {
     files: &[
         ("hdfs", include_bytes!("../../../adapters/hdfs/hdfs")),
         ("pom.xml", include_bytes!("../../../adapters/hdfs/pom.xml")),
+        ("proxy.sh", include_bytes!("../../../adapters/hdfs/proxy.sh")),
         ("settings.xml", include_bytes!("../../../adapters/hdfs/settings.xml")),
     ],
     releases: Releases::Versions { default: "3.4.3", suite: "bookworm" },
@@ -51,6 +52,11 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Built(RECIPE),
     known: "",
     defaults: include_str!("../../../adapters/hdfs/defaults.toml"),
+    tags: Tags {
+        storage: &["within-a-node", "called-balanced", "gave-up"],
+        migration: &[],
+        daemons: &["namenode", "datanode", "journalnode", "balancer"],
+    },
 };
 
 /// With a margin.

@@ -62,7 +62,8 @@ impl<'a> LeoCluster<'a> {
             rested: true,
             started: Instant::now(),
         };
-        cluster.follow(Plan::start).or_else(|error| cluster.casualties().and(Err(error)))?;
+        let started = cluster.follow(Plan::start).or_else(|error| cluster.casualties().and(Err(error)));
+        started.map_err(|error| cluster.fleet.failed_start(error))?;
         cluster.started = Instant::now();
         Ok(cluster)
     }

@@ -14,7 +14,7 @@ use anyhow::Result;
 use self::cluster::LeoCluster;
 use self::plan::Plan;
 use super::rig::{self, Builder, Refused, Workshop};
-use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Lab, Profile, Support, Tags, Target};
 use crate::agent::Request;
 use crate::bad_input;
 use crate::docker::{BuildProgress, Engine, Ground, ImageSource, Node};
@@ -48,6 +48,11 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Supplied(NEEDS),
     known: include_str!("../../../adapters/leofs/known.toml"),
     defaults: include_str!("../../../adapters/leofs/defaults.toml"),
+    tags: Tags {
+        storage: &[],
+        migration: &["shared-takeover", "joined-at-once"],
+        daemons: &["manager", "storage", "gateway"],
+    },
 };
 
 /// With a margin.

@@ -173,6 +173,10 @@ impl<'a> Fleet<'a> {
         docker::require_awake(self.nodes.values())
     }
 
+    pub fn failed_start(&self, error: anyhow::Error) -> anyhow::Error {
+        self.sandbox.failed_start(error, LOGS)
+    }
+
     pub fn logs(&self) -> Result<Vec<(String, String)>> {
         for node in self.nodes.values() {
             node.ask::<()>(Request::MakeDir { path: LOGS.to_owned() })?;

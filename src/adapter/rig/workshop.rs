@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use crate::adapter::{Cluster, Deadlines, Focus, Identity, Lab};
 use crate::docker::{BuildProgress, Containers, Engine, Ground, Node, Privileges, Recipe, Sandbox, Site};
 use crate::ops::{Bytes, ClusterConfig, Op, Outcome};
+use crate::parallel;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -93,8 +94,9 @@ impl Workshop {
         let room = (engine.free_memory()?.0 / memory.0).clamp(1, MOST_CLUSTERS) as usize;
         let site = Site::open(engine, image.clone())?;
         let sandbox = Sandbox::create(Ground { site: &site, containers: Containers::New })?;
-        let version = version(&sandbox.start("client", privileges)?);
-        let version = version.with_context(|| format!("cannot use the image {image}"))?;
+        let nodes = parallel::try_map(["client", "peer"], |host| sandbox.start(host, privileges))?;
+        let version = version(&nodes[0]).with_context(|| format!("cannot use the image {image}"))?;
+        nodes[0].require_path_to(&nodes[1])?;
         drop(sandbox);
         Ok(Self { site, identity: Identity { version, image: Some(image), ..Identity::default() }, room })
     }

@@ -19,7 +19,7 @@ use anyhow::Result;
 use self::cluster::SimCluster;
 use self::metadata::Scheme;
 use self::options::Options;
-use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Target};
+use super::{Cluster, Deadlines, Demand, Focus, Identity, Lab, Plant, Profile, Support, Tags, Target};
 use crate::bad_input;
 use crate::docker::{BuildProgress, Containers, ImageSource};
 use crate::load::{Promise, Resource};
@@ -42,6 +42,7 @@ const PROFILE: Profile = Profile {
     image: ImageSource::None,
     known: "",
     defaults: "",
+    tags: Tags { storage: &[], migration: &[], daemons: &["mover"] },
 };
 
 impl Target for Sim {

@@ -7,7 +7,6 @@ mod plots;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use anyhow::Result;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use self::history::History;
@@ -32,13 +31,13 @@ const PARTS: [(&str, &str); 7] = [
     ("time", "Wall time"),
 ];
 
-pub fn page(digest: &Digest) -> Result<String> {
+pub fn page(digest: &Digest) -> String {
     let rounds = (ROUNDS / digest.runs.len()).max(2);
     let timelines = digest.runs.iter().map(|run| timeline(run, &History::read(&run.folder, rounds)));
     let parts = [
         block(&overview::runs(digest)),
-        failures(&digest.findings, "finding")?,
-        failures(&digest.known, "known")?,
+        failures(&digest.findings, "finding"),
+        failures(&digest.known, "known"),
         html! { @for timeline in timelines { (timeline) } },
         dismissed(digest),
         operators(digest),
@@ -67,7 +66,7 @@ pub fn page(digest: &Digest) -> Result<String> {
             }
         }
     };
-    Ok(printable(&page.into_string()))
+    printable(&page.into_string())
 }
 
 fn block(block: &Block) -> Markup {
@@ -89,11 +88,10 @@ fn block(block: &Block) -> Markup {
     }
 }
 
-fn failures(list: &[Merged], class: &str) -> Result<Markup> {
+fn failures(list: &[Merged], class: &str) -> Markup {
     let charts =
-        list.iter().map(|merged| Ok(plots::load(&history::of_case(&merged.caught.log, merged.folder.samples()?))));
-    let charts = charts.collect::<Result<Vec<_>>>()?;
-    Ok(html! {
+        list.iter().map(|merged| plots::load(&history::of_case(&merged.caught.log, merged.folder.samples().0)));
+    html! {
         @if list.is_empty() { p { "None." } }
         @for (merged, charts) in list.iter().zip(charts) {
             @let listing = &merged.listing;
@@ -118,7 +116,7 @@ fn failures(list: &[Merged], class: &str) -> Result<Markup> {
                 (charts)
             }
         }
-    })
+    }
 }
 
 fn timeline(run: &Run, history: &History) -> Markup {

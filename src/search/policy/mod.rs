@@ -2,36 +2,38 @@
 //!
 //! A script cannot reach a file or the network, and each call of it has a budget.
 
+mod process;
+mod script;
+
 use std::collections::{BTreeSet, HashSet};
 use std::path::Path;
 
 use anyhow::Result;
-use rhai::{AST, Array, Dynamic, Engine, EvalAltResult, Map, Position, Scope};
+use serde_json::Value;
 
+use self::process::Process;
+pub use self::process::serve as serve_policy;
+use self::script::{Answer, Fault};
 use super::point::{Point, kind_of};
 use crate::bad_input;
 use crate::ops::suggestion;
 use crate::text::read_text;
 
 const BUILT_IN: [(&str, &str); 4] = [
-    ("ignore-node", include_str!("../../policies/ignore-node.rhai")),
-    ("new-points", include_str!("../../policies/new-points.rhai")),
-    ("same-recovery", include_str!("../../policies/same-recovery.rhai")),
-    ("before-writes", include_str!("../../policies/before-writes.rhai")),
+    ("ignore-node", include_str!("../../../policies/ignore-node.rhai")),
+    ("new-points", include_str!("../../../policies/new-points.rhai")),
+    ("same-recovery", include_str!("../../../policies/same-recovery.rhai")),
+    ("before-writes", include_str!("../../../policies/before-writes.rhai")),
 ];
-const MOST_OPERATIONS: u64 = 100_000;
-const MOST_ITEMS: usize = 1 << 16;
 
-pub struct Policy {
-    name: String,
-    engine: Engine,
-    script: AST,
-}
+type Judge = dyn Fn(&[Fault]) -> Result<Answer>;
+
+pub struct Policy(Box<Judge>);
 
 /// Policies in their order, for one level.
 pub struct Sieve<'a> {
     /// Each with the keys of the clusters that it has seen.
-    policies: Vec<(&'a Policy, HashSet<String>)>,
+    policies: Vec<(&'a Policy, HashSet<[u64; 2]>)>,
     /// The sites that earlier levels have struck.
     struck: &'a BTreeSet<String>,
 }
@@ -41,8 +43,8 @@ impl Policy {
     pub fn load(name: &str) -> Result<Self> {
         let plain = name.trim().to_ascii_lowercase().replace('_', "-");
         match BUILT_IN.iter().find(|(known, _)| *known == plain) {
-            Some((name, text)) => Self::parse(text, name),
-            None if plain.ends_with(".rhai") => Self::parse(&read_text(Path::new(name))?, name),
+            Some((name, text)) => Self::start(text, name),
+            None if plain.ends_with(".rhai") => Self::start(&read_text(Path::new(name))?, name),
             None => {
                 let names = BUILT_IN.map(|(name, _)| name);
                 Err(bad_input!(
@@ -54,43 +56,10 @@ impl Policy {
         }
     }
 
-    pub fn parse(text: &str, name: &str) -> Result<Self> {
-        let mut engine = Engine::new();
-        engine.set_max_operations(MOST_OPERATIONS).set_max_call_levels(16).set_max_expr_depths(32, 32);
-        engine.set_max_string_size(MOST_ITEMS).set_max_array_size(MOST_ITEMS).set_max_map_size(MOST_ITEMS);
-        // A misspelt field would be nothing, and a filter would then drop all.
-        engine.set_fail_on_invalid_map_property(true).disable_symbol("eval");
-        // It would take time, and no steps.
-        engine.register_fn("sleep", |_: i64| -> Result<(), Box<EvalAltResult>> { Err("a policy cannot sleep".into()) });
-        // Standard output may be the summary.
-        engine
-            .on_print(|text| eprintln!("{}", text.escape_debug()))
-            .on_debug(|text, _, _| eprintln!("{}", text.escape_debug()));
-        let script = engine.compile(text).map_err(|error| wrong(name, error.1, &error.0))?;
-        let policy = Self { name: name.to_owned(), engine, script };
-        if !policy.has("filter") && !policy.has("cluster") {
-            return Err(bad_input!("{name}:1: a policy needs `fn filter(faults)`, `fn cluster(faults)`, or both"));
-        }
-        Ok(policy)
+    fn start(text: &str, name: &str) -> Result<Self> {
+        let process = Process::start(text, name)?;
+        Ok(Self(Box::new(move |faults| process.judge(faults))))
     }
-
-    fn has(&self, function: &str) -> bool {
-        self.script.iter_functions().any(|found| found.name == function && found.params.len() == 1)
-    }
-
-    fn call(&self, function: &str, faults: &Array) -> Result<Option<Dynamic>> {
-        let call = || self.engine.call_fn(&mut Scope::new(), &self.script, function, (faults.clone(),));
-        self.has(function).then(call).transpose().map_err(|mut error| {
-            while let EvalAltResult::ErrorInFunctionCall(_, _, inner, _) = *error {
-                error = inner;
-            }
-            wrong(&self.name, error.take_position(), &format!("in {function}: {error}"))
-        })
-    }
-}
-
-fn wrong(name: &str, place: Position, cause: &dyn std::fmt::Display) -> anyhow::Error {
-    bad_input!("{name}:{}: {cause}", place.line().unwrap_or(1))
 }
 
 impl<'a> Sieve<'a> {
@@ -102,27 +71,21 @@ impl<'a> Sieve<'a> {
     /// comes with the path of the recovery that it has led to, which the last has not.
     pub fn admits<'p>(&mut self, faults: impl Iterator<Item = (&'p Point, &'p str)>) -> Result<bool> {
         let faults = faults.filter(|_| !self.policies.is_empty());
-        let faults: Array = faults.map(|(point, path)| describe(point, path, self.struck).into()).collect();
-        for (policy, keys) in &mut self.policies {
-            let not_bool =
-                |kind| wrong(&policy.name, Position::NONE, &format!("filter must give true or false, not {kind}"));
-            let passes =
-                policy.call("filter", &faults)?.map_or(Ok(true), |answer| answer.as_bool().map_err(not_bool))?;
-            let key = if passes { policy.call("cluster", &faults)? } else { return Ok(false) };
-            if key.as_ref().is_some_and(Dynamic::is_unit) {
-                return Err(wrong(&policy.name, Position::NONE, &"cluster must give a key, and gives nothing"));
-            }
-            if key.is_some_and(|key| !keys.insert(format!("{key:?}"))) {
-                return Ok(false);
+        let faults: Vec<Fault> = faults.map(|(point, path)| describe(point, path, self.struck)).collect();
+        for (Policy(judge), keys) in &mut self.policies {
+            match judge(&faults)? {
+                Answer::Keep => {}
+                Answer::Cluster(key) if keys.insert(key) => {}
+                Answer::Drop | Answer::Cluster(_) => return Ok(false),
             }
         }
         Ok(true)
     }
 }
 
-fn describe(point: &Point, recovery_path: &str, struck: &BTreeSet<String>) -> Map {
+fn describe(point: &Point, recovery_path: &str, struck: &BTreeSet<String>) -> Fault {
     let (trap, site) = (&point.trap, point.site());
-    let fields: [(&str, Dynamic); 14] = [
+    let fields: [(&str, Value); 14] = [
         ("fault", point.op().operator().to_string().into()),
         ("when", point.timing().to_string().into()),
         ("node", point.host.to_string().into()),
@@ -144,8 +107,21 @@ fn describe(point: &Point, recovery_path: &str, struck: &BTreeSet<String>) -> Ma
 
 #[cfg(test)]
 mod tests {
+    use super::script::Script;
     use super::*;
     use crate::ops::{FaultOp, Op, Operator};
+
+    /// In this process. `tests/offline/explore.rs` has the limits that take one of its own.
+    impl Policy {
+        fn parse(text: &str, name: &str) -> Result<Self> {
+            let script = Script::parse(text, name).map_err(|cause| bad_input!("{cause}"))?;
+            Ok(Self(Box::new(move |faults| script.judge(faults).map_err(|cause| bad_input!("{cause}")))))
+        }
+    }
+
+    fn built_in(name: &str) -> Policy {
+        Policy::parse(BUILT_IN.iter().find(|(known, _)| *known == name).unwrap().1, name).unwrap()
+    }
 
     /// Each sequence is traps with `;` between them. What follows a `>` is the recovery that a trap led to.
     fn admitted(policies: &[Policy], struck: &[&str], sequences: &[&str]) -> Result<Vec<usize>> {
@@ -167,7 +143,7 @@ mod tests {
     }
 
     fn by(names: &[&str], struck: &[&str], sequences: &[&str]) -> Vec<usize> {
-        admitted(&names.iter().map(|name| Policy::load(name).unwrap()).collect::<Vec<_>>(), struck, sequences).unwrap()
+        admitted(&names.iter().map(|name| built_in(name)).collect::<Vec<_>>(), struck, sequences).unwrap()
     }
 
     #[test]
@@ -194,7 +170,7 @@ mod tests {
 
     #[test]
     fn a_script_can_read_every_field_in_the_manual() {
-        let table = include_str!("../../docs/explore.md").split("| Field |").nth(1).unwrap().lines();
+        let table = include_str!("../../../docs/explore.md").split("| Field |").nth(1).unwrap().lines();
         let cells = table.filter_map(|row| row.strip_prefix("| `")?.split("` |").next());
         let fields: Vec<String> =
             cells.flat_map(|cell| cell.split("`, `")).map(|name| format!("f[0].{name}")).collect();
@@ -206,7 +182,7 @@ mod tests {
     #[test]
     fn policies_compose_in_order() {
         let second = || Policy::parse("fn filter(faults) { faults[0].node == \"s2\" }", "own.rhai").unwrap();
-        let (any_node, both) = (|| Policy::load("ignore-node").unwrap(), ["crash s1 write /a", "crash s2 write /a"]);
+        let (any_node, both) = (|| built_in("ignore-node"), ["crash s1 write /a", "crash s2 write /a"]);
         assert_eq!(admitted(&[second(), any_node()], &[], &both).unwrap(), [1]);
         assert!(admitted(&[any_node(), second()], &[], &both).unwrap().is_empty());
     }

@@ -1,0 +1,109 @@
+//! A damaged file of a run folder is named, and costs no finding.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::harness::{Desk, Ended};
+
+const CAMPAIGN: &str = "fuzz --seed 3 --iterations 40 --set cluster.options.move-linked=off --set cluster.options.weighted=off \
+                        --set search.max_files=600 --set minimize.budget=1s --out out";
+const LINKS: &str = "out/findings/storage-stranded-hard-linked";
+
+fn ids(summary: &Value) -> Vec<&str> {
+    let mut ids: Vec<_> =
+        summary["findings"].as_array().unwrap().iter().map(|one| one["id"].as_str().unwrap()).collect();
+    ids.sort_unstable();
+    ids
+}
+
+fn copy_of(desk: &Desk) -> Desk {
+    let copy = Desk::new();
+    assert!(Command::new("cp").arg("-r").arg(desk.path("out")).arg(copy.path("")).status().unwrap().success());
+    copy
+}
+
+#[test]
+fn each_file_in_turn() {
+    let desk = Desk::new();
+    let sound = desk.run(&format!("{CAMPAIGN} --json")).exits(1).json();
+    assert!(ids(&sound).len() >= 2 && desk.path(format!("{LINKS}/minimal")).exists());
+    let entries = walkdir::WalkDir::new(desk.path("out")).sort_by_file_name().into_iter().flatten();
+    let files = entries.filter(|entry| entry.file_type().is_file());
+    let mut names: Vec<String> =
+        files.map(|file| file.path().strip_prefix(desk.path("")).unwrap().display().to_string()).collect();
+    names.dedup_by(|a, b| a.contains("corpus") && b.contains("corpus"));
+
+    for name in &names {
+        let whole = std::fs::read(desk.path(name)).unwrap();
+        let half = whole[..whole.len() / 2].trim_ascii_end();
+        for (how, content) in
+            [("missing", None), ("empty", Some(&b""[..])), ("cut", Some(half)), ("junk", Some(b"\xff{\0\n"))]
+        {
+            let copy = copy_of(&desk);
+            match content {
+                Some(content) => _ = copy.write(name, content),
+                None => std::fs::remove_file(copy.path(name)).unwrap(),
+            }
+            let check = |ended: Ended, is_read: bool| {
+                assert_eq!(ended.code, Some(1), "{name} {how}:\n{}", ended.stderr);
+                assert_eq!(ids(&ended.json()), ids(&sound), "{name} {how}");
+                assert!(!is_read || ended.stderr.contains(name), "{name} {how}:\n{}", ended.stderr);
+            };
+            let is_vital = ["run.json", "verdict.json", "repro.log"].iter().any(|end| name.ends_with(end));
+            check(copy.run("report out --check --json"), is_vital);
+            let resume = "fuzz --resume --out out --iterations 1 --set minimize.enabled=false --json";
+            check(copy.run(resume), is_vital || name.ends_with("campaign.json"));
+            if is_vital {
+                assert_eq!(copy.run("report out").exits(0).stderr, "", "{name} {how}");
+                let kept = name.split_once("/minimal/").map_or(format!("{name}.damaged-1"), |(finding, file)| {
+                    format!("{finding}/minimal.damaged-1/{file}")
+                });
+                assert_eq!(std::fs::read(copy.path(kept)).ok().as_deref(), content, "{name} {how}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_case_with_no_second_copy_is_rebuilt_from_its_report_and_listing() {
+    let desk = Desk::new();
+    let line =
+        "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set minimize.enabled=false --out out";
+    let before = desk.run(&format!("{line} --json")).finding();
+    let (log, verdict) = (format!("{LINKS}/repro.log"), format!("{LINKS}/verdict.json"));
+    let (operations, signature) = (desk.operations(&log), desk.json(&verdict)["signature"].clone());
+    desk.write(&log, "").write(&verdict, "");
+    assert_eq!(desk.run("fuzz --resume --out out --json").finding(), before);
+    assert_eq!((desk.operations(&log), &desk.json(&verdict)["signature"]), (operations, &signature));
+
+    desk.write(&log, "").write(&format!("{LINKS}/report.md"), "");
+    assert!(desk.run("fuzz --resume --out out --set minimize.enabled=true").exits(1).stderr.contains("has no log"));
+    desk.run("fuzz --resume --out out --iterations 100 --set minimize.enabled=false").exits(1);
+    desk.run(&format!("replay {log}")).exits(1);
+}
+
+#[test]
+fn a_held_case_that_has_lost_its_verdict_is_run_again() {
+    let desk = Desk::new();
+    desk.run("fuzz --seed 1 --iterations 1 --out out").exits(0);
+    desk.write("out/undecided/round-7/verdict.json", "")
+        .copy("tests/logs/planted/spill.log", "out/undecided/round-7/repro.log");
+    let ended = desk.run("fuzz --resume --out out --json");
+    assert!(ended.stderr.contains("round-7/verdict.json:1:"), "{}", ended.stderr);
+    assert_eq!(ended.finding()["id"], "storage-stranded-rewritten");
+}
+
+#[test]
+fn a_damaged_shard_is_never_green_and_stops_no_other() {
+    let desk = Desk::new();
+    let sound = desk.run("fuzz --seed 1 --iterations 9 --out shards/1 --json").exits(0).json();
+    desk.write("shards/1/run.json", "");
+    let rebuilt = desk.run("report shards --check --json").exits(3).json();
+    for key in ["iterations", "operations", "rounds"] {
+        assert_eq!(rebuilt[key], sound[key], "{key}");
+    }
+    assert!(desk.read("themis-report/junit.xml").contains("shards/1/run.json:1:"));
+    desk.copy("tests/fixtures/v1/campaign", "shards/2");
+    assert_eq!(desk.run("report shards --check --json").finding()["runs"][0], "shards/2");
+}

@@ -64,6 +64,7 @@ start_engine() {
     drop_stale_pid_file /var/run/docker/containerd/containerd.pid containerd
     if [ ! -e /var/run/docker.pid ]; then
       say "starting dockerd (no init system here; its log is $log)"
+      # shellcheck disable=SC2016 # The inner shell expands them.
       as_root sh -c 'PATH=$PATH:/usr/sbin:/sbin setsid -f dockerd </dev/null >>"$1" 2>&1' sh "$log"
     fi
   fi

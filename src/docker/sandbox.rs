@@ -198,6 +198,8 @@ impl<'a> Sandbox<'a> {
             cmd: strings(&["agent", "--init"]),
             user: Some("0:0".to_owned()),
             healthcheck: Some(HealthConfig { test: strings(&["NONE"]), ..Default::default() }),
+            // Podman sends it even for a forced removal, and then waits 10 s.
+            stop_signal: Some("SIGKILL".to_owned()),
             labels: Some(self.labels()),
             host_config: Some(host_config),
             networking_config: Some(NetworkingConfig {

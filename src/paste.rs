@@ -1,6 +1,6 @@
 //! Undoes what trackers, chats, terminals and word processors do to a text. Every line keeps its number.
 
-const FENCES: [&str; 4] = ["```", "~~~", "{code", "{noformat"];
+const FENCES: [&str; 4] = ["```", "~~~", "{code}", "{noformat}"];
 const DOUBLE_QUOTES: &str = "\"“”„";
 const SINGLE_QUOTES: &str = "'‘’‚";
 
@@ -14,24 +14,38 @@ fn is_invisible(c: char) -> bool {
 
 /// Without colours, the `>` of a quotation, and a fence around the whole. No file of ours can begin with one of those.
 pub fn unwrapped(text: String) -> String {
-    let is_fence = |line: &str| FENCES.iter().any(|fence| line.trim_start().starts_with(fence));
-    let is_quoted = |line: &str| line.trim_start().starts_with('>');
     let text = if text.contains('\x1b') { without_colours(&text) } else { text };
     let mut lines: Vec<&str> = text.split('\n').collect();
-    let Some(first) = lines.iter().position(|line| !line.trim().is_empty()) else { return text };
-    if is_quoted(lines[first]) {
-        lines.iter_mut().for_each(|line| *line = line.trim_start_matches(['>', ' ']));
-    }
     let filled = |line: &&str| !line.trim().is_empty();
-    for end in [lines.iter().position(filled), lines.iter().rposition(filled)].into_iter().flatten() {
-        if is_fence(lines[end]) {
-            lines[end] = "";
+    let quotation = lines.iter().copied().find(filled).unwrap_or_default().chars().take_while(|c| "> ".contains(*c));
+    for _ in quotation.filter(|c| *c == '>') {
+        for line in &mut lines {
+            *line = line.trim_start().strip_prefix('>').map_or(*line, |rest| rest.strip_prefix(' ').unwrap_or(rest));
         }
+    }
+    let Some((first, last)) = lines.iter().position(filled).zip(lines.iter().rposition(filled)) else { return text };
+    // A chat lets the text begin and end on the lines of the fences.
+    let opened = after_fence(lines[first]).map(|rest| lines[first] = rest);
+    let closed = FENCES.iter().find_map(|fence| lines[last].trim_end().strip_suffix(fence));
+    if let Some(rest) = closed.filter(|rest| opened.is_some() || rest.trim().is_empty()) {
+        lines[last] = rest.trim_end_matches('`');
     }
     lines.join("\n")
 }
 
+/// What follows an opening fence and the name of its language.
+fn after_fence(line: &str) -> Option<&str> {
+    let line = line.trim();
+    if line.starts_with("{code:") {
+        return Some(line.split_once('}')?.1);
+    }
+    let rest = FENCES.iter().find_map(|fence| line.strip_prefix(fence))?.trim_start_matches(['`', '~', ' ']);
+    Some(if rest.chars().all(|c| c.is_ascii_alphanumeric() || c == '-') { "" } else { rest })
+}
+
 fn without_colours(text: &str) -> String {
+    // `tput sgr0` also chooses the usual character set.
+    let text = text.replace("\x1b(B", "");
     let mut parts = text.split("\x1b[");
     let mut plain = parts.next().unwrap_or_default().to_owned();
     for part in parts {
@@ -68,7 +82,8 @@ pub fn plain_words(line: &str) -> String {
             _ => plain.push(c),
         }
     }
-    plain.trim().strip_prefix("$ ").unwrap_or(plain.trim()).to_owned()
+    let after_prompt = plain.trim().strip_prefix('$').filter(|rest| rest.is_empty() || rest.starts_with(' '));
+    after_prompt.unwrap_or(&plain).trim().to_owned()
 }
 
 /// A character that passes for a plain one, or for none.
@@ -114,5 +129,6 @@ mod tests {
         }
         let inner = "a = '''\n```\n> b\n```\n'''\n";
         assert_eq!(unwrapped(inner.to_owned()), inner);
+        assert_eq!(unwrapped("> a\n>   > b\n>\n".to_owned()), "a\n  > b\n\n");
     }
 }

@@ -23,7 +23,7 @@ const LOSS: &str = "power_loss s1";
 
 /// The start of a log, the lines that repeat, and its end. `#` is the number of the turn, `+` the next, and `*`
 /// the number of turns. A change, a migration or a fault looks at every volume and file, so these have few.
-const LOGS: [(&str, &str, &str); 37] = [
+const LOGS: [(&str, &str, &str); 42] = [
     ("", "create /f# 1KiB", ""),
     ("create /f 1KiB count=*", "delete /f#", ""),
     ("create /f 1", "append /f 100", ""),
@@ -42,6 +42,11 @@ const LOGS: [(&str, &str, &str); 37] = [
     ("create /f0 1KiB", "rename /f# /f+", LOSS),
     ("mkdir /d0; create /d0/f 1KiB count=*", "rename /d# /d+", ""),
     ("create /f 1KiB", "link /f /l#", LOSS),
+    ("create /f 1KiB", "append /f 100; link /f /l#", LOSS),
+    ("create /f0 1KiB", "append /f# 100; rename /f# /f+", LOSS),
+    ("mkdir /d; create /d/f 1 count=*; delete /d/f count=*", "rename /d /e; rename /e /d", LOSS),
+    ("create /f 1MiB", "write /f 5 offset=#0; write /f 5 offset=0", LOSS),
+    ("create /f 1", "append /f 100; rebalance", ""),
     ("create /f 1KiB", "symlink /f /l#", LOSS),
     ("", "create /f# 1KiB; fsync /", LOSS),
     ("", "create /f# 1KiB; fsync /f#", LOSS),

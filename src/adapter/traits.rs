@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::docker::{BuildProgress, Containers, Engine, ImageSource};
-use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Question, Sample, Sighting};
+use crate::load::{BalancerReport, Casualty, Census, Damage, Promise, Questions, Sample, Sighting};
 use crate::ops::{
     Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Stamp, Traced,
     Trap,
@@ -287,5 +287,5 @@ pub trait Layered {
     fn calls(&mut self) -> Result<Vec<Traced>>;
 
     /// Past any client's cache. The answers come first and in order, and then any other names.
-    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>>;
+    fn survey(&mut self, questions: Questions) -> Result<Vec<Sighting>>;
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Objects, WebHdfs};
-use crate::load::{Question, Work};
+use crate::load::{Questions, Work};
 use crate::ops::{Bytes, Expected, FileOp, FsPath, Stamp};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ pub enum Request {
     /// A list of `Damage`.
     Verify { root: Root, expected: Vec<(FsPath, Expected)> },
     /// A list of `Sighting`: one for each question, and then one for each other name in their directories.
-    Survey { mount: String, questions: Vec<Question> },
+    Survey { mount: String, questions: Questions },
     /// Nothing. Ends every process of the system, and with `loses_cache` drops what faultfs has not stored.
     Halt { loses_cache: bool },
     /// Nothing. Stops every process of the system.

@@ -5,21 +5,21 @@ use std::io::{self, ErrorKind, Read};
 
 use super::Progress;
 use super::verify::{Actual, View};
-use crate::load::{Found, Question, Sighting};
+use crate::load::{Found, Question, Questions, Sighting};
 use crate::ops::FsPath;
 
 /// Directories are listed last, as when the files are read back.
-pub fn run(view: &impl View, questions: &[Question], progress: Progress) -> Vec<Sighting> {
+pub fn run(view: &impl View, questions: &Questions, progress: Progress) -> Vec<Sighting> {
     let sight = |question: &Question| {
         progress();
-        let found = look(view, question, progress).unwrap_or_else(|error| match error.kind() {
+        let found = look(view, questions, question, progress).unwrap_or_else(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::NotADirectory => Found::Nothing,
             _ => Found::Unreadable(error.to_string()),
         });
         Sighting { path: question.path.clone(), found }
     };
-    let mut sightings: Vec<Sighting> = questions.iter().map(sight).collect();
-    let asked: BTreeMap<&FsPath, usize> = questions.iter().map(|question| &question.path).zip(0..).collect();
+    let mut sightings: Vec<Sighting> = questions.names.iter().map(sight).collect();
+    let asked: BTreeMap<&FsPath, usize> = questions.names.iter().map(|question| &question.path).zip(0..).collect();
     let dirs = sightings.iter().filter(|sighting| sighting.found == Found::Dir).map(|dir| dir.path.clone());
     for dir in dirs.chain([FsPath::root()]).collect::<Vec<_>>() {
         // What no log can name, such as `..` or a probe, is not the system's doing.
@@ -36,7 +36,7 @@ pub fn run(view: &impl View, questions: &[Question], progress: Progress) -> Vec<
     sightings
 }
 
-fn look(view: &impl View, question: &Question, progress: Progress) -> io::Result<Found> {
+fn look(view: &impl View, questions: &Questions, question: &Question, progress: Progress) -> io::Result<Found> {
     Ok(match view.stat(&question.path)? {
         Actual::Dir => Found::Dir,
         Actual::Symlink(target) => Found::Symlink(target),
@@ -46,7 +46,7 @@ fn look(view: &impl View, question: &Question, progress: Progress) -> io::Result
             Found::File {
                 length,
                 mode,
-                fits: question.fits(length, |_, bytes| file.read_exact(bytes).map(|()| progress()))?,
+                fits: questions.fits(question, length, |_, bytes| file.read_exact(bytes).map(|()| progress()))?,
             }
         }
     })

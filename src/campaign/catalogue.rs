@@ -54,14 +54,12 @@ impl Catalogue {
     /// With the cases that the folder holds. A run that was killed may not have listed the last.
     pub fn open(bench: Bench, folder: &RunFolder, summary: &Summary, known: Vec<KnownCase>) -> Result<Self> {
         let mut catalogue = Self { known, entries: Vec::new() };
+        let mut damage = Vec::new();
         for shelf in [Shelf::Findings, Shelf::Known] {
-            let (listings, mut ids) = (summary.listings(shelf), folder.ids(shelf));
-            ids.sort_by_key(|id| listings.iter().position(|listing| listing.id == *id).unwrap_or(usize::MAX));
-            for id in ids {
+            for id in folder.case_ids(shelf, summary, &mut damage) {
                 let folder = folder.finding(shelf, &id);
-                let (listing, mut damage) = (listings.iter().find(|listing| listing.id == id), Vec::new());
-                let salvaged = folder.salvage(listing, summary, &mut damage);
-                damage.iter().for_each(|damage| bench.observer.notice(Event::Note(damage)));
+                let listing = summary.listings(shelf).iter().find(|listing| listing.id == id);
+                let salvaged = folder.salvage(listing, summary, &mut damage)?;
                 folder.mend(&salvaged)?;
                 let StoredCase { verdict: Verdict { alarm, .. }, log, .. } =
                     folder.candidate().load().unwrap_or(salvaged.caught);
@@ -73,6 +71,7 @@ impl Catalogue {
                 catalogue.entries.push(entry);
             }
         }
+        damage.iter().for_each(|damage| bench.observer.notice(Event::Note(damage)));
         Ok(catalogue)
     }
 

@@ -23,12 +23,17 @@ use clap::{CommandFactory, Parser};
 use self::args::{Cli, Command};
 pub use self::config::Config;
 pub use self::exit::Exit;
-use crate::text::{escaped, say};
+use crate::text::{escaped, say, steers};
 use crate::{agent, interrupt, search};
 
 pub fn main() -> Exit {
     let command = match Cli::try_parse() {
         Ok(cli) => cli.command,
+        // It quotes the arguments as they are, among its own colours.
+        Err(usage) if std::env::args_os().any(|word| word.to_string_lossy().contains(steers)) => {
+            say(&usage.to_string());
+            return Exit::BadInput;
+        }
         Err(usage) if usage.use_stderr() => usage.exit(),
         Err(help) => return flushed(help.print()).map_or_else(|error| Exit::report(&error), |()| Exit::Nothing),
     };

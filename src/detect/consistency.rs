@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::history::{File, Held, History, UpdateId, Version};
-use crate::load::{Blend, Damage, Found, Harm, Question, Sighting};
+use crate::load::{Blend, Damage, Found, Harm, Question, Questions, Sighting};
 use crate::ops::FsPath;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, clap::ValueEnum)]
@@ -122,26 +122,24 @@ impl<'a> Legal<'a> {
     }
 
     /// One for each name that there has been, with a blend for each of its candidates.
-    pub fn questions(&self) -> Vec<Question> {
-        let ask = |(path, candidates): (&&FsPath, &Vec<Candidate>)| {
-            let (mut files, mut places) = (Vec::new(), BTreeMap::new());
-            let mut blend = |held: &Held, first: usize, count: usize| {
-                let Held::File(id) = *held else { return None };
-                let versions = &Some(&self.history.files[id]).filter(|file| !file.is_unsure)?.versions;
-                let file = *places.entry(id).or_insert_with(|| {
-                    files.push(versions.iter().map(|version| version.edit).collect());
-                    files.len() - 1
-                });
-                let first = first.min(versions.len() - 1);
-                Some(Blend { file, first, last: first + count - 1 })
-            };
-            let mut blends =
-                Vec::from_iter(candidates.iter().map(|one| blend(one.held, one.first, one.versions.len())));
-            // The last tells whether the file is just as it was written.
-            blends.push(blend(self.history.held(path), usize::MAX, 1));
-            Question { path: (*path).clone(), files, blends }
+    pub fn questions(&self) -> Questions {
+        let blend = |held: &Held, first: usize, count: usize| {
+            let Held::File(file) = *held else { return None };
+            let File { versions, is_unsure, .. } = &self.history.files[file];
+            let first = first.min(versions.len() - 1);
+            (!is_unsure).then_some(Blend { file, first, last: first + count - 1 })
         };
-        self.candidates.iter().map(ask).collect()
+        let ask = |(path, candidates): (&&FsPath, &Vec<Candidate>)| {
+            let blends = candidates.iter().map(|one| blend(one.held, one.first, one.versions.len()));
+            // The last tells whether the file is just as it was written.
+            let latest = blend(self.history.held(path), usize::MAX, 1);
+            Question { path: (*path).clone(), blends: blends.chain([latest]).collect() }
+        };
+        let edits = |file: &File| file.versions.iter().map(|version| version.edit).collect();
+        Questions {
+            files: self.history.files.iter().map(edits).collect(),
+            names: self.candidates.iter().map(ask).collect(),
+        }
     }
 
     fn latest(&self, path: &FsPath) -> Option<&Version> {

@@ -1,6 +1,6 @@
 //! Every state that each name has been in, and the update that brought it there.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::ops::{Action, Edit, Entry, FILE_MODE, FileOp, FsPath, Outcome, Stamp, Tree};
 
@@ -63,6 +63,8 @@ pub struct History {
     /// Before its first entry, a name held nothing.
     pub(super) names: BTreeMap<FsPath, Vec<(UpdateId, Held)>>,
     pub(super) files: Vec<File>,
+    /// The names that hold something now.
+    live: BTreeSet<FsPath>,
     /// For each directory, the names in it that have changed since it was synced.
     unsynced: BTreeMap<FsPath, Vec<FsPath>>,
 }
@@ -91,6 +93,7 @@ impl History {
             }
             if is_doubtful {
                 self.names.insert(path.clone(), vec![(0, Held::Anything)]);
+                self.live.insert(path.clone());
             }
         }
     }
@@ -114,6 +117,7 @@ impl History {
                 links.push((update, count));
             }
         }
+        _ = if held == Held::Nothing { self.live.remove(path) } else { self.live.insert(path.clone()) };
         self.names.entry(path.clone()).or_default().push((update, held));
         self.unsynced.entry(path.parent()).or_default().push(path.clone());
     }
@@ -151,7 +155,7 @@ impl History {
             Action::Link { ref to } => self.name(to, self.held(path).clone(), is_done),
             Action::Rename { ref to } => {
                 let update = self.begin(is_done);
-                let below = self.names.range(path.join("")..).map(|(old, _)| old).take_while(|old| old.is_inside(path));
+                let below = self.live.range(path.join("")..).take_while(|old| old.is_inside(path));
                 let moving = [path].into_iter().chain(below).filter(|old| *self.held(old) != Held::Nothing);
                 for old in moving.cloned().collect::<Vec<_>>() {
                     let held = self.held(&old).clone();

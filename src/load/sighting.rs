@@ -7,10 +7,15 @@ use serde::{Deserialize, Serialize};
 use crate::ops::{Content, Edit, FsPath};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Questions {
+    /// Each file that there has been, as the edits that lead to its versions.
+    pub files: Vec<Vec<Edit>>,
+    pub names: Vec<Question>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Question {
     pub path: FsPath,
-    /// The files that may be there, each as the edits that lead to its versions.
-    pub files: Vec<Vec<Edit>>,
     /// What a file there may hold. Nothing fits a `None`.
     pub blends: Vec<Option<Blend>>,
 }
@@ -49,13 +54,20 @@ pub enum Found {
 impl Question {
     /// About a name that has never been used.
     pub fn open(path: FsPath) -> Self {
-        Self { path, files: Vec::new(), blends: Vec::new() }
+        Self { path, blends: Vec::new() }
     }
+}
 
+impl Questions {
     /// For a file of `length`, whose bytes `read` puts in a buffer piece by piece, in order.
-    pub fn fits<E>(&self, length: u64, mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>) -> Result<Vec<bool>, E> {
+    pub fn fits<E>(
+        &self,
+        Question { blends, .. }: &Question,
+        length: u64,
+        mut read: impl FnMut(u64, &mut [u8]) -> Result<(), E>,
+    ) -> Result<Vec<bool>, E> {
         const PIECE: u64 = 1 << 18;
-        let mut fitting: BTreeSet<Blend> = self.blends.iter().flatten().copied().collect();
+        let mut fitting: BTreeSet<Blend> = blends.iter().flatten().copied().collect();
         fitting.retain(|blend| {
             let lengths = || self.files[blend.file][blend.first..=blend.last].iter().map(|edit| edit.length().0);
             lengths().any(|least| least <= length) && lengths().any(|most| length <= most)
@@ -67,21 +79,18 @@ impl Question {
             self.keep_those_that_allow(&mut fitting, at, &bytes);
             at += PIECE;
         }
-        Ok(self.blends.iter().map(|blend| blend.is_some_and(|blend| fitting.contains(&blend))).collect())
+        Ok(blends.iter().map(|blend| blend.is_some_and(|blend| fitting.contains(&blend))).collect())
     }
 
-    /// Which blends have a version with just this description. No byte is read.
-    pub fn have(&self, content: &Content) -> Vec<bool> {
-        let mut equal = BTreeSet::new();
-        for (file, edits) in self.files.iter().enumerate() {
-            let mut version = Content::default();
-            for (nth, edit) in edits.iter().enumerate() {
-                version.apply(edit);
-                equal.extend((version == *content).then_some((file, nth)));
-            }
-        }
-        let has = |Blend { file, first, last }| equal.range((file, first)..=(file, last)).next().is_some();
-        self.blends.iter().map(|blend| blend.is_some_and(has)).collect()
+    /// The versions of a file that have just this description. No byte is read.
+    pub fn versions_like(&self, file: usize, content: &Content) -> BTreeSet<usize> {
+        let (mut version, mut is_like) = (Content::default(), *content == Content::default());
+        let like = self.files[file].iter().enumerate().filter(|(_, edit)| {
+            version.apply(edit);
+            is_like = if edit.changes_nothing() { is_like } else { version == *content };
+            is_like
+        });
+        like.map(|(nth, _)| nth).collect()
     }
 
     /// The blends of a file come in the order of their first versions, so one piece goes through them all.

@@ -76,7 +76,9 @@ impl FromStr for Bytes {
         }
         // In half of the world, a dot parts the thousands.
         let fraction = number.trim().split_once('.').map(|(_, fraction)| fraction);
-        if fraction.is_some_and(|fraction| fraction == "000" || ["", "b", "B"].contains(&unit)) {
+        if fraction.is_some_and(|fraction| {
+            fraction == "000" || (["", "b", "B"].contains(&unit) && !["0", "00"].contains(&fraction))
+        }) {
             return Err(format!("`{text}` is ambiguous: write thousands with no dot, and a fraction as 1.5KiB"));
         }
         parse_size::parse_size(text)
@@ -120,9 +122,14 @@ mod tests {
 
     #[test]
     fn reads_binary_and_decimal_units() {
-        for (text, bytes) in
-            [("0", 0), ("4097", 4097), ("256KiB", 262_144), ("10 MB", 10_000_000), ("1.5mib", 1_572_864)]
-        {
+        for (text, bytes) in [
+            ("0", 0),
+            ("4097", 4097),
+            ("4096.0", 4096),
+            ("256KiB", 262_144),
+            ("10 MB", 10_000_000),
+            ("1.5mib", 1_572_864),
+        ] {
             assert_eq!(text.parse(), Ok(Bytes(bytes)), "{text}");
         }
     }

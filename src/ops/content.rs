@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -61,6 +62,10 @@ struct Extent {
 }
 
 impl Extent {
+    fn checksum(&self) -> u64 {
+        mix(mix(self.stamp.0, self.start), self.end)
+    }
+
     /// Fills its part of a `buffer` that stands at `offset`, and returns that part.
     fn fill(&self, offset: u64, buffer: &mut [u8]) -> Range<usize> {
         let part = overlap(self.start..self.end, offset, buffer);
@@ -133,6 +138,8 @@ impl Edit {
 pub struct Content {
     length: Bytes,
     written: Bytes,
+    /// Of the extents. Two contents that differ mostly do so here, which spares comparing each extent.
+    checksum: u64,
     extents: Extents,
 }
 
@@ -140,8 +147,8 @@ pub struct Content {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Extents {
     last: Option<Extent>,
-    /// By their ends.
-    others: BTreeMap<u64, Extent>,
+    /// By their ends. Shared, since each name of a file is read back with a copy of its content.
+    others: Arc<BTreeMap<u64, Extent>>,
 }
 
 impl Extents {
@@ -154,12 +161,13 @@ impl Extents {
     fn insert(&mut self, extent: Extent) {
         let is_last = self.last.is_none_or(|last| last.end < extent.end);
         let other = if is_last { self.last.replace(extent) } else { Some(extent) };
-        self.others.extend(other.map(|other| (other.end, other)));
+        Arc::make_mut(&mut self.others).extend(other.map(|other| (other.end, other)));
     }
 
     fn remove(&mut self, extent: &Extent) {
-        if self.others.remove(&extent.end).is_none() {
-            self.last = self.others.pop_last().map(|(_, last)| last);
+        let others = Arc::make_mut(&mut self.others);
+        if others.remove(&extent.end).is_none() {
+            self.last = others.pop_last().map(|(_, last)| last);
         }
     }
 }
@@ -191,6 +199,7 @@ impl Content {
     fn add(&mut self, extent: Extent) {
         if extent.start < extent.end {
             self.written.0 += extent.end - extent.start;
+            self.checksum ^= extent.checksum();
             self.extents.insert(extent);
         }
     }
@@ -201,6 +210,7 @@ impl Content {
                 return;
             };
             self.extents.remove(&old);
+            self.checksum ^= old.checksum();
             self.written.0 -= old.end - old.start;
             self.add(Extent { end: range.start, ..old });
             self.add(Extent { start: range.end, ..old });

@@ -103,6 +103,8 @@ mod tests {
         let lines: Vec<String> = [format!("mkdir {}", name(0))].into_iter().chain((1..16).flat_map(nest)).collect();
         let lines: Vec<&str> = lines.iter().map(String::as_str).collect();
         assert!(refusal(&lines[..30], lines[30]).ends_with("longer than 3072 bytes"));
+        let there_and_back = ["rename /a /b/a", "rename /b/a /a", "rename /b /a/b", "rename /a/b /b"].repeat(1000);
+        assert_eq!(names(&run(&[&["mkdir /a", "mkdir /b"], &there_and_back[..]].concat())), ["/a", "/b"]);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Entry, FsPath};
+use super::{Entry, FsPath, limits};
 
 const ROOT: usize = 0;
 
@@ -11,7 +11,7 @@ struct Node {
     /// `None` for the root, and on the way to a doubtful name whose directory is gone.
     entry: Option<Entry>,
     children: BTreeMap<String, usize>,
-    /// The most bytes that a path under it has had beyond its own.
+    /// No path under it has more bytes beyond its own. A removal does not lower it.
     reach: usize,
 }
 
@@ -62,9 +62,17 @@ impl Names {
         })
     }
 
-    /// No path under `dir` is longer than it by more bytes than this.
-    pub(super) fn reach(&self, dir: &FsPath) -> usize {
-        self.find(dir).map_or(0, |node| self.nodes[node].reach)
+    /// No path under `dir` is longer than it by more bytes than this. It is exact where it is over `room`.
+    fn reach(&self, dir: &FsPath, room: usize) -> usize {
+        match self.find(dir).map_or(0, |node| self.nodes[node].reach) {
+            bound if bound <= room => bound,
+            _ => self.below(dir).map(|(path, _)| path.as_str().len() - dir.as_str().len()).max().unwrap_or(0),
+        }
+    }
+
+    /// Whether every path under `from` would be within the limit under `to`.
+    pub(super) fn fits_under(&self, from: &FsPath, to: &FsPath) -> bool {
+        self.reach(from, room_under(to)) <= room_under(to)
     }
 
     pub(super) fn insert(&mut self, path: &FsPath, entry: Entry) {
@@ -84,7 +92,8 @@ impl Names {
 
     /// Moves a name, with all under it, to a vacant one.
     pub(super) fn rename(&mut self, from: &FsPath, to: &FsPath) {
-        let Some(moved) = self.detach(from) else { return };
+        let reach = self.reach(from, room_under(to));
+        let Some(moved) = self.detach(from).map(|node| Node { reach, ..node }) else { return };
         let strays: Vec<(FsPath, Entry)> = self.below(to).map(|(path, entry)| (path, entry.clone())).collect();
         let node = self.make(to, moved.reach);
         (self.nodes[node], self.count) = (moved, self.count - strays.len());
@@ -122,6 +131,11 @@ impl Names {
     }
 }
 
+/// How many bytes a path under `dir` may have beyond its own.
+fn room_under(dir: &FsPath) -> usize {
+    limits::MOVED_PATH_BYTES.saturating_sub(dir.as_str().len())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -150,7 +164,7 @@ mod tests {
             }
             assert!(names.iter().eq(plain.iter().map(|(path, entry)| (path.clone(), entry))), "step {nth}");
             assert_eq!(names.count(), plain.len());
-            assert!(plain.keys().all(|path| path.as_str().len() <= names.reach(&FsPath::root())));
+            assert!(plain.keys().all(|path| path.as_str().len() <= names.reach(&FsPath::root(), usize::MAX)));
         }
     }
 }

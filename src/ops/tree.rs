@@ -205,8 +205,8 @@ impl Tree {
         if to.is_inside(from) {
             return Err(format!("{from} cannot move into itself"));
         }
-        if to.as_str().len() + self.entries.reach(from) > limits::MOVED_PATH_BYTES {
-            return Err(format!("a path under {to} could be longer than {} bytes", limits::MOVED_PATH_BYTES));
+        if !self.entries.fits_under(from, to) {
+            return Err(format!("a path under {to} would be longer than {} bytes", limits::MOVED_PATH_BYTES));
         }
         match (source, self.entries.get(to)) {
             (Entry::File(a), Some(Entry::File(b))) if a == b => Err(format!("{from} and {to} are the same file")),

@@ -48,14 +48,14 @@ pub struct Merged {
 
 impl Merged {
     /// The paths in a summary are from where it ran, and its folder may have come a long way since.
-    fn read(run: &mut Run, shelf: Shelf, id: &str) -> Self {
+    fn read(run: &mut Run, shelf: Shelf, id: &str) -> Result<Self> {
         let (folder, listed) =
             (run.folder.finding(shelf, id), run.summary.listings(shelf).iter().find(|listing| listing.id == id));
-        let Salvaged { caught, best, .. } = folder.salvage(listed, &run.summary, &mut run.damage);
+        let Salvaged { caught, best, .. } = folder.salvage(listed, &run.summary, &mut run.damage)?;
         let mut listing =
             listed.cloned().unwrap_or_else(|| Listing::new(id.to_owned(), best.verdict.alarm.signature.kind));
         listing.describe(&folder, best.log_path.clone(), best.verdict.clone());
-        Self { listing, target: run.summary.target.clone(), runs: vec![run.name()], folder, caught, best }
+        Ok(Self { listing, target: run.summary.target.clone(), runs: vec![run.name()], folder, caught, best })
     }
 
     /// Minimising drops the tags that were there by coincidence, so those of the best case count.
@@ -122,8 +122,8 @@ impl Digest {
             summary.time_secs.iter().for_each(|(phase, secs)| *time_secs.entry(*phase).or_default() += secs);
         }
         Ok(Self {
-            findings: merge(&mut runs, Shelf::Findings),
-            known: merge(&mut runs, Shelf::Known),
+            findings: merge(&mut runs, Shelf::Findings)?,
+            known: merge(&mut runs, Shelf::Known)?,
             runs,
             tally,
             time_secs,
@@ -152,16 +152,13 @@ impl Digest {
     }
 }
 
-fn merge(runs: &mut [Run], shelf: Shelf) -> Vec<Merged> {
+fn merge(runs: &mut [Run], shelf: Shelf) -> Result<Vec<Merged>> {
     let mut all: Vec<Merged> = Vec::new();
     for run in runs {
-        let (name, ids) = (run.name(), run.folder.ids(shelf));
-        let lost = run.summary.listings(shelf).iter().filter(|listing| !ids.contains(&listing.id));
-        run.damage.extend(lost.map(|Listing { id, title, .. }| {
-            format!("{name} lists `{}`, which is not in its folder {shelf}: {title}", id.escape_debug())
-        }));
+        let mut ids = run.folder.case_ids(shelf, &run.summary, &mut run.damage);
+        ids.sort();
         for id in &ids {
-            let merged = Merged::read(run, shelf, id);
+            let merged = Merged::read(run, shelf, id)?;
             // What one run has told apart stays apart.
             let twins =
                 all.iter_mut().filter(|other| !other.runs.contains(&run.name()) && other.is_same(&merged, shelf));
@@ -176,7 +173,7 @@ fn merge(runs: &mut [Run], shelf: Shelf) -> Vec<Merged> {
         let mut ids = std::iter::once(id.clone()).chain((2..).map(|nth: u32| format!("{id}-{nth}")));
         *id = ids.find(|id| taken.insert(id.clone())).unwrap_or_default();
     }
-    all
+    Ok(all)
 }
 
 fn add(sum: &mut Tally, tally: &Tally) {

@@ -9,7 +9,7 @@ use anyhow::Result;
 use strum::VariantArray;
 
 use super::files::{is_partial, tidy, writing};
-use super::run::{CAMPAIGN, DISMISSALS, EXPERIMENTS, JOURNAL, SUMMARY, TIMELINE};
+use super::run::{CAMPAIGN, CAMPAIGN_COPY, DISMISSALS, EXPERIMENTS, JOURNAL, SUMMARY, TIMELINE};
 use super::{RunFolder, Shelf};
 use crate::bad_input;
 use crate::docker::this_process;
@@ -49,12 +49,16 @@ impl RunFolder {
     /// Refuses a folder that holds a run, or a file that a run would replace, without making anything.
     pub fn check_free(dir: &Path) -> Result<()> {
         if !Self::at(dir).holds_a_run() {
-            // A run that was stopped before its first summary has left these two, and nothing of worth.
+            // A run that was stopped before its first summary has left these, and nothing of worth.
             let is_signature =
                 |text: String| text.is_empty() || text.split('/').skip(1).flat_map(str::parse::<u64>).count() == 2;
             let is_ours = read_text(&dir.join(LOCK)).is_ok_and(is_signature);
-            let names =
-                [LOCK, CAMPAIGN].into_iter().filter(|_| !is_ours).chain([JOURNAL, TIMELINE, DISMISSALS, EXPERIMENTS]);
+            let names = [LOCK, CAMPAIGN, CAMPAIGN_COPY].into_iter().filter(|_| !is_ours).chain([
+                JOURNAL,
+                TIMELINE,
+                DISMISSALS,
+                EXPERIMENTS,
+            ]);
             let mut names = names.map(str::to_owned).chain(Shelf::VARIANTS.iter().map(Shelf::to_string));
             return names.find(|name| dir.join(name).exists()).map_or(Ok(()), |name| {
                 Err(bad_input!(
@@ -141,7 +145,7 @@ impl RunFolder {
     }
 
     fn holds_a_campaign(&self) -> bool {
-        self.holds_a_run() && (self.dir.join(CAMPAIGN).exists() || self.summary().is_ok_and(|run| run.search.is_some()))
+        self.holds_a_run() && [CAMPAIGN, CAMPAIGN_COPY].iter().any(|name| self.dir.join(name).exists())
     }
 
     /// The process that signed last, as its containers are labelled.

@@ -18,6 +18,8 @@ use crate::ops::{Bytes, Op};
 pub const DEFAULT_CAP: Bytes = Bytes::mib(256);
 pub(super) const SUMMARY: &str = "run.json";
 pub(super) const CAMPAIGN: &str = "campaign.json";
+/// Nothing else says what a campaign was asked to do.
+pub(super) const CAMPAIGN_COPY: &str = "campaign.copy.json";
 pub(super) const JOURNAL: &str = "current.log";
 pub(super) const TIMELINE: &str = "timeline.jsonl";
 pub(super) const DISMISSALS: &str = "dismissed.jsonl";
@@ -78,14 +80,15 @@ impl RunFolder {
         write_atomic(&self.dir.join(SUMMARY), &json(summary)?)
     }
 
-    pub fn config(&self) -> Result<Vec<Setting>> {
-        let path = self.dir.join(CAMPAIGN);
+    pub(super) fn config(&self, name: &str) -> Result<Vec<Setting>> {
+        let path = self.dir.join(name);
         let StoredConfig { config } = read_json(&path)?;
         Ok(config.iter().map(|(key, value)| Setting::from_text(key, value, path.display().to_string())).collect())
     }
 
     pub fn save_config(&self, config: BTreeMap<String, String>) -> Result<()> {
-        write_atomic(&self.dir.join(CAMPAIGN), &json(&StoredConfig { config })?)
+        let text = json(&StoredConfig { config })?;
+        [CAMPAIGN, CAMPAIGN_COPY].iter().try_for_each(|name| write_atomic(&self.dir.join(name), &text))
     }
 
     /// The command that goes on with this campaign.

@@ -1,6 +1,5 @@
 //! What can be made of a run folder with damaged files. Each damaged file is named, and none is lost.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
@@ -9,8 +8,8 @@ use strum::VariantArray;
 
 use super::files::{is_other_format, json, writing};
 use super::finding::{LOG, SCRIPT, VERDICT};
-use super::run::{CAMPAIGN, SUMMARY};
-use super::setting::{self, Setting};
+use super::run::{CAMPAIGN, CAMPAIGN_COPY, SUMMARY};
+use super::setting::Setting;
 use super::{Finding, Listing, Log, LogFile, Progress, RunFolder, Shelf, StoredCase, Summary, Verdict, write_atomic};
 use crate::detect::{Alarm, Evidence, Kind, Signature};
 
@@ -40,7 +39,7 @@ impl RunFolder {
             result => return result,
         };
         damage.push(format!("{error:#}; the summary is rebuilt from the other files"));
-        let (config, log) = (self.config().unwrap_or_default(), self.latest_log().ok());
+        let (config, log) = (self.salvage_config(&mut Damage::new()).unwrap_or_default(), self.latest_log().ok());
         let set = |key: &str| config.iter().find(|setting| setting.key == key).and_then(Setting::as_typed);
         let mut cases = Shelf::VARIANTS
             .iter()
@@ -66,40 +65,49 @@ impl RunFolder {
         Ok(Summary { search: self.dir.join(CAMPAIGN).exists().then_some(progress), ..summary })
     }
 
-    /// The summary says what was tested, and the last round's log on what cluster. The search is not on record twice.
     pub fn salvage_config(&self, damage: &mut Damage) -> Result<Vec<Setting>> {
-        let (path, config) = (self.dir.join(CAMPAIGN), self.config());
-        let (Err(error), false, Ok(summary), Ok(log)) =
-            (&config, is_other_format(&path), self.summary(), self.latest_log())
-        else {
-            return config;
+        self.config(CAMPAIGN).or_else(|error| match self.config(CAMPAIGN_COPY) {
+            Ok(copy) if !is_other_format(&self.dir.join(CAMPAIGN)) => {
+                damage.push(format!("{error:#}; {CAMPAIGN_COPY} stands in"));
+                Ok(copy)
+            }
+            _ => Err(error),
+        })
+    }
+
+    /// The cases of a shelf that the summary lists or that have a folder. Any other folder there is a user's.
+    pub fn case_ids(&self, shelf: Shelf, summary: &Summary, damage: &mut Damage) -> Vec<String> {
+        let is_a_name = |id: &&String| !id.is_empty() && !id.contains(['/', '.']);
+        let (mut ids, wrong): (Vec<_>, Vec<_>) =
+            summary.listings(shelf).iter().map(|listing| &listing.id).partition(is_a_name);
+        damage.extend(
+            wrong.iter().map(|id| format!("{} lists `{id}`, which is not in its folder {shelf}", self.dir.display())),
+        );
+        let folders = self.ids(shelf);
+        let is_a_case = |id: &&String| {
+            let folder = self.finding(shelf, id);
+            folder.holds_a_case() || (folder.log_path().exists() && Signature::from_slug(id).is_some())
         };
-        damage.push(format!(
-            "{error:#}; the target, cluster and detector are those of the last round, and every other key that you do not \
-             give again is at its default"
-        ));
-        let Summary { target, seed, identity, .. } = summary;
-        let own = [
-            ("target", identity.adapter.or(Some(target))),
-            ("seed", Some(seed.to_string())),
-            ("image", identity.image),
-            ("prefix", identity.prefix),
-        ];
-        let mut keys = BTreeMap::from_iter(setting::flatten(&log.setup)?);
-        keys.extend(own.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
-        Ok(keys.iter().map(|(key, value)| Setting::from_text(key, value, path.display().to_string())).collect())
+        let unlisted: Vec<_> = folders.iter().filter(|id| !ids.contains(id)).filter(is_a_case).collect();
+        ids.extend(unlisted);
+        ids.into_iter().cloned().collect()
     }
 
     /// Before they are written anew.
     pub fn set_damaged_aside(&self) -> Result<()> {
-        let files = [(SUMMARY, self.summary().is_err()), (CAMPAIGN, self.config().is_err())];
+        let files = [(SUMMARY, self.summary().is_err()), (CAMPAIGN, self.config(CAMPAIGN).is_err())];
         files.iter().filter(|(_, is_damaged)| *is_damaged).try_for_each(|(name, _)| set_aside(&self.dir.join(name)))
     }
 }
 
 impl Finding {
     /// Its verdict and its log are each on record more than once: in the minimal case, the report and the summary.
-    pub fn salvage(&self, listing: Option<&Listing>, run: &Summary, damage: &mut Damage) -> Salvaged {
+    pub fn salvage(&self, listing: Option<&Listing>, run: &Summary, damage: &mut Damage) -> Result<Salvaged> {
+        for case in [self.clone(), self.minimal(), self.candidate()] {
+            if is_other_format(&case.dir.join(VERDICT)) {
+                case.verdict()?;
+            }
+        }
         let mut note = |error: anyhow::Error, remedy: &str| damage.push(format!("{error:#}; {remedy}"));
         let [minimal, _] = [self.minimal(), self.candidate()].map(|other| {
             other.dir.exists().then(|| other.load().map_err(|error| note(error, "that case is left out")).ok())?
@@ -123,7 +131,7 @@ impl Finding {
         let (has_log, target) = (log.is_some(), run.target.clone());
         let log = log.unwrap_or(Log { target, seed: 0, setup: Default::default(), identity: None, steps: Vec::new() });
         let caught = StoredCase { verdict, log, log_path: self.log_path(), script };
-        Salvaged { best: minimal.unwrap_or_else(|| caught.clone()), caught, has_log }
+        Ok(Salvaged { best: minimal.unwrap_or_else(|| caught.clone()), caught, has_log })
     }
 
     /// Puts what was salvaged in the place of what is damaged.

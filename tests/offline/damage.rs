@@ -107,3 +107,34 @@ fn a_damaged_shard_is_never_green_and_stops_no_other() {
     desk.copy("tests/fixtures/v1/campaign", "shards/2");
     assert_eq!(desk.run("report shards --check --json").finding()["runs"][0], "shards/2");
 }
+
+#[test]
+fn a_folder_is_a_finding_if_themis_made_it_even_when_it_is_gone() {
+    let desk = Desk::new();
+    let before =
+        desk.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --out out --json").finding();
+    std::fs::remove_dir_all(desk.path(LINKS)).unwrap();
+    desk.write("out/findings/triaged/notes.md", "mine");
+    for line in ["report out --check --json", "fuzz --resume --out out --json"] {
+        let ended = desk.run(line);
+        assert!(ended.stderr.contains(LINKS), "{}", ended.stderr);
+        assert_eq!(ended.finding()["title"], before["title"]);
+    }
+    assert_eq!(desk.path("out/findings/triaged").read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn a_file_of_a_later_format_is_no_damage() {
+    let desk = Desk::new();
+    desk.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --out out").exits(1);
+    for name in [
+        "out/run.json",
+        "out/campaign.json",
+        &format!("{LINKS}/verdict.json"),
+        &format!("{LINKS}/minimal/verdict.json"),
+    ] {
+        let (copy, later) = (copy_of(&desk), desk.read(name).replace("\"format\": 1", "\"format\": 2"));
+        copy.write(name, &later).run("fuzz --resume --out out").fails(2, &format!("{name} has format 2"));
+        assert_eq!(copy.read(name), later);
+    }
+}

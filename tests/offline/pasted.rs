@@ -20,8 +20,10 @@ fn pasted(clean: &str) -> Vec<Vec<u8>> {
         format!("\n  ~~~\n{clean}~~~"),
         format!("{{code}}\n{clean}{{code}}\n\n"),
         format!("> ```\n{}> ```\n", each_line("> ", "")),
+        format!("```{}```\n", clean.trim_end()),
+        format!("{{code:text}}{}{{code}}", clean.trim_end()),
         each_line(">> ", ""),
-        each_line("\x1b[1;32m", "\x1b[0m\x1b[K"),
+        each_line("\x1b[1;32m", "\x1b(B\x1b[m\x1b[K"),
         format!("\u{feff}{}", each_line("", "\r\r")),
     ];
     let latin1 = [b"# caf\xe9 \x93\n", clean.as_bytes(), b"  # it's \xe9"].concat();
@@ -43,6 +45,7 @@ fn a_log_reads_the_same() {
         ("nodes 2", "nodes=2"),
         ("nodes 2", "nodes = 2"),
         ("target sim\nseed 7", "target: sim\nseed=7"),
+        ("/e\n", "/e\n$ "),
         ("->", "→"),
         ("->", "-&gt;"),
         ("dir\" /e", "dir/\" /e/"),

@@ -84,3 +84,16 @@ fn runnable(content: Vec<u8>) -> Vec<u8> {
     });
     script.map_or(content, String::into_bytes)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_script_loses_what_windows_has_added() {
+        assert_eq!(runnable("\u{feff}#!/bin/sh\r\necho\r\n".into()), b"#!/bin/sh\necho\n");
+        for other in ["a = 1\r\n", "#!/bin/sh\necho '\r\n'"] {
+            assert_eq!(runnable(other.into()), other.as_bytes());
+        }
+    }
+}

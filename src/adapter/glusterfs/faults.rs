@@ -11,7 +11,7 @@ use crate::adapter::rig::{outage, trap_order};
 use crate::agent::Request;
 use crate::docker::Node;
 use crate::error::Sprung;
-use crate::load::{Question, Sighting};
+use crate::load::{Questions, Sighting};
 use crate::ops::{FsPath, Host, Impairment, NodeId, Role, Scope, Syscall, Traced, Trap};
 
 /// Gluster's own index, in each brick.
@@ -92,7 +92,7 @@ impl Layered for GlusterCluster<'_> {
         Ok(traced)
     }
 
-    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>> {
+    fn survey(&mut self, questions: Questions) -> Result<Vec<Sighting>> {
         // What the client has cached may be gone from the bricks.
         self.client.mount_from(self.client.volfile_server)?;
         self.update_client()?;

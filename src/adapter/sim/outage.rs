@@ -1,5 +1,6 @@
 //! What the simulated cluster does about faults: copies that miss a write, caches that are lost, and healing.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
@@ -9,10 +10,13 @@ use super::cluster::SimCluster;
 use super::faults::calls_of;
 use super::ranges::hash;
 use crate::adapter::Layered;
-use crate::load::{Found, Question, Sighting};
+use crate::load::{Blend, Found, Question, Questions, Sighting};
 use crate::ops::{Action, Bytes, Edit, Entry, FsPath, Host, InodeId, Stamp, Traced, Trap, VolumeId};
 
 const HEAL_TIME: Duration = Duration::from_millis(5);
+
+/// For a file on the disks and one of the questions, the versions that it is like. It may have many names.
+type Likeness = BTreeMap<(InodeId, usize), BTreeSet<usize>>;
 
 impl SimCluster {
     /// Sends a request to each copy. Returns those that have missed it, or fails if all have.
@@ -50,7 +54,7 @@ impl SimCluster {
         }
     }
 
-    fn look(&self, question: &Question) -> Found {
+    fn look(&self, questions: &Questions, question: &Question, likeness: &mut Likeness) -> Found {
         match self.tree.entries().get(&question.path) {
             None | Some(Entry::Doubtful) => Found::Nothing,
             Some(Entry::Dir) => Found::Dir,
@@ -60,9 +64,13 @@ impl SimCluster {
                 let inode = &self.tree.inodes()[id];
                 let (content, length) = (&inode.content, inode.content.length().0);
                 // Files here are often gigabytes of nothing but their description.
-                let fits = match question.have(content) {
+                let mut has_it = |Blend { file, first, last }| {
+                    let like = likeness.entry((*id, file)).or_insert_with(|| questions.versions_like(file, content));
+                    like.range(first..=last).next().is_some()
+                };
+                let fits = match Vec::from_iter(question.blends.iter().map(|blend| blend.is_some_and(&mut has_it))) {
                     fits if fits.contains(&true) => Ok(fits),
-                    _ => question.fits(length, |at, bytes| {
+                    _ => questions.fits(question, length, |at, bytes| {
                         content.read(at, bytes);
                         Ok::<(), Infallible>(())
                     }),
@@ -113,11 +121,15 @@ impl Layered for SimCluster {
         Ok(self.faults.trace.replace(Vec::new()).unwrap_or_default())
     }
 
-    fn survey(&mut self, questions: Vec<Question>) -> Result<Vec<Sighting>> {
-        let asked: std::collections::BTreeSet<&FsPath> = questions.iter().map(|question| &question.path).collect();
+    fn survey(&mut self, questions: Questions) -> Result<Vec<Sighting>> {
+        let asked: BTreeSet<&FsPath> = questions.names.iter().map(|question| &question.path).collect();
         let others = self.tree.entries().iter().map(|(path, _)| path).filter(|path| !asked.contains(path));
         let others: Vec<Question> = others.map(Question::open).collect();
-        let sight = |question: &Question| Sighting { path: question.path.clone(), found: self.look(question) };
-        Ok(questions.iter().chain(&others).map(sight).collect())
+        let mut likeness = Likeness::new();
+        let sight = |question: &Question| Sighting {
+            path: question.path.clone(),
+            found: self.look(&questions, question, &mut likeness),
+        };
+        Ok(questions.names.iter().chain(&others).map(sight).collect())
     }
 }

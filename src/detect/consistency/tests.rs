@@ -29,12 +29,12 @@ fn harms(history: &History, model: Consistency, tree: &Tree) -> Vec<String> {
     let legal = Legal::new(history, model);
     let mut questions = legal.questions();
     let others = tree.entries().iter().map(|(path, _)| path).filter(|path| !history.names.contains_key(path));
-    questions.extend(others.map(Question::open));
+    questions.names.extend(others.map(Question::open));
     let sight = |question: &Question| {
         let found = match (tree.entries().get(&question.path), tree.file(&question.path)) {
             (_, Some(inode)) => {
                 let length = inode.content.length().0;
-                let Ok(fits) = question.fits(length, |at, bytes| {
+                let Ok(fits) = questions.fits(question, length, |at, bytes| {
                     inode.content.read(at, bytes);
                     Ok::<(), Infallible>(())
                 });
@@ -45,7 +45,7 @@ fn harms(history: &History, model: Consistency, tree: &Tree) -> Vec<String> {
         };
         Sighting { path: question.path.clone(), found }
     };
-    let sightings: Vec<Sighting> = questions.iter().map(sight).collect();
+    let sightings: Vec<Sighting> = questions.names.iter().map(sight).collect();
     legal.violations(&sightings).iter().map(|damage| format!("{} {}", damage.path, damage.harm)).collect()
 }
 

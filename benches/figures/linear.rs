@@ -15,7 +15,9 @@ const OPERATIONS: u64 = 100_000;
 const MOST_RATIO: f64 = 15.0;
 const MEMORY_KIB: u64 = 1 << 20;
 /// A log is replayed until this much CPU time has gone by, since the clock ticks in hundredths.
-const LEAST_SECS: f64 = 1.0;
+const LEAST_SECS: f64 = 0.5;
+/// The quickest turn counts, since other work on the host only ever adds time.
+const TURNS: usize = 3;
 
 const COPIES: &str =
     "set cluster.redundancy replica-2; set cluster.failure_domain node; create /f 1KiB count=10; fsync /f count=10";
@@ -105,7 +107,11 @@ pub fn measure(args: &Args) -> Result<()> {
     heading(["Repeated", "At the end", "CPU seconds for a tenth", "For all", "Ratio"]);
     let mut worst: f64 = 0.0;
     for parts @ (_, turn, end) in LOGS.into_iter().filter(|(_, turn, _)| args.wants(turn)) {
-        let (short, long) = (cpu_secs(&log(parts, operations / 10))?, cpu_secs(&log(parts, operations))?);
+        let (mut short, mut long) = (f64::MAX, f64::MAX);
+        for _ in 0..TURNS {
+            short = short.min(cpu_secs(&log(parts, operations / 10))?);
+            long = long.min(cpu_secs(&log(parts, operations))?);
+        }
         worst = worst.max(long / short);
         let numbers = [format!("{short:.2}"), format!("{long:.2}"), format!("{:.1}", long / short)];
         row([format!("`{turn}`"), end.to_owned()].into_iter().chain(numbers));

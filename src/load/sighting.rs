@@ -84,11 +84,10 @@ impl Questions {
 
     /// The versions of a file that have just this description. No byte is read.
     pub fn versions_like(&self, file: usize, content: &Content) -> BTreeSet<usize> {
-        let (mut version, mut is_like) = (Content::default(), *content == Content::default());
+        let mut version = Content::default();
         let like = self.files[file].iter().enumerate().filter(|(_, edit)| {
             version.apply(edit);
-            is_like = if edit.changes_nothing() { is_like } else { version == *content };
-            is_like
+            version.is_like(content)
         });
         like.map(|(nth, _)| nth).collect()
     }

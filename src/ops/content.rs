@@ -138,7 +138,7 @@ impl Edit {
 pub struct Content {
     length: Bytes,
     written: Bytes,
-    /// Of the extents. Two contents that differ mostly do so here, which spares comparing each extent.
+    /// Of the extents.
     checksum: u64,
     extents: Extents,
 }
@@ -179,6 +179,11 @@ impl Content {
 
     pub fn written(&self) -> Bytes {
         self.written
+    }
+
+    /// Whether it is made of the same writes, as far as a checksum of 64 bits tells. It takes the same time for any number.
+    pub fn is_like(&self, other: &Self) -> bool {
+        (self.length, self.written, self.checksum) == (other.length, other.written, other.checksum)
     }
 
     pub fn apply(&mut self, edit: &Edit) {
@@ -265,6 +270,7 @@ mod tests {
                 plain.splice(at..at + size, bytes.into_iter().map(Some));
                 Edit::write(content.length(), Bytes(at as u64), Bytes(size as u64), Stamp(nth))
             };
+            let before = content.clone();
             content.apply(&edit);
             edit.paint(30, &mut piece);
             let wanted: Vec<u8> = (30..70).map(|at| plain.get(at).copied().flatten().unwrap_or(0)).collect();
@@ -273,6 +279,7 @@ mod tests {
             assert_eq!((&read[..], &piece[..]), (&wanted[..], &wanted[..]), "step {nth}");
             let sizes = [plain.len(), plain.iter().flatten().count()].map(|size| Bytes(size as u64));
             assert_eq!([content.length(), content.written()], sizes);
+            assert_eq!(content.is_like(&before), content == before, "step {nth}");
         }
     }
 }

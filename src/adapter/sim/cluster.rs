@@ -272,7 +272,7 @@ impl Cluster for SimCluster {
             let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
                 (None, _) if self.tree.entries().get(&path).is_none() => (Harm::Missing, "is in no directory"),
                 (Some(id), _) if !self.is_kept(id) => (Harm::Missing, "is on no volume"),
-                (Some(id), Expected::File { content, .. }) if self.tree.inodes()[&id].content != *content => {
+                (Some(id), Expected::File { content, .. }) if !self.tree.inodes()[&id].content.is_like(content) => {
                     (Harm::WrongContent, "holds other bytes")
                 }
                 _ => return None,

@@ -98,6 +98,16 @@ fn the_threshold_balancer_does_not_overfill_a_large_volume() {
 }
 
 #[test]
+fn a_synced_copy_outlasts_an_unsynced_one_on_the_same_node() {
+    let log = "themis-log 1\nset cluster.storage_nodes 1\nset cluster.volumes_per_node 2\nset cluster.redundancy replica-2\n\
+               set cluster.failure_domain volume\ncreate /f 1KiB\ncrash s1 fsync when=after\nfsync /f\n";
+    let desk = Desk::new();
+    assert_eq!(desk.hosts_trapped_by(log), ["s1"]);
+    let unsynced = log.replace("crash s1 fsync when=after\nfsync /f", "power_loss s1");
+    desk.write("b.log", unsynced).run("replay b.log --set detector.consistency=strict").exits(1);
+}
+
+#[test]
 fn healthy_configurations_raise_nothing() {
     let double_checks = (1..=40).map(|seed| {
         let flags: String = healthy_settings(seed).iter().map(|setting| format!(" --set {setting}")).collect();

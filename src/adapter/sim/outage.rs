@@ -86,16 +86,17 @@ impl Layered for SimCluster {
     fn halt(&mut self, host: Host, loses_cache: bool) -> Result<()> {
         (self.faults.away, self.faults.has_sprung) = (Some(host.node), false);
         self.faults.arm(None);
-        let cached = self.disks.files.iter().filter(|_| loses_cache).flat_map(|(id, file)| {
-            file.stored.keys().filter(|volume| volume.node == host.node).map(|volume| (*id, *volume))
-        });
-        for (id, volume) in cached.collect::<Vec<_>>() {
+        let is_here = |volume: &VolumeId| volume.node == host.node;
+        let cached = self.disks.files.iter().filter(|(_, file)| loses_cache && file.stored.keys().any(is_here));
+        for id in Vec::from_iter(cached.map(|(id, _)| *id)) {
             let Some(file) = self.disks.files.get_mut(&id) else { continue };
-            if file.copies.iter().any(|copy| copy.node != host.node) {
-                self.behind.insert((id, volume));
-            } else if let Some(kept) = file.stored.remove(&volume) {
-                file.edits.truncate(kept);
-                file.stored.retain(|_, stored| *stored < kept);
+            // The copy that has kept most heals the others, even if they share its node.
+            let left = |copy: &VolumeId| file.stored.get(copy).filter(|_| is_here(copy)).copied();
+            if file.copies.iter().any(|copy| left(copy).is_none()) {
+                self.behind.extend(file.stored.keys().filter(|copy| is_here(copy)).map(|copy| (id, *copy)));
+            } else {
+                file.edits.truncate(file.copies.iter().filter_map(left).max().unwrap_or(0));
+                file.stored.clear();
                 self.tree.revert(id, &file.edits);
                 self.disks.resize(id, self.tree.inodes()[&id].content.written());
             }

@@ -18,6 +18,8 @@ pub struct Layer {
     /// No call gets through any more.
     pub has_crashed: bool,
     pub kernel: Option<Notifier>,
+    /// The scripts of LazyFS read that, and never standard output.
+    pub has_logfile: bool,
     injector: Injector,
     traces: bool,
     has_warned: [bool; 3],
@@ -30,6 +32,7 @@ impl Layer {
             disk,
             has_crashed: false,
             kernel: None,
+            has_logfile: false,
             injector: Injector::default(),
             traces,
             has_warned: [false; 3],
@@ -37,7 +40,13 @@ impl Layer {
         }
     }
 
-    /// A line that begins with `lazyfs:` is there for LazyFS's scripts, which wait for its words.
+    /// Words that LazyFS's scripts wait for.
+    pub fn cue(&mut self, words: &str) {
+        if self.has_logfile {
+            self.say(format!("lazyfs: {words}"));
+        }
+    }
+
     pub fn say(&mut self, line: impl std::fmt::Display) {
         // A log that cannot be written must not become an error of the program under test.
         let _ = self.log.write_all(format!("{line}\n").as_bytes());
@@ -112,7 +121,7 @@ impl Layer {
                 Action::Crash => {
                     self.say(format!("fault: crash {timing} {call}"));
                     self.report("lost");
-                    self.say(format!("lazyfs: Killing LazyFS pid {}!", std::process::id()));
+                    self.cue(&format!("Killing LazyFS pid {}!", std::process::id()));
                     self.has_crashed = true;
                     return Err(Errno::NOTCONN.into());
                 }
@@ -163,7 +172,7 @@ impl Layer {
             self.say(format!("warning: {} never fired", counted(self.injector.waiting() as u64, "fault")));
         }
         self.has_crashed = true;
-        self.disk.flush_all().inspect(|()| self.say("lazyfs: stopping LazyFS"))
+        self.disk.flush_all().inspect(|()| self.cue("stopping LazyFS"))
     }
 
     fn clear(&mut self) -> Result<JoinHandle<()>> {

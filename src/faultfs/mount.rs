@@ -39,6 +39,7 @@ pub fn serve(places: &Places, config: Config) -> Result<()> {
     let fifo = open_fifo(&fifo_path, OFlags::empty())?;
     let completed =
         config.completed_fifo.map(|path| open_fifo(&places.outside(&path)?, OFlags::NONBLOCK)).transpose()?;
+    let has_logfile = config.logfile.is_some();
     let log: Box<dyn Write + Send> = match config.logfile {
         None => Box::new(std::io::stdout()),
         Some(path) => {
@@ -47,6 +48,7 @@ pub fn serve(places: &Places, config: Config) -> Result<()> {
         }
     };
     let mut layer = Layer::new(Disk::new(root, config.cache)?, config.traces, log);
+    layer.has_logfile = has_logfile;
     config.faults.into_iter().try_for_each(|fault| layer.obey(Command::Arm(fault)).map(drop))?;
     let layer = Arc::new(Mutex::new(layer));
 
@@ -67,7 +69,7 @@ pub fn serve(places: &Places, config: Config) -> Result<()> {
         places.mountpoint.display(),
         fifo_path.display()
     );
-    lock(&layer).say("lazyfs: running LazyFS...");
+    lock(&layer).cue("running LazyFS...");
     let listener = Listener { layer: Arc::clone(&layer), places: places.clone(), name: fifo_path, completed };
     std::thread::spawn(move || listener.listen(fifo));
 
@@ -175,12 +177,13 @@ impl Listener {
         // Or a checkpoint could store what a crash has lost.
         let clearing = if layer.has_crashed { None } else { layer.obey(command).context(origin.to_owned())? };
         if is_crash {
-            layer.say("lazyfs: received: VALID crash fault");
+            layer.cue("received: VALID crash fault");
         }
         drop(layer);
         if let Some(clearing) = clearing {
             let _ = clearing.join();
-            lock(&self.layer).say("lazyfs: clear cache request submitted...\nfinished::clear-cache");
+            lock(&self.layer).cue("clear cache request submitted...");
+            lock(&self.layer).say("finished::clear-cache");
             let acknowledged = self.completed.as_ref().map(|mut fifo| fifo.write_all(b"finished::clear-cache\n"));
             acknowledged.transpose().context("nobody reads fifo_path_completed")?;
         }

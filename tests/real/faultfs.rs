@@ -54,16 +54,22 @@ impl Drop for Mount<'_> {
 
 #[test]
 #[ignore = "needs FUSE"]
-fn the_log_has_the_lines_that_the_scripts_of_lazyfs_wait_for() {
+fn a_logfile_has_the_lines_that_the_scripts_of_lazyfs_wait_for() {
+    const CONFIG: &str = "[filesystem]\nlogfile = 'lazyfs.log'\n";
     let desk = Desk::new();
-    let mut mount = Mount(start(&desk, ""));
-    mount.order("clear-cache", "clear cache request submitted...");
-    mount.order("crash::timing=before::op=write::from_rgx=a", "received: VALID crash fault");
+    let has_logged = |words: &str| desk.read("lazyfs.log").contains(words);
+    let mut mount = Mount(start(&desk, CONFIG));
+    mount.lose_power();
+    assert!(has_logged("running LazyFS...") && has_logged("clear cache request submitted..."));
+    desk.write("mnt.fifo", "lazyfs::crash::timing=before::op=write::from_rgx=a\n");
+    mount.0.wait_until("the fault", |_| has_logged("received: VALID crash fault"));
     assert!(fs::write(desk.path("mnt/a"), "x").is_err());
-    let log = mount.reboot();
-    assert!(log.contains("running LazyFS...") && log.contains("Killing LazyFS"), "{log}");
+    mount.0.end().exits(0);
+    assert!(has_logged("Killing LazyFS") && !has_logged("stopping LazyFS"));
+    mount.0 = start(&desk, CONFIG);
     mount.0.signal(Signal::TERM);
-    assert!(mount.0.end().stdout.contains("stopping LazyFS"));
+    mount.0.end().exits(130);
+    assert!(has_logged("stopping LazyFS"));
 }
 
 fn sqlite(desk: &Desk, statements: &str) -> Ended {

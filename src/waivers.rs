@@ -73,14 +73,18 @@ table! {
     // Checkers of imbalance.
     NoiseFloor, ANY, "The load is uneven, but its mean is under the noise floor.",
         "None upstream: at so little load, metadata and idle work outweigh what is measured";
-    FailureDomains, ANY, "The load is even once shares allow for copies that must lie on different nodes or racks.",
+    FailureDomains, ANY, "The load is even once what an oversized node or rack cannot hold has gone to the others.",
         "https://docs.ceph.com/en/umbrella/rados/operations/fdcalc/";
     RebalanceRepaired, ANY, "The system's own rebalance removed the imbalance.",
         "https://doi.org/10.1145/3689031.3696082, section 4.3";
     BalancerTolerance, ANY, "The member is within what the balancer tolerates by design.",
         "https://doi.org/10.1145/3689031.3696082, sections 2.1 and 2.2";
-    NearlyFull, ANY, "Another volume is over 85% full, so new data goes elsewhere by design.",
+    NearlyFull, ANY, "A volume is over 85% full or near its reserve, so the others get its new data by design.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L915-L937";
+    BalancerHeldBack, ANY, "The balancer moved nothing while, by design, it waits for the nodes to report their blocks.",
+        "https://github.com/apache/hadoop/pull/3883";
+    KnownImbalance, ANY, "The round has gone past a known imbalance, so that load is not judged again in it.",
+        "None upstream: the known case keeps the load uneven";
     Chance, ANY, "Random placement of the same units could give this load.",
         "https://doi.org/10.1214/aoms/1177729330";
     Preallocated, ANY, "The load is within chance once preallocated files count at their length.",
@@ -93,27 +97,37 @@ table! {
         "https://doi.org/10.1145/3689031.3696082, section 5";
 
     // The other checkers.
-    SecondRead, ANY, "A name read back wrong once, and right 3 s later through a new client.",
-        "None upstream: only damage that lasts counts as data loss";
-    FailedOperation, ANY, "A file operation returned an error. Its file must still exist, and is not checked further.",
+    SecondRead, ANY, "After a fault or a refused change, a name read back wrong once, and right 3 s later.",
+        "None upstream: a system may repair a file when it is first used";
+    FailedOperation, ANY, "A file operation failed before the cluster had healed from a fault. Its names stay under watch.",
         "https://github.com/jepsen-io/jepsen/blob/0e54bdbdfe80/doc/tutorial/06-refining.md";
+    NoRoom, ANY, "A file operation failed as for lack of space, and some volume was nearly full.",
+        "https://github.com/gluster/glusterfs/blob/v10.3/xlators/storage/posix/src/posix-helpers.c, posix_disk_space_check";
+    DamagedFile, ANY, "An error or a wrong copy is of a file that a fault, a failed operation or a known case has put in doubt.",
+        "None upstream: what has put the file in doubt was judged already";
+    SystemName, ANY, "The top directory lists `lost+found`, or a hidden name that no operation has used.",
+        "https://github.com/gluster/glusterfs/blob/v10.3/xlators/features/trash/src/trash.c";
+    PostponedDeletion, ANY, "Copies are left over while the system waits for block reports, and the balancer has not moved any from a node that owes one.",
+        "https://github.com/apache/hadoop/pull/3883";
+    DisturbedStatus, ANY, "A migration's status was wrong after a fault, or it left files that a client had changed meanwhile.",
+        "https://github.com/gluster/glusterfs/blob/v10.3/cli/src/cli-cmd-volume.c#L1720-L1730";
     UnsyncedData, ANY, "A power loss took only what the consistency model lets it take.",
         "https://doi.org/10.1145/3458817.3476144, section 4.4.2";
-    MigrationRetry, ANY, "The balancer reported failures, and none when it ran again with no client at work.",
+    MigrationRetry, ANY, "The balancer reported failures beside a client or a fault, and none when it ran again alone.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L2746-L2760";
     MigrationAfterFault, ANY, "A migration that cannot run again failed after a fault. No verdict.",
         "None upstream: our own fault may be the cause, and the migration cannot run again";
-    NoSpace, ANY, "A migration failed or stalled while some volume had no room under 85%. No verdict.",
+    NoSpace, ANY, "A migration failed or stalled while some volume was nearly full, and logged no other error.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L970-L981";
-    Refused, ANY, "The system refused a change of topology or another admin command. No verdict.",
+    Refused, ANY, "The system refused an admin command, and the files still read back. No verdict.",
         "None upstream: a refused change may be half done, so the model no longer holds";
-    Outage, ANY, "The round stopped while an injected fault was in force, and no other host crashed. No verdict.",
+    Outage, ANY, "The round stopped in an outage. No other host crashed, and a stall ended with it. No verdict.",
         "None upstream: Themis does not judge availability while its own fault is in force";
     StarvedHost, ANY, "The system stalled while a node was paused or short of CPU. The round is lost.",
         "None upstream: a stall on a starved machine says nothing about the system";
     OtherClusters, ANY, "A hang or failed migration beside other clusters did not recur alone. No verdict.",
         "None upstream: clusters on one machine compete for its CPU and disk";
-    StepLeftOut, ANY, "A step of a log was left out, since a fault had legally taken a name that it needs.",
+    StepLeftOut, ANY, "A step of a log was left out, since a fault or a known case had taken a name that it needs.",
         "https://doi.org/10.1145/3458817.3476144, section 4.4.2";
     LostSample, ANY, "A sample of the load failed where no verdict rests on it, and the round went on.",
         "None upstream: its failure must not hide what the checkers would find";
@@ -136,11 +150,11 @@ table! {
 
     GlusterRetriedRefusal, GLUSTER, "An admin command was repeated, for up to 20 s, after a refusal that passes by itself.",
         "https://github.com/gluster/glusterdocs/blob/621e682a3dbf/docs/Troubleshooting/troubleshooting-glusterd.md#L24-L31";
-    GlusterSecondDrain, GLUSTER, "A remove-brick failed or left files on the brick, and was started once more.",
+    GlusterSecondDrain, GLUSTER, "A remove-brick failed or left files on the brick, and was started once more. The first try is judged too.",
         "https://github.com/gluster/glusterfs/blob/v10.3/cli/src/cli-cmd-volume.c#L1720-L1730";
-    GlusterStatusFromLog, GLUSTER, "A server's log says that its migration completed, though its status does not.",
+    GlusterStatusFromLog, GLUSTER, "A server's log says that its migration completed, though its status does not. The status is judged too.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/mgmt/glusterd/src/glusterd-rebalance.c#L150-L154";
-    GlusterEndlessStatus, GLUSTER, "The status of a migration did not end, but no rebalance process was left.",
+    GlusterEndlessStatus, GLUSTER, "The status of a migration did not end, but no rebalance process was left. That is judged too.",
         "None upstream: with no rebalance process left, nothing can be hanging";
     GlusterPromptedHeal, GLUSTER, "`volume heal` started a sweep that would otherwise come only every ten minutes.",
         "https://github.com/gluster/glusterdocs/blob/621e682a3dbf/docs/Administrator-Guide/Automatic-File-Replication.md#L174-L185";
@@ -188,7 +202,7 @@ table! {
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/java/org/apache/hadoop/hdfs/server/balancer/Dispatcher.java";
     HdfsRaisedThreshold, HDFS, "The Balancer's threshold was raised to one block of the smallest DataNode.",
         "None upstream: a threshold under one block may be impossible to meet";
-    HdfsRepeatedDiskPlan, HDFS, "The Disk Balancer needed a second or third plan.",
+    HdfsRepeatedDiskPlan, HDFS, "The Disk Balancer needed a second or third plan. One round in four allows none.",
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/resources/hdfs-default.xml, dfs.disk.balancer.block.tolerance.percent";
     HdfsCountsDisagree, HDFS, "The NameNode's counts differed from the DataNodes', or its backlog stayed, for 15 s.",
         "None upstream: nothing is moving, so what is left is for the checkers to judge";
@@ -202,7 +216,7 @@ table! {
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/resources/hdfs-default.xml";
     HdfsSpaceRecount, HDFS, "DataNodes count their space every 0.7 s, as it is too high after an append or truncate.",
         "https://github.com/apache/hadoop/pull/6713";
-    HdfsQuickSettings, HDFS, "Heartbeats come every second and block reports every 10 s, and copying is unthrottled.",
+    HdfsQuickSettings, HDFS, "Heartbeats come every second and copying is unthrottled. In three rounds of four, blocks are reported every 10 s.",
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/resources/hdfs-default.xml";
 
     LeofsStartRetry, LEOFS, "The slave manager gave up waiting for the master, and the cluster was started again.",

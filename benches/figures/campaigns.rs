@@ -15,6 +15,7 @@ use themis::store::setting::Setting;
 use themis::store::{Log, LogFile, RunFolder, Summary};
 
 use crate::Args;
+use crate::search::ALL_BUGS;
 
 pub static SIM: LazyLock<Simulator> = LazyLock::new(|| Simulator::open().expect("the simulator needs nothing"));
 
@@ -30,13 +31,9 @@ impl Simulator {
         let target = adapter::find("sim")?;
         let factory = Box::leak(target.open(None, &ClusterConfig::default(), Demand::default(), &|_| ())?);
         let mut simulator = Self { target, factory, bugs: Vec::new() };
-        for Plant { name, .. } in target.plants() {
+        for Plant { name, .. } in target.plants().iter().filter(|plant| ALL_BUGS.contains(plant.name)) {
             let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/logs/planted/{name}.log"));
             let log = LogFile::read(&path)?.resolve(target, &[])?;
-            // These campaigns inject no faults.
-            if log.steps.iter().any(|step| step.op.operator().is_fault()) {
-                continue;
-            }
             let signature = simulator.with_only(name, &log);
             simulator.bugs.push((name, signature.context("a planted bug does not show")?));
         }
@@ -53,9 +50,9 @@ impl Simulator {
     /// Whether `log` fails like this with bug `nth` alone, and not without it.
     fn blames(&self, nth: usize, log: &Log, signature: &Signature) -> bool {
         let (bug, own) = &self.bugs[nth];
-        let alike = |other: &Signature| other.kind == signature.kind;
+        let alike = |other: &Signature| other.family().0 == signature.family().0;
         alike(own)
-            && signature.cause.is_none_or(|cause| own.cause == Some(cause))
+            && signature.family().1.is_none_or(|cause| own.cause == Some(cause))
             && self.with_only(bug, log).is_some_and(|other| alike(&other))
             && !self.with_only("none", log).is_some_and(|other| alike(&other))
     }

@@ -10,7 +10,9 @@ use crate::Args;
 use crate::campaigns::{Effort, SIM, Score, on_all_cores};
 use crate::numbers::{geometric_mean, heading, quantile, ratio, row, spread};
 
-pub const ALL_BUGS: &str = "cluster.options.plant=all";
+/// Those after Table 2 of the paper.
+pub const ALL_BUGS: &str = "cluster.options.plant=move-cache,spill,null-id,heal-backlog,lost-resize,tombstone,double-slot,\
+                            leaked-ticket,inode-conflict,stale-checkpoint";
 /// The paper made about 60,000 operations on four systems.
 const BUDGET: u64 = 15_000;
 /// For the benchmarks that have many rows.

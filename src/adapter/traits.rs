@@ -10,10 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::docker::{BuildProgress, Containers, Engine, ImageSource};
 use crate::error::ClusterResult;
-use crate::history::{BalancerReport, Census, Crash, Damage, ObservedEntry, Promise, Questions, Sample};
+use crate::history::{
+    Audit, BalancerReport, Census, Complaint, Crash, Damage, ObservedEntry, Promise, Questions, Sample, Subject,
+};
 use crate::program::{
-    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Stamp, Traced,
-    Trap,
+    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Retry, Stamp,
+    Traced, Trap,
 };
 use crate::waivers::Waiver;
 
@@ -93,6 +95,10 @@ pub enum Focus {
     Space,
     Work,
     Files,
+    /// Nothing: it ends at the first operation that fails.
+    Errors,
+    /// What lies on each disk.
+    Copies,
     Daemons,
 }
 
@@ -135,6 +141,12 @@ pub trait Target: Sync {
     /// Settings with which the system notices a failed node within seconds. They are added to `cluster.options`
     /// of a run with faults.
     fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[]
+    }
+
+    /// The system's own values for settings with which Themis usually helps it along, where that help would hide a class
+    /// of bugs. Some rounds of a search without faults have them.
+    fn unaided_options(&self) -> &'static [(&'static str, &'static str)] {
         &[]
     }
 
@@ -244,8 +256,21 @@ pub trait Cluster {
     /// Goes with the last sample. A deep census also asks the system where each unit belongs, which may be slow.
     fn census(&mut self, deep: bool) -> ClusterResult<Census>;
 
-    /// Reads everything back, past any client's cache.
-    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>>;
+    /// For a target whose promise gives one. The system has had its [`Self::rest`].
+    fn audit(&mut self) -> ClusterResult<Audit> {
+        Ok(Audit::default())
+    }
+
+    /// For a target whose promise gives them. The most telling comes first.
+    fn complaints(&mut self, _: &Subject) -> ClusterResult<Vec<Complaint>> {
+        Ok(Vec::new())
+    }
+
+    /// Reads names back, past any client's cache. If they are the `whole` tree, no directory may list another.
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult<Vec<Damage>>;
+
+    /// Does what is left of an operation that has failed.
+    fn retry(&mut self, retry: &Retry, new_client: bool) -> ClusterResult<Outcome>;
 
     fn node_faults(&mut self) -> &mut dyn NodeFaults;
 

@@ -8,7 +8,7 @@ use anyhow::Result;
 use walkdir::WalkDir;
 
 use super::{Listed, Progress};
-use crate::program::{Bytes, FsPath};
+use crate::program::{Bytes, FsPath, mix};
 
 pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
     let mut listed = Vec::new();
@@ -21,6 +21,7 @@ pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
                 path: FsPath::root().join(&entry.path().strip_prefix(root)?.to_string_lossy()),
                 mode: metadata.mode(),
                 inode: metadata.ino(),
+                links: metadata.nlink(),
                 length: Bytes(metadata.len()),
                 allocated: Bytes(metadata.blocks() * 512),
             }),
@@ -30,6 +31,22 @@ pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
         }
     }
     Ok(listed)
+}
+
+pub fn digest(path: &str, progress: Progress) -> Option<u64> {
+    let (mut file, mut hasher, mut length) =
+        (BufReader::with_capacity(1 << 16, File::open(path).ok()?), crc32fast::Hasher::new(), 0);
+    loop {
+        progress();
+        let chunk = file.fill_buf().ok()?;
+        let size = chunk.len();
+        if size == 0 {
+            return Some(mix(length, hasher.finalize().into()));
+        }
+        hasher.update(chunk);
+        length += size as u64;
+        file.consume(size);
+    }
 }
 
 pub fn tail(path: &str, most: u64) -> Option<String> {

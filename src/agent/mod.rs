@@ -14,6 +14,7 @@ mod objects;
 mod outage;
 mod progress;
 mod protocol;
+mod root;
 mod scrub;
 mod server;
 mod survey;

@@ -1,6 +1,5 @@
 //! Reaches names under a mount without ever following a symlink.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
@@ -52,7 +51,7 @@ impl TreeReader for MountRoot<'_> {
         self.open(path, OFlags::RDONLY)
     }
 
-    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<BTreeSet<Vec<u8>>> {
+    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<Vec<Vec<u8>>> {
         let entries = Dir::new(self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY)?)?;
         entries.inspect(|_| progress()).map(|entry| Ok(entry?.file_name().to_bytes().to_vec())).collect()
     }

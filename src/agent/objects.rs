@@ -1,6 +1,5 @@
 //! File operations on an object store's REST gateways, each request at the next one in turn.
 
-use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, Read};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -75,7 +74,7 @@ impl TreeReader for Objects {
         Ok(call(Request::get(self.url(path)).body(()))?.into_body().into_reader())
     }
 
-    fn list(&self, _: &FsPath, _: Progress) -> io::Result<BTreeSet<Vec<u8>>> {
+    fn list(&self, _: &FsPath, _: Progress) -> io::Result<Vec<Vec<u8>>> {
         Err(ErrorKind::Unsupported.into())
     }
 }

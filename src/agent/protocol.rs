@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Objects, WebHdfs};
 use crate::history::{Questions, Work};
-use crate::program::{Bytes, Expected, FileOp, FsPath, Stamp};
+use crate::program::{Bytes, Expected, FileOp, FsPath, Retry, Stamp};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -49,7 +49,9 @@ pub enum Request {
     /// `Outcome`.
     Files { root: Root, op: FileOp, stamp: Stamp },
     /// A list of `Damage`.
-    Verify { root: Root, expected: Vec<(FsPath, Expected)> },
+    Verify { root: Root, expected: Vec<(FsPath, Expected)>, whole: bool },
+    /// `Outcome`.
+    Retry { root: Root, retry: Retry },
     /// A list of `ObservedEntry`: one for each question, and then one for each other name in their directories.
     Survey { root: Root, questions: Questions },
     /// Nothing. Ends every process of the system, and with `loses_cache` drops what faultfs has not stored.
@@ -74,6 +76,8 @@ pub enum Request {
     Processes,
     /// A list of [`Listed`]: everything under `root`, except under names that equal `skip`.
     List { root: String, skip: String },
+    /// An optional number for each path: a checksum of the file's length and content.
+    Digests { paths: Vec<String> },
     /// An optional string for each path: at most the last `tail` bytes.
     Read { paths: Vec<String>, tail: u64 },
     /// Pairs of a file under `root` and its text from the first line that holds `needle`.
@@ -157,11 +161,16 @@ pub struct Listed {
     /// Type and permission bits.
     pub mode: u32,
     pub inode: u64,
+    pub links: u64,
     pub length: Bytes,
     pub allocated: Bytes,
 }
 
 impl Listed {
+    pub fn is_file(&self) -> bool {
+        rustix::fs::FileType::from_raw_mode(self.mode).is_file()
+    }
+
     pub fn is_dir(&self) -> bool {
         rustix::fs::FileType::from_raw_mode(self.mode).is_dir()
     }

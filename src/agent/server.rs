@@ -14,8 +14,8 @@ use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
 use super::{
-    Envelope, Progress, Reply, Request, Root, children, counters, files, inspect, layers, network, outage, scrub,
-    survey, verify, volumes,
+    Envelope, Progress, Reply, Request, Root, children, counters, inspect, layers, network, outage, scrub, survey,
+    volumes,
 };
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -91,16 +91,12 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::MountFaultfs { path, size } => to_value(volumes::mount_faultfs(&path, size)?),
         Request::ResizeVolume { path, size } => to_value(volumes::resize(&path, size)?),
         Request::Unmount { path } => to_value(volumes::unmount(&path)?),
-        Request::Files { root, op, stamp } => to_value(match &root {
-            Root::Mount(path) => files::run(&MountRoot::new(path), &op, stamp, progress),
-            Root::WebHdfs(hdfs) => hdfs.run(&op, stamp, progress),
-            Root::Objects(objects) => objects.run(&op, stamp, progress),
-        }),
-        Request::Verify { root, expected } => to_value(match &root {
-            Root::Mount(path) => verify::run(&MountRoot::new(path), &expected, progress),
-            Root::WebHdfs(hdfs) => verify::run(hdfs, &expected, progress),
-            Root::Objects(objects) => verify::run(objects, &expected, progress),
-        }),
+        Request::Files { root, op, stamp } => to_value(root.run(&op, stamp, progress)),
+        Request::Verify { root, expected, whole } => to_value(root.verify(&expected, whole, progress)),
+        Request::Retry { root, retry } => to_value(root.retry(&retry, progress)),
+        Request::Digests { paths } => {
+            to_value(Vec::from_iter(paths.iter().map(|path| inspect::digest(path, progress))))
+        }
         Request::Counters { volumes } => to_value(counters::read(&volumes)?),
         Request::Survey { root: Root::Mount(path), questions } => {
             to_value(survey::run(&MountRoot::new(&path), &questions, progress))

@@ -18,6 +18,17 @@ pub enum Actual {
     Other(String),
 }
 
+impl std::fmt::Display for Actual {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Dir => f.write_str("a directory"),
+            Self::File { length, mode, .. } => write!(f, "a file of {length} bytes and mode {mode:04o}"),
+            Self::Symlink(_) => f.write_str("a symlink"),
+            Self::Other(kind) => write!(f, "a {kind}"),
+        }
+    }
+}
+
 /// A way to read the tree. A name that is not there gives [`ErrorKind::NotFound`].
 pub trait TreeReader {
     /// Whether a listing is meant to work.
@@ -27,28 +38,38 @@ pub trait TreeReader {
 
     fn read(&self, path: &FsPath) -> io::Result<impl Read>;
 
-    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<BTreeSet<Vec<u8>>>;
+    fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<Vec<Vec<u8>>>;
 }
 
 /// A listing tells a client where the files are, and would hide that it cannot find them by name.
 /// So no directory is listed until every name has been tried.
-pub fn run<V: TreeReader>(tree: &V, expected: &[(FsPath, Expected)], progress: Progress) -> Vec<Damage> {
+pub fn run<V: TreeReader>(tree: &V, expected: &[(FsPath, Expected)], whole: bool, progress: Progress) -> Vec<Damage> {
     let mut reader =
         Reader { tree, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
-    let by_name = expected.iter().map(|(path, expected)| reader.check(path, expected).unwrap_or_else(failure));
-    let by_name: Vec<Mismatch> = by_name.inspect(|_| progress()).collect();
-    let damage = expected.iter().zip(by_name).filter_map(|((path, _), finding)| {
-        let (harm, detail) = match (finding, reader.is_listed(path)) {
-            (None, Ok(false)) => (DamageKind::Unlisted, "opens, but its directory does not list it".to_owned()),
-            (None, Err(error)) if V::LISTS => failure(error)?,
-            (Some((DamageKind::Missing, error)), Ok(true)) => {
+    let known = || expected.iter().filter(|(_, expected)| *expected != Expected::Unknown);
+    let by_name = known().map(|(path, expected)| reader.check(path, expected));
+    let by_name: Vec<(bool, Mismatch)> = by_name.inspect(|_| progress()).collect();
+    let damage = known().zip(by_name).filter_map(|((path, expected), (exists, mismatch))| {
+        let (harm, detail) = match (mismatch, reader.times_listed(path)) {
+            (None, Ok(1..)) if *expected == Expected::Absent => {
+                (DamageKind::Unexpected, "is listed, and does not open".to_owned())
+            }
+            (None, Ok(1..)) if !exists => (DamageKind::Unreachable, "is listed, but does not open".to_owned()),
+            (None, Ok(0)) if exists => (DamageKind::Unlisted, "opens, but its directory does not list it".to_owned()),
+            (None, Ok(times @ 2..)) => (DamageKind::Twice, format!("is listed {times} times")),
+            (None, Err(error)) if V::LISTS && exists => failure(error)?,
+            (Some((DamageKind::Missing, error)), Ok(1..)) => {
                 (DamageKind::Unreachable, format!("is listed, but: {error}"))
             }
-            (finding, _) => finding?,
+            (mismatch, _) => mismatch?,
         };
         Some(Damage { path: path.clone(), harm, detail })
     });
-    damage.collect()
+    let mut damage: Vec<Damage> = damage.collect();
+    if whole && V::LISTS {
+        damage.extend(reader.unexpected(expected));
+    }
+    damage
 }
 
 fn failure(error: io::Error) -> Mismatch {
@@ -61,30 +82,116 @@ fn failure(error: io::Error) -> Mismatch {
 struct Reader<'a, V> {
     tree: &'a V,
     progress: Progress<'a>,
-    listings: BTreeMap<FsPath, BTreeSet<Vec<u8>>>,
+    /// How often each directory lists each name.
+    listings: BTreeMap<FsPath, BTreeMap<Vec<u8>, usize>>,
     actual: Vec<u8>,
     wanted: Vec<u8>,
 }
 
 impl<V: TreeReader> Reader<'_, V> {
-    fn check(&mut self, path: &FsPath, expected: &Expected) -> io::Result<Mismatch> {
-        Ok(match (expected, self.tree.stat(path)?) {
-            (Expected::Dir, Actual::Dir) | (Expected::Anything, _) => None,
+    /// With whether the name is there.
+    fn check(&mut self, path: &FsPath, expected: &Expected) -> (bool, Mismatch) {
+        let may_be_absent = match expected {
+            Expected::OneOf(states) | Expected::Between(states) => states.contains(&Expected::Absent),
+            other => *other == Expected::Absent,
+        };
+        match self.tree.stat(path) {
+            Err(error) if may_be_absent && error.kind() == ErrorKind::NotFound => (false, None),
+            Err(error) if *expected == Expected::Absent => {
+                (false, Some((DamageKind::Unexpected, format!("is listed, and: {error}"))))
+            }
+            Err(error) => (false, failure(error)),
+            Ok(actual) => (true, self.mismatch(path, expected, &actual).unwrap_or_else(failure)),
+        }
+    }
+
+    /// The names that are listed in the directories of `expected`, and are not among it.
+    fn unexpected(&mut self, expected: &[(FsPath, Expected)]) -> Vec<Damage> {
+        let (names, root) = (BTreeSet::from_iter(expected.iter().map(|(path, _)| path)), FsPath::root());
+        let dirs = expected.iter().filter(|(_, expected)| *expected == Expected::Dir).map(|(path, _)| path);
+        let mut damage = Vec::new();
+        for dir in [&root].into_iter().chain(dirs) {
+            let listed = self.listing(dir).into_iter().flat_map(BTreeMap::keys);
+            let paths = listed.map(|name| dir.join(&String::from_utf8_lossy(name)));
+            let paths =
+                paths.filter(|path| !matches!(path.name(), "." | "..") && !path.is_reserved() && !names.contains(path));
+            damage.extend(paths.map(|path| Damage {
+                path,
+                harm: DamageKind::Unexpected,
+                detail: "is listed".to_owned(),
+            }));
+        }
+        damage
+    }
+
+    /// Whether the name is in one of the states that a failed operation may have left.
+    fn is_one_of(&mut self, path: &FsPath, states: &[Expected], actual: &Actual) -> io::Result<bool> {
+        for state in states {
+            let found = self.mismatch(path, state, actual)?;
+            let has_its_mode =
+                matches!((state, actual), (Expected::File { mode, .. }, Actual::File { mode: has, .. }) if mode == has);
+            if found.is_none_or(|(harm, _)| harm == DamageKind::WrongLinks && has_its_mode) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether the name is a file of which each byte is that of one of `states`.
+    fn is_between(&mut self, path: &FsPath, states: &[Expected], actual: &Actual) -> io::Result<bool> {
+        let &Actual::File { length, mode, .. } = actual else { return Ok(false) };
+        let files = || {
+            states.iter().filter_map(|state| match state {
+                Expected::File { content, mode, .. } => Some((content, *mode)),
+                _ => None,
+            })
+        };
+        let lengths = || files().map(|(content, _)| content.length().0);
+        if !(lengths().any(|least| least <= length)
+            && lengths().any(|most| length <= most)
+            && files().any(|file| file.1 == mode))
+        {
+            return Ok(false);
+        }
+        let mut file = self.tree.read(path)?;
+        for at in (0..length).step_by(CHUNK) {
+            let size = (length - at).min(CHUNK as u64) as usize;
+            let (actual, wanted, mut is_explained) =
+                (&mut self.actual[..size], &mut self.wanted[..size], vec![false; size]);
+            file.read_exact(actual)?;
+            for (content, _) in files() {
+                content.read(at, wanted);
+                (0..size).for_each(|nth| is_explained[nth] |= actual[nth] == wanted[nth]);
+            }
+            if is_explained.contains(&false) {
+                return Ok(false);
+            }
+            (self.progress)();
+        }
+        Ok(true)
+    }
+
+    fn mismatch(&mut self, path: &FsPath, expected: &Expected, actual: &Actual) -> io::Result<Mismatch> {
+        let torn = |is_legal: bool| {
+            (!is_legal).then(|| (DamageKind::Torn, format!("is {actual}, which no part of the operation gives")))
+        };
+        Ok(match (expected, actual) {
+            (Expected::Absent, _) => Some((DamageKind::Unexpected, format!("is there, as {actual}"))),
+            (Expected::OneOf(states), _) => torn(self.is_one_of(path, states, actual)?),
+            (Expected::Between(states), _) => torn(self.is_between(path, states, actual)?),
+            (Expected::Dir, Actual::Dir) | (Expected::Anything | Expected::Unknown, _) => None,
             (Expected::Symlink(target), Actual::Symlink(actual)) => {
-                differs(DamageKind::WrongContent, "target", &actual, target)
+                differs(DamageKind::WrongContent, "target", actual, target)
             }
             (Expected::File { content, mode, links }, Actual::File { length, mode: has_mode, links: has_links }) => {
-                match differs(DamageKind::WrongSize, "size", length, content.length().0) {
+                match differs(DamageKind::WrongSize, "size", *length, content.length().0) {
                     None => self.compare(path, content)?,
                     wrong => wrong,
                 }
-                .or_else(|| differs(DamageKind::WrongLinks, "link count", has_links, (*links).into()))
+                .or_else(|| differs(DamageKind::WrongLinks, "link count", *has_links, (*links).into()))
                 .or_else(|| differs(DamageKind::WrongMode, "mode", format!("{has_mode:04o}"), format!("{mode:04o}")))
             }
-            (_, Actual::Dir) => Some((DamageKind::WrongType, "is a directory".to_owned())),
-            (_, Actual::File { .. }) => Some((DamageKind::WrongType, "is a regular file".to_owned())),
-            (_, Actual::Symlink(_)) => Some((DamageKind::WrongType, "is a symlink".to_owned())),
-            (_, Actual::Other(kind)) => Some((DamageKind::WrongType, format!("is a {kind}"))),
+            _ => Some((DamageKind::WrongType, format!("is {actual}"))),
         })
     }
 
@@ -113,12 +220,17 @@ impl<V: TreeReader> Reader<'_, V> {
         Ok(None)
     }
 
-    fn is_listed(&mut self, path: &FsPath) -> io::Result<bool> {
-        let dir = path.parent();
-        if !self.listings.contains_key(&dir) {
-            self.listings.insert(dir.clone(), self.tree.list(&dir, self.progress)?);
+    fn times_listed(&mut self, path: &FsPath) -> io::Result<usize> {
+        Ok(self.listing(&path.parent())?.get(path.name().as_bytes()).copied().unwrap_or(0))
+    }
+
+    fn listing(&mut self, dir: &FsPath) -> io::Result<&BTreeMap<Vec<u8>, usize>> {
+        if !self.listings.contains_key(dir) {
+            let mut counts = BTreeMap::new();
+            self.tree.list(dir, self.progress)?.into_iter().for_each(|name| *counts.entry(name).or_default() += 1);
+            self.listings.insert(dir.clone(), counts);
         }
-        Ok(self.listings[&dir].contains(path.name().as_bytes()))
+        Ok(&self.listings[dir])
     }
 }
 
@@ -169,7 +281,10 @@ mod tests {
             tree.apply(&op, stamp, &Outcome::Done);
         }
         harm(dir.path());
-        run(&root, &tree.expected(), &|| ()).into_iter().map(|damage| (damage.path.to_string(), damage.harm)).collect()
+        run(&root, &tree.expected(), true, &|| ())
+            .into_iter()
+            .map(|damage| (damage.path.to_string(), damage.harm))
+            .collect()
     }
 
     #[test]
@@ -188,8 +303,8 @@ mod tests {
             only("/e/f2", DamageKind::WrongContent)
         );
         assert_eq!(
-            damage_after(|d| fs::hard_link(d.join("e/f1"), d.join("z")).unwrap()),
-            only("/e/f1", DamageKind::WrongLinks)
+            damage_after(|d| fs::hard_link(d.join("e/f1"), d.join("gone")).unwrap()),
+            [only("/e/f1", DamageKind::WrongLinks), only("/gone", DamageKind::Unexpected)].concat()
         );
         assert_eq!(
             damage_after(|d| fs::set_permissions(d.join("e/f2"), fs::Permissions::from_mode(0o1600)).unwrap()),

@@ -4,7 +4,6 @@
 //! each of which then acts as Hadoop's own client. That saves the NameNode's redirect, which
 //! would lead to a random one too.
 
-use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, Read};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -152,7 +151,7 @@ impl TreeReader for WebHdfs {
         self.open(path, &self.write_through)
     }
 
-    fn list(&self, dir: &FsPath, _: Progress) -> io::Result<BTreeSet<Vec<u8>>> {
+    fn list(&self, dir: &FsPath, _: Progress) -> io::Result<Vec<Vec<u8>>> {
         let statuses =
             Vec::<FileStatus>::deserialize(&self.ask("GET", dir, "LISTSTATUS")?["FileStatuses"]["FileStatus"])?;
         Ok(statuses.into_iter().map(|status| status.path_suffix.into_bytes()).collect())

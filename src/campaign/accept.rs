@@ -1,5 +1,6 @@
 //! Adds findings to a user's known list, as narrowly as their signatures allow.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -9,7 +10,7 @@ use serde::Serialize;
 
 use super::known::{self, KnownCase};
 use crate::bad_input;
-use crate::check::{Cause, Kind, Signature};
+use crate::check::{Cause, Detail, Kind, Signature};
 use crate::error::Unwritable;
 use crate::store::{CaseFolder, VerdictFile, Version};
 use crate::text::to_text;
@@ -44,6 +45,8 @@ struct Entry<'a> {
     kind: Kind,
     cause: Option<Cause>,
     tags: Vec<&'a String>,
+    #[serde(flatten)]
+    details: &'a BTreeMap<Detail, String>,
 }
 
 impl Accepted {
@@ -64,9 +67,10 @@ impl Accepted {
     }
 
     fn entry(&self, id: &str) -> Result<String> {
-        let (Self { title, source, target, .. }, Signature { kind, cause, tags }) = (self, &self.signature);
+        let (Self { title, source, target, .. }, Signature { kind, cause, tags, details }) = (self, &self.signature);
         let on = self.version.as_deref().and_then(Version::find).map(|version| version.to_string());
-        let entry = Entry { id, title, source, target, on, kind: *kind, cause: *cause, tags: Vec::from_iter(tags) };
+        let entry =
+            Entry { id, title, source, target, on, kind: *kind, cause: *cause, tags: Vec::from_iter(tags), details };
         Ok(format!("[[known]]\n{}", toml::to_string(&entry)?))
     }
 

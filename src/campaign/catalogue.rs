@@ -1,12 +1,14 @@
 //! Each failure once, with its best case. The cases themselves stay on disk.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 
 use super::{KnownCase, Notice, Testbed};
 use crate::adapter::Focus;
-use crate::check::{Kind, Signature};
-use crate::program::Outcome;
-use crate::store::{Case, CaseFolder, Category, Listing, Reproduced, RunFolder, StoredCase, Summary, VerdictFile};
+use crate::check::{Kind, Pattern, Signature, as_slug};
+use crate::program::{Operator, Outcome};
+use crate::store::{Case, CaseFolder, Category, Listing, Log, Reproduced, RunFolder, StoredCase, Summary, VerdictFile};
 
 /// What became of a case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +40,18 @@ struct Catalogued {
     signature: Signature,
     /// `None` if its log is lost.
     steps: Option<usize>,
+    /// Of each case that is kept beside the best.
+    sightings: Vec<Outline>,
+}
+
+/// How many cases of a finding are kept beside the best.
+const SIGHTINGS: usize = 3;
+
+/// Cases of one finding differ if they differ in this.
+type Outline = (Signature, BTreeSet<Operator>);
+
+fn outline(signature: &Signature, log: &Log) -> Outline {
+    (signature.clone(), log.steps.iter().map(|step| step.op.operator()).collect())
 }
 
 /// Less is better. A tag that is there by coincidence would let a finding swallow another one.
@@ -67,7 +81,10 @@ impl Catalogue {
                 let known = catalogue.known.iter().find(|known| category == Category::Known && known.id == id);
                 let listing = listing.cloned().unwrap_or_else(|| first_listing(id, failure.signature.kind, known));
                 let steps = salvaged.has_log.then_some(log.steps.len());
-                let mut entry = Catalogued { category, folder, listing, signature: failure.signature, steps };
+                let sightings = (1..=SIGHTINGS).map_while(|nth| folder.sighting(nth).load().ok());
+                let sightings = sightings.map(|case| outline(&case.verdict.failure.signature, &case.log)).collect();
+                let mut entry =
+                    Catalogued { category, folder, listing, signature: failure.signature, steps, sightings };
                 entry.show(testbed)?;
                 catalogue.entries.push(entry);
             }
@@ -78,6 +95,10 @@ impl Catalogue {
 
     pub fn listings(&self, category: Category) -> Vec<Listing> {
         self.entries.iter().filter(|entry| entry.category == category).map(|entry| entry.listing.clone()).collect()
+    }
+
+    pub fn known_patterns(&self) -> Vec<Pattern> {
+        self.known.iter().map(KnownCase::pattern).collect()
     }
 
     pub fn known_cases_seen(&self) -> Vec<KnownCase> {
@@ -121,7 +142,14 @@ impl Catalogue {
         let (category, id) = known
             .map_or_else(|| (Category::Findings, self.free_id(signature)), |known| (Category::Known, known.id.clone()));
         let (folder, listing) = (run.finding(category, &id), first_listing(id, signature.kind, known));
-        let mut entry = Catalogued { category, folder, listing, signature: signature.clone(), steps: Some(steps) };
+        let mut entry = Catalogued {
+            category,
+            folder,
+            listing,
+            signature: signature.clone(),
+            steps: Some(steps),
+            sightings: Vec::new(),
+        };
         save_at_all_costs(testbed, run, &entry.folder, case, reproduced)
             .inspect_err(|_| testbed.observer.notice(Notice::Unsaved(case, true)))?;
         entry.show(testbed)?;
@@ -130,18 +158,25 @@ impl Catalogue {
         Ok(filed)
     }
 
-    /// Brings a finding's listing in line with its folder, which has been changed.
+    /// Brings a finding's listing in line with its folder, which has been changed. Once it is minimised, its id too.
     pub fn refresh(&mut self, testbed: Testbed, id: &str, minimised: bool) -> Result<()> {
-        let entries =
-            self.entries.iter_mut().filter(|entry| entry.category == Category::Findings && entry.listing.id == id);
-        for entry in entries {
-            entry.listing.minimised = minimised;
-            entry.show(testbed)?;
+        let is_it = |entry: &Catalogued| entry.category == Category::Findings && entry.listing.id == id;
+        let Some(nth) = self.entries.iter().position(is_it) else { return Ok(()) };
+        let signature = self.entries[nth].folder.best().verdict()?.failure.signature;
+        let has_lost_its_tag = Signature::from_slug(id).is_some_and(|named| {
+            named.tags.iter().any(|rest| !signature.tags.iter().any(|tag| as_slug(rest).starts_with(&as_slug(tag))))
+        });
+        if minimised && has_lost_its_tag && !signature.tags.is_empty() {
+            let new = self.free_id(&signature);
+            self.entries[nth].folder.rename(&new)?;
+            testbed.observer.notice(Notice::Note(&format!("{id} is now {new}, after its minimal log")));
+            self.entries[nth].listing.id = new;
         }
-        Ok(())
+        self.entries[nth].listing.minimised = minimised;
+        self.entries[nth].show(testbed)
     }
 
-    /// A finding keeps its id when a better case changes its tags, so a slug may be taken.
+    /// Two signatures may have one slug.
     fn free_id(&self, signature: &Signature) -> String {
         let slug = signature.slug();
         let mut ids = std::iter::once(slug.clone()).chain((2..).map(|nth: u32| format!("{slug}-{nth}")));
@@ -154,15 +189,33 @@ impl Catalogued {
     fn add_repeat(&mut self, testbed: Testbed, case: &Case) -> Result<()> {
         self.listing.occurrences += 1;
         let (signature, steps) = (&case.failure.signature, case.log.steps.len());
-        let is_no_better = self.steps.is_some_and(|had| rank(signature, steps) >= rank(&self.signature, had));
-        if is_no_better || self.folder.minimal().holds_a_case() {
-            return Ok(());
+        // Its id names its kind, which stays.
+        let is_worse =
+            |had| rank(signature, steps) >= rank(&self.signature, had) || signature.kind != self.signature.kind;
+        if self.steps.is_some_and(is_worse) || self.folder.minimal().holds_a_case() {
+            return self.keep_sighting(testbed, case);
         }
         self.signature = signature.clone();
         match self.steps.replace(steps).and(self.listing.reproduced) {
             Some(_) => save(testbed, &self.folder.candidate(), case, None),
             None => save(testbed, &self.folder, case, None).and_then(|()| self.show(testbed)),
         }
+    }
+
+    /// One signature may still have two causes, and a second case is how that shows.
+    fn keep_sighting(&mut self, testbed: Testbed, case: &Case) -> Result<()> {
+        let own = outline(&case.failure.signature, &case.log);
+        let is_best = || self.folder.log().is_ok_and(|best| outline(&self.signature, &best) == own);
+        if self.category == Category::Known
+            || self.sightings.len() == SIGHTINGS
+            || self.sightings.contains(&own)
+            || is_best()
+        {
+            return Ok(());
+        }
+        self.sightings.push(own);
+        let folder = self.folder.sighting(self.sightings.len());
+        save(testbed, &folder, case, None).map(|()| testbed.observer.notice(Notice::Stored(&folder)))
     }
 
     fn show(&mut self, testbed: Testbed) -> Result<()> {
@@ -214,10 +267,15 @@ pub fn save(testbed: Testbed, finding: &CaseFolder, case: &Case, reproduced: Opt
     };
     let steps = case.log.steps.iter().map(|step| (step.op.clone(), step.outcome.clone().unwrap_or(Outcome::Done)));
     let focus = match case.failure.signature.kind {
-        Kind::Storage => Focus::Space,
+        Kind::Storage | Kind::Convergence => Focus::Space,
         Kind::Cpu | Kind::Network => Focus::Work,
-        Kind::DataLoss => Focus::Files,
-        Kind::Crash | Kind::Hang | Kind::Migration => Focus::Daemons,
+        Kind::DataLoss | Kind::Namespace => Focus::Files,
+        Kind::Error if case.log.steps.iter().any(|step| matches!(step.outcome, Some(Outcome::Failed { .. }))) => {
+            Focus::Errors
+        }
+        Kind::Error => Focus::Files,
+        Kind::Copies | Kind::Placement => Focus::Copies,
+        Kind::Crash | Kind::Hang | Kind::Migration | Kind::Status => Focus::Daemons,
     };
     let script = testbed.factory.native_script(&case.log.setup.cluster, &steps.collect::<Vec<_>>(), focus);
     finding.save(case, &verdict, script.as_deref())

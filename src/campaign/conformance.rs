@@ -74,13 +74,7 @@ pub fn demand(setup: &Setup) -> Demand {
 
 /// Calls `passed` with the name of each check that has. The error names the one that did not.
 pub fn run(testbed: Testbed, setup: &Setup, faults: &[Operator], passed: &dyn Fn(&str)) -> Result<()> {
-    let log = Log {
-        target: testbed.target.profile().name.to_owned(),
-        seed: 1,
-        setup: setup.clone(),
-        identity: None,
-        steps: Vec::new(),
-    };
+    let log = Log::new(testbed.target.profile().name, 1, setup.clone());
     let supported = |operator: &Operator| testbed.target.supports(*operator, &setup.cluster);
     let mut round = Round::start(testbed, &log, Containers::New, |_| Ok(None))?;
     let mut suite = Conformance {
@@ -209,7 +203,7 @@ impl Conformance<'_, '_> {
         let harms: Vec<DamageKind> = self
             .executor
             .recorder
-            .call(Phase::ReadingBack, |cluster| cluster.verify(expected))?
+            .call(Phase::ReadingBack, |cluster| cluster.verify(expected, false))?
             .iter()
             .map(|damage| damage.harm)
             .collect();

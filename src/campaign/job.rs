@@ -29,6 +29,8 @@ const ADAPTIVE_STEP: f64 = 0.01;
 const ADAPTIVE_END: f64 = 0.10;
 /// One round in this many goes without workarounds, so that what they turn off is still tested.
 const PLAIN_ROUNDS: u64 = 7;
+/// And one in this many without the settings that help the system along.
+const UNAIDED_ROUNDS: u64 = 4;
 
 pub struct Job<'a> {
     workers: &'a Workers<'a>,
@@ -72,6 +74,11 @@ impl<'a> Job<'a> {
             let workarounds = seen.iter().flat_map(|known| known.workaround.clone());
             setup.cluster.options = workarounds.chain(setup.cluster.options).collect();
         }
+        if self.round.is_multiple_of(UNAIDED_ROUNDS) && self.workers.campaign.search.faults.is_empty() {
+            for (key, value) in self.workers.testbed.target.unaided_options() {
+                setup.cluster.options.entry((*key).to_owned()).or_insert_with(|| (*value).to_owned());
+            }
+        }
         if std::mem::take(&mut setup.detector.adaptive) {
             let false_positives = self.workers.run_state.progress(|progress| progress.false_positives);
             let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(false_positives)).min(ADAPTIVE_END);
@@ -87,8 +94,8 @@ impl<'a> Job<'a> {
         self.round = run_state.next_round();
         let seen = run_state.known_cases_seen();
         seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
-        let (target, seed) = (testbed.target.profile().name.to_owned(), mix(campaign.seed, self.round - 1) >> 32);
-        let head = Log { target, seed, setup: self.setup(&seen), identity: None, steps: Vec::new() };
+        let (target, seed) = (testbed.target.profile().name, mix(campaign.seed, self.round - 1) >> 32);
+        let head = Log { known: run_state.known_patterns(), ..Log::new(target, seed, self.setup(&seen)) };
         let containers = if campaign.reuse_containers { Containers::Reused } else { Containers::New };
         let start =
             || Round::start(testbed, &head, containers, |head| run_state.folder.journal(self.nth, head).map(Some));
@@ -97,14 +104,22 @@ impl<'a> Job<'a> {
         self.workers.has_worked.store(true, Ordering::Relaxed);
         run_state.counters(|tally| tally.rounds += 1);
 
-        let is_workaround = |(key, _): &(&String, _)| !campaign.setup.cluster.options.contains_key(*key);
+        let is_workaround = |(key, _): &(&String, _)| {
+            !campaign.setup.cluster.options.contains_key(*key)
+                && seen.iter().any(|known| known.workaround.contains_key(*key))
+        };
         if let Some((key, value)) = head.setup.cluster.options.iter().find(is_workaround) {
             round.executor.recorder.waive(Waiver::KnownWorkaround, format!("{key} is {value}"))?;
         }
         let result = self.play(&mut round);
+        let known_cases = round.known_cases();
         let (ending, lap) = round.end(result);
         // A failure goes on record even if the counters cannot.
         let counted = self.count(lap);
+        for case in &known_cases {
+            run_state.add(testbed, case, None)?;
+            testbed.observer.notice(Notice::Failed(case));
+        }
         match ending? {
             Ending::Healthy(_) => run_state.progress(|progress| progress.judged_rounds += 1),
             Ending::Inconclusive(why, log, _) => self.give_up_on(&log, &why)?,
@@ -279,7 +294,7 @@ fn run(executor: &mut Supervised, searcher: &mut Searcher, op: &Op) -> Flow<bool
 /// Whether a rebalance has left the load on storage more uneven than chance would, however little. That is no verdict,
 /// but it tells a search that a fault may be building up.
 fn is_drifting(Supervised { recorder, .. }: &mut Supervised) -> Flow<bool> {
-    if !recorder.state().is_just_rebalanced() {
+    if !recorder.state().is_just_rebalanced() || !recorder.state().known_cases.is_empty() {
         return Ok(false);
     }
     let spread = Spread::storage(&recorder.sample()?);

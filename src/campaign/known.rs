@@ -6,11 +6,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize};
-use strum::VariantArray;
+use strum::{VariantArray, VariantNames};
 
 use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
-use crate::check::{Cause, Kind, Signature, as_slug};
+use crate::check::{Cause, Detail, Kind, NONE, Pattern, Signature, as_slug, variant};
+use crate::history::{PastFaults, Purpose};
 use crate::program::{ClusterConfig, Operator, Setup, suggestion};
 use crate::store::{Version, Versions};
 use crate::text::{line_of, read_text, toml_error};
@@ -50,6 +51,18 @@ pub struct KnownCase {
     tag: Option<String>,
     /// A failure must have all of these, or no tag at all if there are none.
     tags: Option<Vec<String>>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    operation: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    error: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    site: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    during: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    fault: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    stack: Vec<String>,
     /// Operators that lead to the case. They become rare once it has been seen.
     #[serde(default)]
     pub restrain: Vec<Operator>,
@@ -81,12 +94,27 @@ impl KnownConfig {
 
 impl KnownCase {
     /// A key that the entry leaves out matches anything.
+    pub fn pattern(&self) -> Pattern {
+        let Self { operation, error, site, during, fault, stack, .. } = self;
+        let details = [
+            (Detail::Operation, operation),
+            (Detail::Error, error),
+            (Detail::Site, site),
+            (Detail::During, during),
+            (Detail::Fault, fault),
+            (Detail::Stack, stack),
+        ];
+        let details = details.into_iter().filter(|(_, values)| !values.is_empty());
+        Pattern {
+            kind: self.kind,
+            cause: self.cause,
+            tags: (self.tag.is_some() || self.tags.is_some()).then(|| self.named_tags().cloned().collect()),
+            details: details.map(|(detail, values)| (detail, values.clone())).collect(),
+        }
+    }
+
     pub fn covers(&self, signature: &Signature) -> bool {
-        let has = |tag: &String| signature.tags.iter().any(|own| as_slug(own) == as_slug(tag));
-        self.kind == signature.kind
-            && self.cause.is_none_or(|cause| signature.cause == Some(cause))
-            && self.named_tags().all(has)
-            && self.tags.as_ref().is_none_or(|tags| !tags.is_empty() || signature.tags.is_empty())
+        self.pattern().covers(signature)
     }
 
     pub(super) fn is_for(&self, target: &str) -> bool {
@@ -107,7 +135,25 @@ impl KnownCase {
         if self.cause.is_some() && self.kind != Kind::Storage {
             return Some(format!("only a storage failure has a cause, and its kind is {}", self.kind));
         }
-        self.named_tags().find_map(|tag| self.flaw_of_tag(tag, target))
+        let mut details = self.pattern().details.into_iter();
+        let of_detail =
+            details.find_map(|(detail, values)| values.iter().find_map(|value| self.flaw_of_detail(detail, value)));
+        of_detail.or_else(|| self.named_tags().find_map(|tag| self.flaw_of_tag(tag, target)))
+    }
+
+    fn flaw_of_detail(&self, detail: Detail, value: &str) -> Option<String> {
+        let slugs = |words: &[&str]| -> Vec<String> { words.iter().chain(&[NONE]).map(|word| as_slug(word)).collect() };
+        let values: Vec<String> = match detail {
+            _ if !self.kind.details().contains(&detail) => {
+                return Some(format!("no {} failure has `{detail}`", self.kind));
+            }
+            Detail::Operation => Operator::ALL.iter().map(|one| as_slug(&one.to_string())).chain(slugs(&[])).collect(),
+            Detail::During => slugs(Purpose::VARIANTS),
+            Detail::Fault => slugs(PastFaults::VARIANTS),
+            Detail::Error | Detail::Site | Detail::Stack => return None,
+        };
+        let hint = suggestion(&as_slug(value), &values);
+        (!values.contains(&as_slug(value))).then(|| format!("`{detail}` is never `{value}`{hint}"))
     }
 
     fn flaw_of_tag(&self, tag: &str, target: &dyn Target) -> Option<String> {
@@ -172,11 +218,23 @@ fn versions<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Version
 }
 
 fn word<'de, D: Deserializer<'de>, T: VariantArray + Copy + ToString>(deserializer: D) -> Result<T, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    T::VARIANTS.iter().copied().find(|word| as_slug(&word.to_string()) == as_slug(&text)).ok_or_else(|| {
-        let words: Vec<String> = T::VARIANTS.iter().map(T::to_string).collect();
-        Error::custom(format!("unknown variant `{text}`, expected one of {}", words.join(", ")))
-    })
+    variant(&String::deserialize(deserializer)?).map_err(Error::custom)
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a string, or a list of strings of which a failure must have one")]
+    enum Form {
+        One(String),
+        More(Vec<String>),
+    }
+    match Form::deserialize(deserializer)? {
+        Form::One(value) => Ok(vec![value]),
+        Form::More(values) if values.is_empty() => {
+            Err(Error::custom("no failure has one of an empty list: leave the key out"))
+        }
+        Form::More(values) => Ok(values),
+    }
 }
 
 fn some_word<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Cause>, D::Error> {

@@ -152,7 +152,10 @@ impl<'a> Shrinker<'a> {
         let tried = endings.len();
         for ((draft, reduction), result) in batch.into_iter().zip(endings) {
             match result {
-                Ok(Ending::Failed(case)) if case.failure.signature.matches(&self.signature) => {
+                Ok(Ending::Failed(case))
+                    if case.failure.signature.kind == self.signature.kind
+                        && case.failure.signature.matches(&self.signature) =>
+                {
                     kept.push((draft, reduction, *case));
                 }
                 Ok(ending) => {
@@ -174,7 +177,8 @@ impl<'a> Shrinker<'a> {
         self.promising = kept.map(|(_, reduction, _)| reduction).collect();
         // Only tags that every accepted case has had, so that a chain of matches cannot drift.
         self.signature.tags.retain(|tag| case.failure.signature.tags.contains(tag));
-        let case = Case { log: Log { identity: case.log.identity.clone(), ..draft.log.clone() }, ..case };
+        let (identity, known) = (case.log.identity.clone(), case.log.known.clone());
+        let case = Case { log: Log { identity, known, ..draft.log.clone() }, ..case };
         self.best = draft;
         Ok(Some(case))
     }

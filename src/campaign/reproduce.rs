@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::round::Ending;
 use super::trial::side_by_side;
 use super::{Notice, RunState, Testbed};
-use crate::check::{Failure, Kind};
+use crate::check::{Failure, Kind, Signature};
 use crate::error::is_fatal;
 use crate::exec::Phase;
 use crate::program::{counted, mix};
@@ -20,7 +20,7 @@ pub const SIDE_BY_SIDE: usize = 3;
 pub struct NoVerdict(String);
 
 /// The last verification step, on up to `width` clusters at once. Luck in hashing does not survive other names; a bug
-/// does. Any failure of the same kind counts, since two faults at once may be given either cause.
+/// does.
 pub fn reproduce(
     testbed: Testbed,
     log: &Log,
@@ -49,7 +49,7 @@ pub fn reproduce(
     for result in logs.chunks(testbed.factory.room().min(width)).flat_map(replay) {
         match result {
             Ok(Ending::Healthy(_)) => reproduced.n += 1,
-            Ok(Ending::Failed(again)) if again.failure.signature.kind == failure.signature.kind => {
+            Ok(Ending::Failed(again)) if is_alike(&again.failure.signature, &failure.signature) => {
                 reproduced = Reproduced { k: reproduced.k + 1, n: reproduced.n + 1 };
             }
             Ok(Ending::Failed(other)) => {
@@ -65,6 +65,11 @@ pub fn reproduce(
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
 }
 
+/// For an imbalance any of the same kind counts, since two faults at once may be given either cause.
+fn is_alike(again: &Signature, first: &Signature) -> bool {
+    if first.kind.is_imbalance() { again.kind == first.kind } else { again.matches(first) }
+}
+
 /// For a case that stands without them. With no verdict on any of them, it is 0 of 0.
 pub fn count_replays(testbed: Testbed, log: &Log, failure: &Failure, run_state: &RunState) -> Result<Reproduced> {
     reproduce(testbed, log, failure, SIDE_BY_SIDE, run_state).or_else(|error| {
@@ -77,7 +82,7 @@ pub fn count_replays(testbed: Testbed, log: &Log, failure: &Failure, run_state: 
 /// clusters compete for the machine, and their logs were not made for this failure.
 pub fn keep_stray(testbed: Testbed, run_state: &RunState, case: &Case) -> Result<()> {
     match case.failure.signature.kind {
-        Kind::Crash | Kind::DataLoss => run_state.add(testbed, case, None).map(drop),
+        Kind::Crash | Kind::DataLoss | Kind::Error | Kind::Namespace => run_state.add(testbed, case, None).map(drop),
         _ => Ok(()),
     }
 }

@@ -6,9 +6,9 @@ use std::time::Instant;
 use anyhow::Result;
 
 use super::lap::Lap;
-use super::supervisor::Supervisor;
+use super::supervisor::{Passed, Supervisor};
 use super::{Notice, Testbed};
-use crate::check::Conclusion;
+use crate::check::{Conclusion, Failure, Pattern};
 use crate::docker::Containers;
 use crate::exec::{self, Executor, Flow, Phase, Recorder};
 use crate::history::{Event, Head, Recording};
@@ -55,8 +55,13 @@ impl<'a> Round<'a> {
             promise: target.promise(&setup.cluster).into(),
         };
         let (has_directories, is_charted) = (target.supports(Operator::Mkdir, &setup.cluster), journal.is_some());
-        let mut recorder =
-            Recorder::new(cluster, history_head, has_directories, is_charted, Supervisor::new(observer, journal));
+        let mut recorder = Recorder::new(
+            cluster,
+            history_head,
+            has_directories,
+            is_charted,
+            Supervisor::new(observer, log.known.clone(), journal),
+        );
         let is_set = |(key, value): &&(&str, &str)| setup.cluster.options.get(*key).is_some_and(|set| set == value);
         if let Some((key, value)) = target.fault_options().iter().find(is_set) {
             recorder.waive(Waiver::FaultTimeouts, format!("{key} is {value}"))?;
@@ -80,6 +85,19 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// The known cases that it has gone past, each as it was then.
+    pub fn known_cases(&mut self) -> Vec<Case> {
+        let recorder = &mut self.executor.recorder;
+        let daemon_logs = if recorder.monitor.passed.is_empty() { Vec::new() } else { daemon_logs(recorder) };
+        let (history, passed) = (&recorder.history, &recorder.monitor.passed);
+        let case = |(nth, Passed { failure, steps, records, .. }): (usize, &Passed)| {
+            let (steps, known) = (history.state().steps[..*steps].to_vec(), patterns(&passed[..nth]));
+            let history = Recording { head: history.head().clone(), records: history.records()[..*records].to_vec() };
+            case(failure.clone(), Log { steps, known, ..self.head.clone() }, history, daemon_logs.clone())
+        };
+        passed.iter().enumerate().map(case).collect()
+    }
+
     /// Has the whole history judged, and ends the cluster. The last lap counts even if the environment has failed.
     pub fn end(mut self, result: Flow) -> (Result<Ending>, Lap) {
         let ended = self.executor.end(result);
@@ -94,23 +112,15 @@ impl<'a> Round<'a> {
 
     fn into_ending(self, error: Option<anyhow::Error>) -> Result<Ending> {
         let mut recorder = self.executor.recorder;
-        let log = |recorder: &Recorder<_>| Log { steps: recorder.state().steps.clone(), ..self.head };
+        let log = |recorder: &Recorder<Supervisor>| Log {
+            steps: recorder.state().steps.clone(),
+            known: patterns(&recorder.monitor.passed),
+            ..self.head
+        };
         match (std::mem::take(&mut recorder.monitor.review.conclusion), error) {
             (Conclusion::Fail(failure), _) => {
-                let daemon_logs =
-                    recorder.call(Phase::Resets, |cluster| cluster.daemon_logs()).unwrap_or_else(|error| {
-                        vec![(
-                            "missing.txt".to_owned(),
-                            format!("The logs could not be read: {:#}\n", error.into_anyhow()),
-                        )]
-                    });
-                let (log, history) = (log(&recorder), recorder.history.into_recording());
-                let samples = history.records.iter().filter_map(|record| match &record.event {
-                    Event::Sample(sample) => Some(sample.clone()),
-                    _ => None,
-                });
-                let (samples, history) = (samples.collect(), Some(Arc::new(history)));
-                Ok(Ending::Failed(Box::new(Case { failure: *failure, log, samples, history, daemon_logs })))
+                let (daemon_logs, log) = (daemon_logs(&mut recorder), log(&recorder));
+                Ok(Ending::Failed(Box::new(case(*failure, log, recorder.history.into_recording(), daemon_logs))))
             }
             (_, Some(error)) => Err(error),
             (Conclusion::Unknown(why), None) => {
@@ -119,4 +129,22 @@ impl<'a> Round<'a> {
             (Conclusion::Pass, None) => Ok(Ending::Healthy(recorder.history.into_recording().into())),
         }
     }
+}
+
+fn patterns(passed: &[Passed]) -> Vec<Pattern> {
+    passed.iter().map(|passed| passed.pattern.clone()).collect()
+}
+
+fn daemon_logs(recorder: &mut Recorder<Supervisor>) -> Vec<(String, String)> {
+    recorder.call(Phase::Resets, |cluster| cluster.daemon_logs()).unwrap_or_else(|error| {
+        vec![("missing.txt".to_owned(), format!("The logs could not be read: {:#}\n", error.into_anyhow()))]
+    })
+}
+
+fn case(failure: Failure, log: Log, history: Recording, daemon_logs: Vec<(String, String)>) -> Case {
+    let samples = history.records.iter().filter_map(|record| match &record.event {
+        Event::Sample(sample) => Some(sample.clone()),
+        _ => None,
+    });
+    Case { failure, log, samples: samples.collect(), history: Some(Arc::new(history)), daemon_logs }
 }

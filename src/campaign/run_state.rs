@@ -10,7 +10,7 @@ use super::catalogue::{Catalogue, Filed};
 use super::lap::Lap;
 use super::{KnownCase, Notice, Testbed};
 use crate::bad_input;
-use crate::check::{Signature, Stage, Waived};
+use crate::check::{Pattern, Signature, Stage, Waived};
 use crate::docker::FailedStart;
 use crate::exec::Phase;
 use crate::parallel::lock;
@@ -181,6 +181,10 @@ impl RunState {
 
     pub(super) fn has_findings(&self) -> bool {
         !lock(&self.shared).summary.findings.is_empty()
+    }
+
+    pub(super) fn known_patterns(&self) -> Vec<Pattern> {
+        lock(&self.shared).catalogue.known_patterns()
     }
 
     pub(super) fn known_cases_seen(&self) -> Vec<KnownCase> {

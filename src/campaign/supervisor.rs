@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::{Notice, Observer};
 use crate::check::checkers::storage::paper_rule_fires;
-use crate::check::{Review, Verdict};
+use crate::check::{Conclusion, Failure, Pattern, Review, Sequel, Verdict};
 use crate::exec::{Monitor, Next};
-use crate::history::{Event, History, Need};
+use crate::history::{Checkpoint, Event, History, Need};
+use crate::program::FsPath;
 use crate::store::Journal;
 use crate::waivers::Waiver;
 
@@ -15,12 +16,39 @@ pub struct Supervisor<'a> {
     pub review: Review,
     /// It has for some sample at rest that came right after a rebalance.
     pub has_paper_rule_fired: bool,
+    /// The first sighting of each known case that the round has gone past.
+    pub passed: Vec<Passed>,
+    known: Vec<Pattern>,
     journal: Option<Journal>,
 }
 
+pub struct Passed {
+    pub pattern: Pattern,
+    pub failure: Failure,
+    /// How long the log and the history were then.
+    pub steps: usize,
+    pub records: usize,
+}
+
 impl<'a> Supervisor<'a> {
-    pub fn new(observer: &'a dyn Observer, journal: Option<Journal>) -> Self {
-        Self { observer, review: Review::default(), has_paper_rule_fired: false, journal }
+    pub fn new(observer: &'a dyn Observer, known: Vec<Pattern>, journal: Option<Journal>) -> Self {
+        Self { observer, review: Review::default(), has_paper_rule_fired: false, passed: Vec::new(), known, journal }
+    }
+
+    /// Says which names the failure that has just been found spoils, if the round can go on after it.
+    fn go_past(&mut self, history: &History) -> Option<Vec<FsPath>> {
+        let Conclusion::Fail(failure) = &self.review.conclusion else { return None };
+        let Sequel::GoesOn(doubted) = failure.sequel.clone() else { return None };
+        let pattern = self.known.iter().find(|pattern| pattern.covers(&failure.signature))?.clone();
+        if history.checkpoint().is_none_or(Checkpoint::is_end) {
+            return None;
+        }
+        if self.passed.iter().all(|passed| passed.pattern != pattern) {
+            let (failure, steps, records) = (*failure.clone(), history.state().steps.len(), history.records().len());
+            self.passed.push(Passed { pattern, failure, steps, records });
+        }
+        self.review.conclusion = Conclusion::Pass;
+        Some(doubted)
     }
 }
 
@@ -62,7 +90,10 @@ impl Monitor for Supervisor<'_> {
         }
         match next {
             Some((checker, Verdict::Need(needs))) => Next::Gather { checker, needs },
-            Some((_, Verdict::Fail(failure))) => Next::Stop(failure.title),
+            Some((checker, Verdict::Fail(failure))) => match self.go_past(history) {
+                Some(doubted) => Next::GoPast { checker, signature: failure.signature.to_string(), doubted },
+                None => Next::Stop(failure.title),
+            },
             Some((_, Verdict::Unknown { why, .. })) => Next::Stop(why),
             Some((_, Verdict::Pass | Verdict::Waived(_))) | None => Next::Proceed,
         }

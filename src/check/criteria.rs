@@ -1,5 +1,6 @@
 //! What the checkers of imbalance share: who is suspect, and whether the promise or chance explains them.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use super::Waived;
@@ -51,11 +52,13 @@ pub struct Criteria<'a> {
     promise: &'a RecordedPromise,
     /// How many states have been tested against chance so far.
     tests: u64,
+    /// Whether the work of storage nodes is judged.
+    judges_storage_work: bool,
 }
 
 impl<'a> Criteria<'a> {
     pub fn new(head: &'a Head, tests: u64) -> Self {
-        Self { config: head.setup.detector.clone(), promise: &head.promise, tests }
+        Self { config: head.setup.detector.clone(), promise: &head.promise, tests, judges_storage_work: true }
     }
 
     /// These ask for far less. What they say may steer a search, and is never a verdict.
@@ -65,6 +68,11 @@ impl<'a> Criteria<'a> {
             config: DetectorConfig { threshold: 0.05, starved: 0.95, false_alarm_rate: 0.1, ..usual.config },
             ..usual
         }
+    }
+
+    /// For a cluster in which new files do not go by capacity, for a reason that is known.
+    pub fn without_storage_work(&self) -> Self {
+        Self { judges_storage_work: false, ..self.clone() }
     }
 
     pub fn is_calibrated(&self) -> bool {
@@ -88,7 +96,8 @@ impl<'a> Criteria<'a> {
         let measures =
             if self.is_calibrated() { &self.promise.work_measures[..] } else { &[Resource::Network, Resource::Cpu] };
         let of = |role: &'a Role| measures.iter().map(|resource| Spread::work(window, *role, *resource));
-        self.working_roles().iter().flat_map(of).collect()
+        let roles = self.working_roles().iter().filter(|role| self.judges_storage_work || **role != Role::Storage);
+        roles.flat_map(of).collect()
     }
 
     /// The most overloaded member comes first, and starved ones last.
@@ -117,7 +126,11 @@ impl<'a> Criteria<'a> {
         if let Some(suspect) = first(sample, Self::outliers) {
             return Some(Waived::new(Waiver::NoiseFloor, format!("{suspect}, but the load is under the noise floor")));
         }
-        let by_capacity = (sample.displaced_share > 0.0).then(|| Sample { displaced_share: 0.0, ..sample.clone() })?;
+        let by_capacity = (sample.displaced_share > 0.0).then(|| Sample {
+            displaced_share: 0.0,
+            oversized: BTreeMap::new(),
+            ..sample.clone()
+        })?;
         let suspect = first(&by_capacity, Self::suspects)?;
         Some(Waived::new(Waiver::FailureDomains, format!("{suspect}, but copies must lie apart")))
     }
@@ -270,13 +283,7 @@ mod tests {
             let volume = VolumeId { node: NodeId::storage(number), number: 1 };
             let load = VolumeLoad::new(volume, Bytes::kib(files * size + 4), Bytes::gib(capacity));
             sample.nodes.push(NodeLoad::new(volume.node, Work::default(), vec![load]));
-            units.extend((0..files).map(|_| Unit {
-                volume,
-                size: Bytes::kib(size),
-                length: Bytes::kib(size),
-                path: None,
-                home: None,
-            }));
+            units.extend((0..files).map(|_| Unit::new(volume, Bytes::kib(size))));
         }
         (sample, units)
     }
@@ -420,11 +427,21 @@ mod tests {
     fn two_copies_on_two_unequal_nodes_are_as_fair_as_can_be() {
         let sample = cluster(&[(3, 500, 64), (1, 500, 64)]).0;
         assert_eq!(criteria().suspects(&Spread::storage(&sample)).len(), 1);
-        assert_eq!(criteria().suspects(&Spread::storage(&Sample { displaced_share: 0.25, ..sample })), []);
+        assert_eq!(criteria().suspects(&Spread::storage(&oversized(sample, 0.25))), []);
+    }
+
+    fn oversized(sample: Sample, share: f64) -> Sample {
+        Sample { displaced_share: share, oversized: [("s1:v1".parse().unwrap(), share)].into(), ..sample }
     }
 
     #[test]
-    fn placement_groups_are_criteriad_with_no_bytes_and_no_chance() {
+    fn an_oversized_node_does_not_excuse_an_empty_small_one() {
+        let sample = oversized(cluster(&[(6, 500, 64), (1, 500, 64), (1, 0, 64)]).0, 0.25);
+        assert!(criteria().suspects(&Spread::storage(&sample)).iter().any(|one| one.reading.member == "s3:v1"));
+    }
+
+    #[test]
+    fn placement_groups_are_judged_with_no_bytes_and_no_chance() {
         let mut sample = cluster(&[(1, 0, 0), (1, 0, 0)]).0;
         assert_eq!(criteria().storage(&sample).len(), 1);
         sample.nodes.iter_mut().zip([11, 5]).for_each(|(node, count)| node.volumes[0].placement_groups = Some(count));

@@ -1,20 +1,22 @@
 //! What the checkers of data share: damage must last to count, and how it is told.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::errno::error_name;
 use super::failure::EXAMPLES;
-use super::{Failure, Input, Kind, Signature, Verdict, Waived};
-use crate::history::{Damage, Event, Need};
-use crate::program::{FsPath, Inode, Tree};
+use super::{Detail, Failure, Input, Kind, Sequel, Signature, Verdict, Waived};
+use crate::history::{Damage, DamageKind, Event, Need, State};
+use crate::program::{FsPath, Inode, Operator, Tree};
 use crate::waivers::Waiver;
 
 /// How long damage must last.
 const SECOND_READ: Duration = Duration::from_secs(3);
 
-/// What each read of this checker has found.
-pub fn reads<'a>(input: &Input<'a>) -> Vec<&'a [Damage]> {
+/// What each read among `events` has found.
+pub fn reads<'a>(events: impl Iterator<Item = &'a Event>) -> Vec<&'a [Damage]> {
     let damage = |event: &'a Event| if let Event::ReadBack { damage, .. } = event { Some(&damage[..]) } else { None };
-    input.answers().filter_map(damage).collect()
+    events.filter_map(damage).collect()
 }
 
 /// Asks for `first`, and if that finds damage, for `again` on the damaged names. Gives the damage that has lasted, or
@@ -38,11 +40,52 @@ pub fn lasting<'a>(
     })
 }
 
-/// Only the worst kind of damage is in the signature, so that a milder one cannot stand in for it.
-pub fn data_loss(damage: &[Damage], tree: &Tree) -> Option<Failure> {
-    let mut damage = Vec::from_iter(damage);
-    damage.sort_by_key(|damage| damage.harm);
-    let harm = damage.first()?.harm;
+/// One for each kind of damage and each operation that may have done it, the worst first. Names that the model has
+/// given up on are left out.
+pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State) -> Vec<Failure> {
+    let (tree, mut groups) = (&state.model.tree, BTreeMap::<_, Vec<&Damage>>::new());
+    for one in damage.into_iter().filter(|one| !tree.is_given_up(&one.path)) {
+        let error = (one.harm == DamageKind::Unreadable).then(|| error_name(&one.detail));
+        groups.entry((one.harm, culprit(one, state), error)).or_default().push(one);
+    }
+    let failure =
+        |((harm, operator, error), damage): ((DamageKind, Option<Operator>, Option<String>), Vec<&Damage>)| {
+            let (kind, title) = match harm {
+                DamageKind::Unexpected => {
+                    (Kind::Namespace, "A name that was deleted, or never made, is there".to_owned())
+                }
+                DamageKind::Twice => (Kind::Namespace, "A directory lists a name twice".to_owned()),
+                DamageKind::Torn => (Kind::Namespace, "A failed operation leaves a file in no legal state".to_owned()),
+                _ => (Kind::DataLoss, format!("Acknowledged files do not read back as written ({harm})")),
+            };
+            let signature = Signature::new(kind, [harm])
+                .with_or_none(Detail::Operation, operator)
+                .with_or_none(Detail::Error, error)
+                .with_or_none(Detail::During, state.unread_migration)
+                .with(Detail::Fault, state.past_faults);
+            let after = operator.map(|operator| format!(" after `{operator}` during a migration")).unwrap_or_default();
+            let sequel = Sequel::GoesOn(damage.iter().map(|one| one.path.clone()).collect());
+            Failure { sequel, ..Failure::new(signature, title + after.as_str(), reasons(&damage, tree)) }
+        };
+    groups.into_iter().map(failure).collect()
+}
+
+/// The last operation that the file had during a migration, of those that touch what is wrong with it.
+fn culprit(Damage { path, harm, .. }: &Damage, state: &State) -> Option<Operator> {
+    use Operator::*;
+    let suspects: &[Operator] = match harm {
+        DamageKind::WrongSize | DamageKind::WrongContent => {
+            &[Append, Overwrite, TruncateOverwrite, Write, Truncate, Fallocate, Link]
+        }
+        DamageKind::WrongLinks => &[Link, Delete, Rename],
+        DamageKind::WrongMode => &[Setattr],
+        _ => &[],
+    };
+    let operators = state.overlapped.get(&state.model.tree.inode_id(path)?)?;
+    operators.iter().copied().rfind(|operator| suspects.contains(operator))
+}
+
+pub fn reasons(damage: &[&Damage], tree: &Tree) -> Vec<String> {
     let describe = |damage: &&Damage| {
         let marks = tree.file(&damage.path).map(Inode::marks).unwrap_or_default();
         let marks: String = marks.iter().map(|mark| format!(", {mark}")).collect();
@@ -52,21 +95,21 @@ pub fn data_loss(damage: &[Damage], tree: &Tree) -> Option<Failure> {
     let names = tree.entries().count() + damage.iter().filter(|one| tree.entries().get(&one.path).is_none()).count();
     let count =
         format!("{} of {names} names are damaged, seen twice and each time through a new client.", damage.len());
-    Some(Failure::new(
-        Signature::new(Kind::DataLoss, [harm]),
-        format!("Acknowledged files do not read back as written ({harm})"),
-        std::iter::once(count).chain(damage.iter().take(EXAMPLES).map(describe)),
-    ))
+    std::iter::once(count).chain(damage.iter().take(EXAMPLES).map(describe)).collect()
+}
+
+/// What the reads at this checkpoint have found, whoever asked for them.
+pub fn reads_here<'a>(input: &Input<'a>) -> Vec<&'a [Damage]> {
+    reads(input.history.records()[input.history.before_checkpoint().len()..].iter().map(|record| &record.event))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::history::DamageKind;
 
     #[test]
     fn a_name_that_should_be_gone_counts_among_all_names() {
         let damage = Damage { path: "/tmp".parse().unwrap(), harm: DamageKind::Unexpected, detail: String::new() };
-        assert!(data_loss(&[damage], &Tree::default()).unwrap().reasons[0].starts_with("1 of 1 names"));
+        assert!(reasons(&[&damage], &Tree::default())[0].starts_with("1 of 1 names"));
     }
 }

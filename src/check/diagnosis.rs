@@ -79,22 +79,15 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
         (Cause::Skewed, clue.iter().map(|clue| clue.tag.clone()).collect(), title, reason.trim_end().to_owned())
     };
     let holdings = if census.units.iter().any(|unit| unit.path.is_some()) { holdings } else { Vec::new() };
-    Failure {
-        signature: Signature { kind: Kind::Storage, cause: Some(cause), tags },
-        title,
-        reasons: vec![reason],
-        evidence: Evidence { holdings, ..Evidence::default() },
-    }
+    let failure =
+        Failure::new(Signature { cause: Some(cause), ..Signature::new(Kind::Storage, tags) }, title, [reason]);
+    Failure { evidence: Evidence { holdings, ..Evidence::default() }, ..failure.harmless() }
 }
 
 /// For an imbalance of which only the adapter can say more.
 fn by_clue(cause: Cause, title: &str, clue: Option<&Clue>) -> Failure {
-    Failure {
-        signature: Signature { cause: Some(cause), ..Signature::new(Kind::Storage, clue.map(|clue| &clue.tag)) },
-        title: tagged(title, clue),
-        reasons: clue.iter().map(|clue| clue.text.clone()).collect(),
-        evidence: Evidence::default(),
-    }
+    let signature = Signature { cause: Some(cause), ..Signature::new(Kind::Storage, clue.map(|clue| &clue.tag)) };
+    Failure::new(signature, tagged(title, clue), clue.map(|clue| clue.text.clone())).harmless()
 }
 
 fn tagged(title: &str, clue: Option<&Clue>) -> String {
@@ -102,7 +95,7 @@ fn tagged(title: &str, clue: Option<&Clue>) -> String {
 }
 
 /// All files first, then those with no mark, then each mark. A file can have several marks.
-fn holdings(census: &Census, tree: &Tree) -> Vec<Holding> {
+pub fn holdings(census: &Census, tree: &Tree) -> Vec<Holding> {
     let mut rows: BTreeMap<(bool, Option<Mark>), Holding> = BTreeMap::new();
     rows.insert((false, None), Holding::default());
     for unit in &census.units {

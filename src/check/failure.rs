@@ -1,131 +1,13 @@
 //! A failure with its signature and evidence, and why a suspect was let go.
 
-use std::collections::BTreeSet;
-
-use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
-use strum::{VariantArray, VariantNames};
 
-use crate::history::{BalancerReport, DamageKind, Resource, Spread};
-use crate::program::{Bytes, Consistency, Mark, Role};
+use super::{Detail, Kind, Signature};
+use crate::history::{BalancerReport, EndedMigration, Resource, Spread, State};
+use crate::program::{Bytes, FsPath, Role};
 
 /// How many of a kind the reasons of a failure list.
 pub(super) const EXAMPLES: usize = 5;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum Kind {
-    Storage,
-    Cpu,
-    Network,
-    DataLoss,
-    Crash,
-    Hang,
-    Migration,
-}
-
-impl Kind {
-    /// An imbalance may be luck. The other kinds are wrong however rarely they happen.
-    pub fn is_imbalance(self) -> bool {
-        matches!(self, Self::Storage | Self::Cpu | Self::Network)
-    }
-
-    /// Other work on the machine may be to blame: it slows daemons, and balancers go by timings.
-    pub fn depends_on_load(self) -> bool {
-        matches!(self, Self::Cpu | Self::Network | Self::Hang | Self::Migration)
-    }
-
-    /// The tags that the checkers give it on any system.
-    pub fn tags(self) -> Vec<String> {
-        let (plain, models) = match self {
-            Self::Storage => (Mark::VARIANTS, &[][..]),
-            Self::Cpu | Self::Network => (&["management", "storage"][..], &[][..]),
-            Self::DataLoss => (DamageKind::VARIANTS, Consistency::value_variants()),
-            Self::Crash => (&[][..], &[][..]),
-            Self::Hang => (&["operation", "migration", "heal"][..], &[][..]),
-            Self::Migration => (&["rebalance", "removal"][..], &[][..]),
-        };
-        let after_loss = models.iter().flat_map(|model| plain.iter().map(move |harm| format!("{model}-{harm}")));
-        plain.iter().map(|tag| (*tag).to_owned()).chain(after_loss).collect()
-    }
-
-    /// How many of `n` replays must fail too. Unlike bytes and requests, CPU time also depends on
-    /// what else the machine is doing.
-    pub fn replays_needed(self, n: u32) -> u32 {
-        if self == Self::Cpu { n / 2 + 1 } else { 1 }
-    }
-}
-
-impl From<Resource> for Kind {
-    fn from(resource: Resource) -> Self {
-        match resource {
-            Resource::Storage | Resource::PlacementGroups => Self::Storage,
-            Resource::Cpu => Self::Cpu,
-            Resource::Network => Self::Network,
-        }
-    }
-}
-
-/// Where the bytes of a storage imbalance come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub enum Cause {
-    /// Files lie elsewhere than the system's own rule says.
-    Stranded,
-    /// Files lie where the rule says, and the rule is unfair.
-    Skewed,
-    /// Space is taken that belongs to no file.
-    Orphaned,
-    /// The system has no rule but its balancer, which stops short.
-    Unlevelled,
-}
-
-/// What makes two failures the same. It holds no name, size or count.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Signature {
-    pub kind: Kind,
-    pub cause: Option<Cause>,
-    /// Each alone might be the explanation: a kind of file, a daemon, a kind of damage.
-    pub tags: BTreeSet<String>,
-}
-
-impl Signature {
-    pub fn new(kind: Kind, tags: impl IntoIterator<Item = impl ToString>) -> Self {
-        Self { kind, cause: None, tags: tags.into_iter().map(|tag| tag.to_string()).collect() }
-    }
-
-    /// One shared tag is enough: the others may be there by coincidence.
-    pub fn matches(&self, other: &Self) -> bool {
-        let alike = self.tags == other.tags || !self.tags.is_disjoint(&other.tags);
-        self.kind == other.kind && self.cause == other.cause && alike
-    }
-
-    /// As much as a slug tells. `None` if it begins with no kind.
-    pub fn from_slug(slug: &str) -> Option<Self> {
-        fn first<T: VariantArray + Copy + ToString>(text: &str) -> Option<(T, &str)> {
-            let rest = |word: &T| text.strip_prefix(&word.to_string().replace('_', "-"));
-            T::VARIANTS.iter().find_map(|word| Some((*word, rest(word)?.trim_start_matches('-'))))
-        }
-        let (kind, rest) = first(slug)?;
-        let (cause, tag) = first(rest).map_or((None, rest), |(cause, tag)| (Some(cause), tag));
-        Some(Self { cause, ..Self::new(kind, Some(tag).filter(|tag| !tag.is_empty())) })
-    }
-
-    /// Usable as a file name, such as `storage-stranded-hard-linked`.
-    pub fn slug(&self) -> String {
-        let parts =
-            [Some(self.kind.to_string()), self.cause.map(|cause| cause.to_string()), self.tags.first().cloned()];
-        parts.into_iter().flatten().collect::<Vec<_>>().join("-").replace(|c: char| !c.is_ascii_alphanumeric(), "-")
-    }
-}
-
-/// Letter case does not count, nor what stands between the words.
-pub fn as_slug(text: &str) -> String {
-    let words = text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-    words.collect::<Vec<_>>().join("-").to_lowercase()
-}
 
 /// The files of one kind, and how many of them lie where they should not.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -152,25 +34,41 @@ pub struct Failure {
     pub title: String,
     pub reasons: Vec<String>,
     pub evidence: Evidence,
+    #[serde(skip)]
+    pub sequel: Sequel,
+}
+
+/// What becomes of the round if the failure is a known case.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Sequel {
+    /// The model can no longer be trusted.
+    #[default]
+    Ends,
+    /// It can, but for these names.
+    GoesOn(Vec<FsPath>),
 }
 
 impl Failure {
     pub(super) fn new(signature: Signature, title: impl ToString, reasons: impl IntoIterator<Item = String>) -> Self {
-        Self { signature, title: title.to_string(), reasons: Vec::from_iter(reasons), evidence: Evidence::default() }
+        let (evidence, sequel) = Default::default();
+        Self { signature, title: title.to_string(), reasons: Vec::from_iter(reasons), evidence, sequel }
+    }
+
+    /// For one that leaves every file as the model has it.
+    pub(super) fn harmless(self) -> Self {
+        Self { sequel: Sequel::GoesOn(Vec::new()), ..self }
     }
 
     /// For an imbalance whose cause is not known.
     pub(super) fn of_uneven(resource: Resource, role: Role) -> Self {
         let title = format!("Uneven {resource} load on {role} nodes outlasts a rebalance");
-        Self::new(Signature::new(resource.into(), [role]), title, [])
+        Self::new(Signature::new(resource.into(), [role]), title, []).harmless()
     }
 
-    /// For a migration that ran with no client at work, and so has nobody else to blame.
-    pub(super) fn of_migration(report: &BalancerReport) -> Option<Self> {
+    /// For a migration with nobody else to blame. `report` is its own, or that of its first try.
+    pub(super) fn of_migration(last: &EndedMigration, report: &BalancerReport, state: &State) -> Option<Self> {
         let end = if report.completed { "completed" } else { "did not complete" };
-        let again = |tag| {
-            format!("Run again with no client at work, the {tag} {end}, with {} failed migrations.", report.failed)
-        };
+        let alone = |tag| format!("With no client at work, the {tag} {end}, with {} failed migrations.", report.failed);
         let (tag, title, summary) = match report.failed_for_good.as_deref() {
             _ if report.is_clean() => return None,
             Some(tag) => (
@@ -178,13 +76,19 @@ impl Failure {
                 format!("A rebalance ends with its work undone, and cannot be run again ({tag})"),
                 format!("When it had ended, {}.", report.status),
             ),
-            None if report.removal_abandoned => {
-                ("removal", "A volume cannot be emptied for removal".into(), again("removal"))
+            None if last.report.removal_abandoned || last.report.first_try.is_some() => {
+                ("removal", "A volume cannot be emptied for removal".into(), alone("removal"))
             }
-            None => ("rebalance", "The balancer reports failures".into(), again("rebalance")),
+            None => ("rebalance", "The balancer reports failures".into(), alone("rebalance")),
         };
-        let reasons = std::iter::once(summary).chain(report.errors.iter().take(2 * EXAMPLES).cloned());
-        Some(Self::new(Signature::new(Kind::Migration, [tag]), title, reasons))
+        let signature = Signature::new(Kind::Migration, [tag]).with(Detail::Fault, state.past_faults);
+        let signature = signature.complained(report.complaint.as_ref());
+        let lines = report.complaint.iter().map(|first| &first.line).chain(&report.errors);
+        let mut reasons = vec![summary];
+        for line in lines.take(2 * EXAMPLES) {
+            reasons.extend((!reasons.contains(line)).then(|| line.clone()));
+        }
+        Some(Self::new(signature.clone(), signature.entitle(&title), reasons))
     }
 
     pub(super) fn with_loads(mut self, before: Option<Spread>, after: Spread) -> Self {

@@ -5,11 +5,17 @@ pub mod checkers;
 mod criteria;
 mod damage;
 mod diagnosis;
+mod errno;
 mod failure;
+mod moves;
+mod pattern;
 mod review;
+mod signature;
 mod verdict;
 
 pub use criteria::Criteria;
-pub use failure::{Cause, Dismissal, Evidence, Failure, Holding, Kind, Signature, Stage, as_slug};
+pub use failure::{Dismissal, Evidence, Failure, Holding, Sequel, Stage};
+pub use pattern::{Pattern, variant};
 pub use review::{Conclusion, Rechecked, Review, recheck};
+pub use signature::{Cause, Detail, Flaw, Kind, NONE, Signature, as_slug};
 pub use verdict::{Input, Verdict, Waived};

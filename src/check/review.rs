@@ -23,16 +23,22 @@ pub struct Review {
 
 /// The checkers that have not had their last word at this checkpoint, with what each is given.
 fn remaining(history: &History) -> impl Iterator<Item = (&'static Checker, Input<'_>)> {
-    let asker = history.requests().next_back().map(|(_, name, _)| name);
-    let first = checkers::ALL.iter().position(|checker| Some(checker.name) == asker).unwrap_or(0);
+    let first = checkers::ALL.iter().position(|checker| Some(checker.name) == history.last_speaker()).unwrap_or(0);
     checkers::ALL[first..].iter().filter_map(|checker| Some((checker, Input::new(history, checker.name)?)))
+}
+
+fn ask(checker: &Checker, input: &Input) -> Verdict {
+    match (checker.check)(input) {
+        Verdict::Fail(failure) => input.first_new([*failure]).unwrap_or(Verdict::Pass),
+        verdict => verdict,
+    }
 }
 
 impl Review {
     /// Goes on until a checker needs evidence, fails, or finds no verdict. `None` if all have passed.
     pub fn next(&mut self, history: &History) -> Option<(&'static str, Verdict)> {
         remaining(history).find_map(|(checker, input)| {
-            let verdict = (checker.check)(&input);
+            let verdict = ask(checker, &input);
             (!self.accept(&verdict, history)).then_some((checker.name, verdict))
         })
     }
@@ -79,22 +85,28 @@ pub fn recheck(Recording { head, records }: Recording) -> Rechecked {
         if std::mem::take(&mut has_stopped) && !is_end(&record.event) {
             break;
         }
-        let is_due = matches!(record.event, Event::Checkpoint(_) | Event::Answered);
+        let is_due = matches!(record.event, Event::Checkpoint(_) | Event::Answered | Event::WentPast { .. });
         history.push(record);
         // What a driver has worked around may be recorded between any two events.
         while let Some(aside) = records.next_if(|next| matches!(next.event, Event::WorkedAround { .. })) {
             history.push(aside);
         }
-        let request: Option<(&str, &[Need])> = match records.peek().map(|next| &next.event) {
+        let next = records.peek().map(|next| &next.event);
+        let request: Option<(&str, &[Need])> = match next {
             Some(Event::Asked { checker, needs }) => Some((checker, needs)),
             _ => None,
         };
+        let known = match next {
+            Some(Event::WentPast { checker, .. }) => Some(checker.as_str()),
+            _ => None,
+        };
         for (checker, input) in remaining(&history).take_while(|_| is_due) {
-            let verdict = (checker.check)(&input);
+            let verdict = ask(checker, &input);
             let gathered = request.filter(|(asker, _)| *asker == checker.name).map(|(_, needs)| needs);
             match &verdict {
                 Verdict::Need(needs) if gathered.is_some_and(|gathered| is_alike(needs, gathered)) => break,
                 Verdict::Need(needs) => _ = lacking.get_or_insert((checker.name, needs.clone())),
+                Verdict::Fail(_) if known == Some(checker.name) => break,
                 // It gets its last word once what it used to ask for is there.
                 Verdict::Pass | Verdict::Waived(_) if gathered.is_some() => break,
                 _ if rechecked.review.accept(&verdict, &history) => {}

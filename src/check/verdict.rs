@@ -1,12 +1,10 @@
 //! What a checker is given, and what it answers.
 
-use super::{Dismissal, Failure, Kind, Stage};
-use crate::history::{Checkpoint, Event, History, Need, Record, Sample};
-use crate::program::Tree;
+use super::errno::may_mean_no_room;
+use super::{Detail, Dismissal, Failure, Kind, Stage};
+use crate::history::{Checkpoint, Complaint, Event, Gives, History, Need, Record, Sample, Subject};
+use crate::program::{Bytes, Tree};
 use crate::waivers::Waiver;
-
-/// A balancer may refuse to fill a volume beyond this.
-pub(super) const NEARLY_FULL: f64 = 0.85;
 
 /// A history at a checkpoint, as one checker sees it.
 pub struct Input<'a> {
@@ -47,6 +45,19 @@ impl Verdict {
 
     pub(super) fn unknown(waiver: Waiver, why: impl ToString) -> Self {
         Self::Unknown { why: why.to_string(), waiver: Some(waiver) }
+    }
+}
+
+/// A checker may use `?` on a step that ends its turn.
+impl From<Result<Self, Self>> for Verdict {
+    fn from(result: Result<Self, Self>) -> Self {
+        result.unwrap_or_else(|verdict| verdict)
+    }
+}
+
+impl From<Waived> for Verdict {
+    fn from(waived: Waived) -> Self {
+        Self::Waived(waived)
     }
 }
 
@@ -116,16 +127,36 @@ impl<'a> Input<'a> {
         self.history.records()[place..].iter().any(changes)
     }
 
-    /// `verdict`, unless some volume may have no room for the largest file. That is then the likelier cause.
-    pub(super) fn unless_out_of_space(&self, verdict: Verdict, why: impl ToString) -> Verdict {
-        if self.asked.last() != Some(&&Need::Sample) {
-            return Verdict::need(Need::Sample);
+    pub(super) fn gives(&self, evidence: Gives) -> bool {
+        self.history.head().promise.gives.contains(&evidence)
+    }
+
+    /// The first of `failures` that has not been gone past as a known case at this checkpoint.
+    pub(super) fn first_new(&self, failures: impl IntoIterator<Item = Failure>) -> Option<Verdict> {
+        let mut failures = failures.into_iter();
+        failures.find(|failure| !self.history.has_gone_past(&failure.signature.to_string())).map(Verdict::from)
+    }
+
+    /// The first error that a daemon has logged about `subject`, or else the request for it.
+    pub(super) fn complaint(&self, subject: Subject) -> Result<Option<&'a Complaint>, Verdict> {
+        match self.answers().find_map(|event| if let Event::Complaints(all) = event { Some(all) } else { None }) {
+            None if self.gives(Gives::Complaints) => Err(Verdict::need(Need::Complaints(subject))),
+            all => Ok(all.and_then(|all| all.first())),
         }
+    }
+
+    /// Whether some volume may have no room for `more`, or else the request for a sample that tells.
+    pub(super) fn lacks_room_for(&self, more: Bytes) -> Result<bool, Verdict> {
+        if !self.asked.contains(&&Need::Sample) {
+            return Err(Verdict::need(Need::Sample));
+        }
+        Ok(self.samples().next_back().into_iter().flat_map(Sample::volumes).any(|load| load.is_nearly_full_with(more)))
+    }
+
+    /// Whether a lack of room is the likelier cause of a migration's failure. It is not if the error is another.
+    pub(super) fn is_out_of_space(&self, failure: &Failure) -> Result<bool, Verdict> {
         let largest = self.tree().inodes().values().map(|inode| inode.content.length()).max().unwrap_or_default();
-        let mut volumes = self.samples().next_back().into_iter().flat_map(Sample::volumes);
-        match volumes.any(|load| (load.used + largest).0 as f64 > NEARLY_FULL * load.capacity.0 as f64) {
-            true => Verdict::unknown(Waiver::NoSpace, why),
-            false => verdict,
-        }
+        let error = failure.signature.details.get(&Detail::Error);
+        Ok(self.lacks_room_for(largest)? && error.is_none_or(|error| may_mean_no_room(error)))
     }
 }

@@ -2,16 +2,14 @@
 //!
 //! No checkpoint reads the files before the cluster has healed.
 
-use std::collections::BTreeSet;
-
 use anyhow::{Result, anyhow};
 
 use super::faults::Traps;
 use super::{Flow, Monitor, Next, Phase, Recorder, Stop, probe};
 use crate::error::{ClusterError, ClusterResult, SystemError, is_fatal};
-use crate::history::{Checkpoint, EndCause, Event, Need, Outage, Sequence};
+use crate::history::{Checkpoint, EndCause, Event, Migration, Need, Outage, Sequence};
 use crate::interrupt;
-use crate::program::{Bytes, Expected, FaultOp, FileOp, Model, Op, Outcome, Stamp};
+use crate::program::{Action, Bytes, Expected, FaultOp, FileOp, FsPath, Model, Op, Outcome, Stamp};
 
 pub struct Executor<'a, M> {
     pub recorder: Recorder<'a, M>,
@@ -137,6 +135,9 @@ impl<'a, M: Monitor> Executor<'a, M> {
             Op::Rebalance => {
                 self.traps.heal(&mut self.recorder)?;
                 self.settle()?;
+                if self.traps.is_idle() {
+                    self.checkpoint(Checkpoint::Rebalancing)?;
+                }
                 (self.recorder.call(Phase::Migrations, |cluster| cluster.rebalance())?, true)
             }
         };
@@ -201,14 +202,19 @@ impl<'a, M: Monitor> Executor<'a, M> {
     fn after_failure(&mut self, op: &FileOp, done: u32) -> Flow {
         self.recorder.record(Event::Untracked(op.doubted(done)))?;
         let survivors = op.survivors(done);
-        if !survivors.is_empty() {
+        let has_no_excuse = self.recorder.state().last_failure.as_ref().is_some_and(|failed| !failed.was_under_fault);
+        if has_no_excuse || !survivors.is_empty() {
             self.quiesce()?;
+        }
+        // Before a retry can repair what the operation has left.
+        if has_no_excuse {
+            self.check_files()?;
         }
         self.checkpoint(Checkpoint::OperationFailed { survivors })
     }
 
     fn settle(&mut self) -> Flow {
-        let Some(began) = self.recorder.state().migration else { return Ok(()) };
+        let Some(Migration { began, .. }) = self.recorder.state().migration else { return Ok(()) };
         self.recorder.monitor.doing("waiting for the migration to end");
         let report = self.traps.wait(&mut self.recorder, |traps, recorder| {
             traps.heal(recorder)?;
@@ -229,6 +235,9 @@ impl<'a, M: Monitor> Executor<'a, M> {
             match self.recorder.monitor.review(&self.recorder.history) {
                 Next::Proceed => return Ok(self.recorder.record(Event::CheckpointLeft)?),
                 Next::Stop(verdict) => return Err(Stop::Verdict(verdict)),
+                Next::GoPast { checker, signature, doubted } => {
+                    self.recorder.record(Event::WentPast { checker: checker.to_owned(), signature, doubted })?;
+                }
                 Next::Gather { checker, needs } => {
                     self.recorder.record(Event::Asked { checker: checker.to_owned(), needs: needs.clone() })?;
                     needs.into_iter().try_for_each(|need| self.gather(need, rerun))?;
@@ -254,10 +263,35 @@ impl<'a, M: Monitor> Executor<'a, M> {
             Need::Sample => _ = recorder.sample()?,
             Need::SampleAtRest => _ = recorder.rest().and_then(|()| recorder.sample())?,
             Need::Census { deep } => _ = recorder.census(deep)?,
+            Need::Audit => recorder.audit()?,
+            Need::Complaints(subject) => {
+                let complaints = recorder.call(Phase::Measuring, |cluster| cluster.complaints(&subject));
+                recorder.record(Event::Complaints(if is_end {
+                    complaints.unwrap_or_default()
+                } else {
+                    complaints?
+                }))?;
+            }
+            Need::Retry { new_client } => recorder.retry(new_client)?,
+            Need::Recovery => {
+                let cause = match self.recover() {
+                    Err(ClusterError::Environment(error)) => return Err(error.into()),
+                    Err(ClusterError::System(error)) => Some(error),
+                    Ok(()) => None,
+                };
+                if matches!(cause, Some(SystemError::Stalled { .. })) {
+                    self.recorder.call(Phase::Measuring, |cluster| cluster.require_awake())?;
+                }
+                self.recorder.record(Event::Recovered(cause))?;
+            }
             Need::ReadBack { only } => {
-                let (mut expected, only) = (recorder.state().model.tree.expected(), only.map(BTreeSet::from_iter));
-                expected.retain(|(path, _)| only.as_ref().is_none_or(|only| only.contains(path)));
-                recorder.read_back(expected, only.is_none())?;
+                let (tree, whole) = (&recorder.state().model.tree, only.is_none());
+                let expected = only.map_or_else(|| tree.expected(), |names| tree.expected_at(names));
+                match recorder.read_back(expected, whole) {
+                    Err(ClusterError::Environment(error)) if is_fatal(&error) => return Err(error.into()),
+                    Err(_) if is_end => {}
+                    read => read?,
+                }
             }
             Need::Lookup(names) => {
                 recorder.read_back(names.into_iter().map(|name| (name, Expected::Anything)).collect(), false)?;
@@ -281,6 +315,17 @@ impl<'a, M: Monitor> Executor<'a, M> {
             Need::Probe { .. } => _ = probe::window(recorder)?,
         }
         Ok(())
+    }
+
+    /// From an outage in which the program has ended. It is in no log.
+    fn recover(&mut self) -> ClusterResult {
+        if let Some((host, how)) = self.model().impaired {
+            self.recorder.call(Phase::Faults, |cluster| cluster.node_faults().restore(host, how))?;
+        }
+        self.traps.clear(&mut self.recorder)?;
+        let create = Action::Create { size: Bytes::kib(4) };
+        let op = FileOp { action: create, path: FsPath::reserved("recovered"), batch: None };
+        self.recorder.call(Phase::Files, |cluster| cluster.files(&op, Stamp(0))).map(drop)
     }
 
     /// With no client at work, from start to end.

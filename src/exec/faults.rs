@@ -30,6 +30,11 @@ fn faultfs<T>(
 }
 
 impl Traps {
+    /// Whether Themis may use the volumes without firing a trap, or adding to a trace.
+    pub(super) fn is_idle(&self) -> bool {
+        self.queue.is_empty() && self.spans.is_none()
+    }
+
     /// Whether a trap on `host` would have to wait for one on a host that shares its copies.
     pub(super) fn conflicts_with(&self, host: Host, cluster: &ClusterConfig) -> bool {
         // A host that is in the queue shares no copies with those before it.

@@ -29,11 +29,11 @@ pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, i
 /// Says how the step did not go as the log has it, unless an injected fault accounts for that.
 fn play_step(executor: &mut Executor<impl Monitor>, Step { op, outcome, .. }: &Step) -> Flow<Option<String>> {
     let state = executor.recorder.state();
-    let may_fail = matches!(outcome, Some(Outcome::Failed { .. })) || state.must_heal || state.is_migration_disturbed;
+    let may_fail = matches!(outcome, Some(Outcome::Failed { .. })) || state.is_under_fault();
     let faults = state.faults;
     Ok(match state.model.check(op) {
-        // A fault may have taken a name.
-        Err(cause) if faults > 0 => {
+        // A fault or a known case may have taken a name.
+        Err(cause) if faults > 0 || !state.known_cases.is_empty() => {
             let detail = format!("`{op}` is left out: {cause}");
             executor.recorder.monitor.note(&detail);
             executor.recorder.waive(Waiver::StepLeftOut, detail)?;

@@ -38,6 +38,12 @@ pub enum Next {
         checker: &'static str,
         needs: Vec<Need>,
     },
+    /// The checker has found a known case, which spoils only these names.
+    GoPast {
+        checker: &'static str,
+        signature: String,
+        doubted: Vec<FsPath>,
+    },
     /// With the verdict in a few words.
     Stop(String),
 }
@@ -119,7 +125,8 @@ impl<'a, M: Monitor> Recorder<'a, M> {
 
     pub fn sample(&mut self) -> ClusterResult<Sample> {
         let sample = self.call(Phase::Measuring, |cluster| cluster.sample())?;
-        let sample = Sample { displaced_share: self.state().model.topology.displaced_share(), ..sample };
+        let (displaced_share, oversized) = self.state().model.topology.displaced_share();
+        let sample = Sample { displaced_share, oversized, ..sample };
         self.charted = self.charted.filter(|_| sample.nodes.len() <= MOST_CHARTED_NODES).and(Some(sample.at));
         self.record(Event::Sample(sample.clone()))?;
         Ok(sample)
@@ -147,8 +154,22 @@ impl<'a, M: Monitor> Recorder<'a, M> {
 
     pub(super) fn read_back(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult {
         self.monitor.doing("reading the files back");
-        let damage = self.call(Phase::ReadingBack, |cluster| cluster.verify(expected))?;
+        let damage = self.call(Phase::ReadingBack, |cluster| cluster.verify(expected, whole))?;
         Ok(self.record(Event::ReadBack { whole, damage })?)
+    }
+
+    pub(super) fn audit(&mut self) -> ClusterResult {
+        self.monitor.doing("counting the copies on the disks");
+        self.rest()?;
+        let audit = self.call(Phase::Measuring, |cluster| cluster.audit())?;
+        Ok(self.record(Event::Audit(audit))?)
+    }
+
+    /// It is in no log. Whatever comes of it is a state that the first try may have left too.
+    pub(super) fn retry(&mut self, new_client: bool) -> ClusterResult {
+        let Some(retry) = self.state().last_failure.as_ref().map(|failed| failed.retry.clone()) else { return Ok(()) };
+        let outcome = self.call(Phase::Files, |cluster| cluster.retry(&retry, new_client))?;
+        Ok(self.record(Event::Retried(outcome))?)
     }
 
     pub(super) fn survey(&mut self) -> ClusterResult {

@@ -18,6 +18,21 @@ pub struct Unit {
     pub path: Option<FsPath>,
     /// Where the system's own placement rule wants it, if there is one. Only a deep census asks.
     pub home: Option<VolumeId>,
+    /// What all its copies are called, if they have no path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+}
+
+impl Unit {
+    /// With no holes, and no name.
+    pub fn new(volume: VolumeId, size: Bytes) -> Self {
+        Self { volume, size, length: size, path: None, home: None, id: None }
+    }
+
+    /// It stays the same when the unit moves.
+    pub fn name(&self) -> Option<&str> {
+        self.id.as_deref().or(self.path.as_ref().map(FsPath::as_str))
+    }
 }
 
 /// Something an adapter saw in the system's placement rule or balancer that would explain uneven shares.
@@ -64,6 +79,46 @@ pub struct BalancerReport {
     /// The system cannot run this migration again, so its failure stands at once, under this tag.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failed_for_good: Option<String>,
+    /// The first error that it logged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub complaint: Option<Complaint>,
+    /// It stopped with work left, and said so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub gave_up: bool,
+    /// Why it may move nothing for now, by design.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_back: Option<String>,
+    /// Where its status was at odds with the disks, the processes or its own log, and in which words.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub discrepancies: Vec<(Discrepancy, String)>,
+    /// It failed like this, and the driver then ran it again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_try: Option<Box<BalancerReport>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, strum::VariantNames)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Discrepancy {
+    /// "Completed", with data still to move.
+    WorkLeft,
+    /// "In progress", with nothing running.
+    NoProcess,
+    /// "Failed", where its log says that it completed.
+    ContradictsLog,
+    /// It counts fewer moves than the disks show, or more.
+    Undercount,
+    Overcount,
+}
+
+/// A line in which a daemon has logged an error.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Complaint {
+    /// The function that wrote it.
+    pub site: String,
+    /// In the words of `strerror`.
+    pub error: Option<String>,
+    pub line: String,
 }
 
 impl BalancerReport {
@@ -80,11 +135,14 @@ pub struct Crash {
     /// The function or library in which it crashed, if it says.
     pub place: Option<String>,
     pub detail: String,
+    /// The innermost frames, without those that every crash has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stack: Vec<String>,
 }
 
 /// The worst first.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display, strum::VariantNames,
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display, strum::VariantArray,
 )]
 #[strum(serialize_all = "kebab-case")]
 pub enum DamageKind {
@@ -99,11 +157,22 @@ pub enum DamageKind {
     Unlisted,
     /// Its directory lists the name, but it does not open.
     Unreachable,
-    /// After a power loss: the name should not be there.
+    /// The name should not be there.
     Unexpected,
+    /// Its directory lists the name more than once.
+    Twice,
+    /// A failed operation has left it in neither its old state, nor its new one, nor any between.
+    Torn,
 }
 
-/// An acknowledged name that did not read back as it was written.
+impl DamageKind {
+    /// Whether all that was acknowledged is still there, and only the names are wrong.
+    pub fn is_of_namespace(self) -> bool {
+        self >= Self::Unexpected
+    }
+}
+
+/// A name that did not read back as the model has it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Damage {
     pub path: FsPath,

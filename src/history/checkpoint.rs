@@ -17,6 +17,8 @@ pub enum Checkpoint {
     },
     /// A host has lost its cache, and the cluster has healed.
     PowerRestored,
+    /// A rebalance is about to start, and no trap is armed.
+    Rebalancing,
     MigrationEnded,
     /// Something has happened since the files were last read back.
     FilesChanged,
@@ -67,6 +69,15 @@ pub struct Outage {
     pub state: String,
 }
 
+/// What a daemon may have complained of.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Subject {
+    Operation(FsPath),
+    Migration,
+    Heal,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, strum::IntoStaticStr)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -80,7 +91,17 @@ pub enum Need {
     Census {
         deep: bool,
     },
-    /// Every name whose state is certain, or only these.
+    /// Every copy, once the system has done what it does in its own time.
+    Audit,
+    /// The errors that the daemons have logged about this.
+    Complaints(Subject),
+    /// The operation that has failed, once more.
+    Retry {
+        new_client: bool,
+    },
+    /// Ends the outage, waits for the heal, and has the client write a file.
+    Recovery,
+    /// The whole tree, or only these names.
     ReadBack {
         only: Option<Vec<FsPath>>,
     },

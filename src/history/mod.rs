@@ -2,8 +2,10 @@
 //!
 //! The executor appends to it, and the checkers read it. It also holds the paper's load variance model.
 
+mod audit;
 mod census;
 mod checkpoint;
+mod circumstances;
 mod legal;
 mod promise;
 mod record;
@@ -14,14 +16,16 @@ mod survey;
 mod updates;
 mod variance;
 
-pub use census::{BalancerReport, Census, Clue, Crash, Damage, DamageKind, Tolerance, Unit};
-pub use checkpoint::{Checkpoint, EndCause, Need, Outage, Sequence};
+pub use audit::{Audit, AuditedUnit, Owner, StoredCopy};
+pub use census::{BalancerReport, Census, Clue, Complaint, Crash, Damage, DamageKind, Discrepancy, Tolerance, Unit};
+pub use checkpoint::{Checkpoint, EndCause, Need, Outage, Sequence, Subject};
+pub use circumstances::{EndedMigration, FailedOperation, Migration, PastFaults, Purpose};
 pub use legal::Legal;
-pub use promise::{Promise, RecordedPromise};
+pub use promise::{Gives, Promise, RecordedPromise};
 pub use record::{Event, Head, Record, Recording};
 pub use sample::{NodeLoad, Sample, VolumeLoad, Work};
 pub use spread::{Reading, Resource, Spread};
-pub use state::{EndedMigration, State};
+pub use state::State;
 pub use survey::{Blend, Found, ObservedEntry, Question, Questions};
 pub use updates::UpdateLog;
 pub use variance::Weights;
@@ -35,10 +39,12 @@ pub struct History {
 }
 
 /// Places among the records.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 struct Open {
     checkpoint: usize,
     requests: Vec<usize>,
+    /// The known cases that have been gone past.
+    known: Vec<usize>,
 }
 
 impl History {
@@ -50,7 +56,8 @@ impl History {
         let Recording { head, records } = &mut self.recording;
         self.state.apply(head, &record, records);
         match record.event {
-            Event::Checkpoint(_) => self.open.push(Open { checkpoint: records.len(), requests: Vec::new() }),
+            Event::Checkpoint(_) => self.open.push(Open { checkpoint: records.len(), ..Open::default() }),
+            Event::WentPast { .. } => self.open.last_mut().into_iter().for_each(|open| open.known.push(records.len())),
             Event::Asked { .. } => self.open.last_mut().into_iter().for_each(|open| open.requests.push(records.len())),
             Event::CheckpointLeft => _ = self.open.pop(),
             _ => {}
@@ -97,6 +104,29 @@ impl History {
             Event::Asked { checker, needs } => Some((*place, checker.as_str(), needs.as_slice())),
             _ => None,
         })
+    }
+
+    /// The checker that has last asked for something at this checkpoint, or found a known case.
+    pub fn last_speaker(&self) -> Option<&str> {
+        let open = self.open.last()?;
+        match &self.records()[*open.requests.last().max(open.known.last())?].event {
+            Event::Asked { checker, .. } | Event::WentPast { checker, .. } => Some(checker),
+            _ => None,
+        }
+    }
+
+    /// Whether a failure with this signature has been gone past at this checkpoint.
+    pub fn has_gone_past(&self, wanted: &str) -> bool {
+        let mut events = self.open.last().into_iter().flat_map(|open| &open.known).map(|at| &self.records()[*at].event);
+        events.any(|event| matches!(event, Event::WentPast { signature, .. } if signature == wanted))
+    }
+
+    /// The sample and the census that were taken at the checkpoint in this place.
+    pub fn census_at(&self, checkpoint: usize) -> Option<(&Sample, &Census)> {
+        let events = self.records()[checkpoint..].iter().map(|record| &record.event);
+        let mut events = events.take_while(|event| **event != Event::CheckpointLeft);
+        let sample = events.find_map(|event| if let Event::Sample(sample) = event { Some(sample) } else { None })?;
+        events.find_map(|event| if let Event::Census(census) = event { Some((sample, census)) } else { None })
     }
 
     pub fn last_sample(&self) -> Option<&Sample> {

@@ -18,6 +18,22 @@ pub struct Promise {
     pub work_measures: &'static [Resource],
     /// All work in one directory goes to one node. Otherwise each file's work goes its own way.
     pub work_by_directory: bool,
+    pub gives: &'static [Gives],
+}
+
+/// Evidence that only some adapters have. A checker that needs it passes on the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Gives {
+    Audit,
+    /// The daemons' logs name places in the source.
+    Complaints,
+    /// A rebalance must bring every unit to the home that a deep census gives.
+    Homes,
+    /// A rebalance has a start and an end, and a census names the units that it moves.
+    Moves,
+    /// The balancer says how many units it has moved.
+    MoveCounts,
 }
 
 /// What the checkers need of a [`Promise`]. A history carries it, so that it can be judged without its adapter.
@@ -27,15 +43,18 @@ pub struct RecordedPromise {
     pub shares_work: Vec<Role>,
     pub work_measures: Vec<Resource>,
     pub work_by_directory: bool,
+    #[serde(default)]
+    pub gives: Vec<Gives>,
 }
 
 impl From<Promise> for RecordedPromise {
-    fn from(Promise { unit, shares_work, work_measures, work_by_directory, .. }: Promise) -> Self {
+    fn from(Promise { unit, shares_work, work_measures, work_by_directory, gives, .. }: Promise) -> Self {
         Self {
             unit: unit.into(),
             shares_work: shares_work.into(),
             work_measures: work_measures.into(),
             work_by_directory,
+            gives: gives.into(),
         }
     }
 }

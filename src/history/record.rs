@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BalancerReport, Census, Checkpoint, Crash, Damage, Need, ObservedEntry, RecordedPromise, Sample};
+use super::{
+    Audit, BalancerReport, Census, Checkpoint, Complaint, Crash, Damage, Need, ObservedEntry, RecordedPromise, Sample,
+};
+use crate::error::SystemError;
 use crate::program::{Actor, FsPath, Host, Op, Outcome, Setup};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -85,6 +88,11 @@ pub enum Event {
         damage: Vec<Damage>,
     },
     Survey(Vec<ObservedEntry>),
+    Audit(Audit),
+    Complaints(Vec<Complaint>),
+    Retried(Outcome),
+    /// With what has kept the cluster from recovering, if anything has.
+    Recovered(Option<SystemError>),
 
     /// Checkpoints nest, since gathering evidence may reach one.
     Checkpoint(Checkpoint),
@@ -93,5 +101,11 @@ pub enum Event {
         needs: Vec<Need>,
     },
     Answered,
+    /// The checker has found a known case. The program goes on, and the model gives up on these names.
+    WentPast {
+        checker: String,
+        signature: String,
+        doubted: Vec<FsPath>,
+    },
     CheckpointLeft,
 }

@@ -51,11 +51,20 @@ pub struct VolumeLoad {
     /// For a system that balances groups of data, and not bytes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub placement_groups: Option<u32>,
+    /// What the system's options tell it to keep free.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reserve: Bytes,
 }
 
 impl VolumeLoad {
     pub fn new(volume: VolumeId, used: Bytes, capacity: Bytes) -> Self {
-        Self { volume, used, capacity, placement_groups: None }
+        Self { volume, used, capacity, placement_groups: None, reserve: Bytes::ZERO }
+    }
+
+    /// Whether, with `more` on it, a system may turn data away from it. They act on figures that lag.
+    pub fn is_nearly_full_with(&self, more: Bytes) -> bool {
+        let kept_free = (self.reserve.0 + self.capacity.0 / 20).max(self.capacity.0 / 100 * 15);
+        self.used + more + Bytes(kept_free) > self.capacity
     }
 }
 
@@ -84,6 +93,8 @@ pub struct Sample {
     /// See [`Topology::displaced_share`](crate::program::Topology::displaced_share).
     #[serde(default, skip_serializing_if = "is_default")]
     pub displaced_share: f64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub oversized: BTreeMap<VolumeId, f64>,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -92,7 +103,7 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 impl Sample {
     pub fn new(at: Duration, nodes: Vec<NodeLoad>) -> Self {
-        Self { at: at.as_secs_f64(), nodes, displaced_share: 0.0 }
+        Self { at: at.as_secs_f64(), nodes, ..Self::default() }
     }
 
     pub fn volumes(&self) -> impl Iterator<Item = &VolumeLoad> {

@@ -48,11 +48,13 @@ impl Spread {
         let capacity: f64 = sample.volumes().map(|load| load.capacity.0 as f64).sum();
         let readings = sample.volumes().map(|load| {
             let share = load.capacity.0 as f64 / capacity;
+            // Only a volume in a domain that is too large loses bytes, and only to those outside it.
+            let own = sample.oversized.get(&load.volume).copied().unwrap_or(0.0);
             Reading {
                 member: load.volume.to_string(),
                 load: read(load),
-                least_share: (share - sample.displaced_share).max(0.0),
-                most_share: (share + sample.displaced_share).min(1.0),
+                least_share: (share - own).max(0.0),
+                most_share: (share + (sample.displaced_share - own).max(0.0)).min(1.0),
             }
         });
         Self { resource, readings: readings.collect() }

@@ -1,10 +1,15 @@
 //! What the events of a history add up to.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use super::{BalancerReport, Checkpoint, Event, Head, Legal, ObservedEntry, Record, UpdateLog};
-use crate::program::{Actor, FaultOp, FsPath, Model, Op, Outcome, Redundancy, Stamp, Step};
+use super::{
+    Checkpoint, EndedMigration, Event, FailedOperation, Found, Head, Legal, Migration, ObservedEntry, PastFaults,
+    Purpose, Record, UpdateLog,
+};
+use crate::program::{
+    Actor, FaultOp, FileOp, FsPath, InodeId, Model, Op, Operator, Outcome, Redundancy, Retry, Stamp, Step, TopologyOp,
+};
 
 #[derive(Clone, Debug)]
 pub struct State {
@@ -15,15 +20,21 @@ pub struct State {
     running: Vec<(Actor, usize)>,
     /// Kept if the volumes can lose data.
     pub updates: Option<UpdateLog>,
-    /// When the running migration began.
-    pub migration: Option<Duration>,
-    /// A fault has been injected or has ended since then.
-    pub is_migration_disturbed: bool,
+    pub migration: Option<Migration>,
+    /// The checkpoint of the rebalance that is about to start.
+    next_start: Option<usize>,
     pub last_migration: Option<EndedMigration>,
     /// Nothing has changed since the last rebalance began.
     is_rebalanced: bool,
     /// Nothing has happened since the files were read back.
     pub is_read_back: bool,
+    /// Until then: the migration that has ended, and the operations that each file had while one ran.
+    pub unread_migration: Option<Purpose>,
+    pub overlapped: BTreeMap<InodeId, Vec<Operator>>,
+    pub last_failure: Option<FailedOperation>,
+    /// The checkers that have found a known case.
+    pub known_cases: BTreeSet<String>,
+    pub past_faults: PastFaults,
     /// How often a fault has begun or ended. After the first, names may be in doubt.
     pub faults: usize,
     pub traps_fired: usize,
@@ -31,12 +42,6 @@ pub struct State {
     pub is_awaiting_heal: bool,
     /// A cache has been lost since the last survey.
     pub must_survey: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct EndedMigration {
-    pub report: BalancerReport,
-    pub was_disturbed: bool,
 }
 
 impl State {
@@ -47,10 +52,15 @@ impl State {
             running: Vec::new(),
             updates: head.setup.cluster.faultfs.then(UpdateLog::default),
             migration: None,
-            is_migration_disturbed: false,
+            next_start: None,
             last_migration: None,
             is_rebalanced: false,
             is_read_back: true,
+            unread_migration: None,
+            overlapped: BTreeMap::new(),
+            last_failure: None,
+            known_cases: BTreeSet::new(),
+            past_faults: PastFaults::None,
             faults: 0,
             traps_fired: 0,
             must_heal: false,
@@ -64,6 +74,16 @@ impl State {
         self.is_rebalanced && self.migration.is_none()
     }
 
+    /// Whether an operation may fail because of an injected fault.
+    pub fn is_under_fault(&self) -> bool {
+        self.must_heal || self.must_survey || self.migration.is_some_and(|migration| migration.was_disturbed)
+    }
+
+    /// The operation that has been invoked, and has not ended.
+    pub fn running(&self) -> Option<&Op> {
+        self.running.last().map(|(_, nth)| &self.steps[*nth].op)
+    }
+
     /// `earlier` are the records before this one.
     pub(super) fn apply(&mut self, head: &Head, record: &Record, earlier: &[Record]) {
         let has_copies = head.setup.cluster.redundancy != Redundancy::None;
@@ -72,6 +92,9 @@ impl State {
                 if let Op::Fault(FaultOp::Restore(..)) = op {
                     // A host that does not come back is in no outage.
                     self.model.impaired = None;
+                }
+                if self.is_read_back && self.migration.is_none() {
+                    (self.unread_migration, self.overlapped) = Default::default();
                 }
                 let at = Some(Duration::from_millis(record.time().as_millis() as u64));
                 self.running.push((*actor, self.steps.len()));
@@ -88,17 +111,31 @@ impl State {
                     paths.iter().for_each(|path| updates.forget(&self.model.tree, path));
                 }
             }
-            Event::MigrationBegan => self.migration = self.migration.or(self.steps.last().and_then(|step| step.at)),
+            Event::Checkpoint(Checkpoint::Rebalancing) => self.next_start = Some(earlier.len()),
+            Event::MigrationBegan => self.begin_migration(),
             Event::MigrationAwaited { report: Some(report), .. } => {
-                let was_disturbed = std::mem::take(&mut self.is_migration_disturbed);
-                self.last_migration = Some(EndedMigration { report: report.clone(), was_disturbed });
-                (self.migration, self.is_read_back) = (None, false);
+                let previous_start = self.last_migration.take().and_then(|last| last.migration.start);
+                let end = |migration| EndedMigration { migration, report: report.clone(), previous_start };
+                (self.last_migration, self.is_read_back) = (self.migration.take().map(end), false);
+                self.unread_migration = self.last_migration.as_ref().map(|last| last.migration.purpose);
+            }
+            Event::WentPast { checker, doubted, .. } => {
+                self.known_cases.insert(checker.clone());
+                for path in doubted {
+                    self.model.tree.doubt(path);
+                    self.updates.iter_mut().for_each(|updates| updates.forget(&self.model.tree, path));
+                }
             }
             Event::TrapFired(_) => {
                 self.traps_fired += 1;
+                // A trap is noticed after the operation that it has made fail.
+                self.last_failure.iter_mut().for_each(|failure| failure.was_under_fault = true);
                 self.note_fault();
             }
-            Event::CacheLost(_) => self.must_survey = true,
+            Event::CacheLost(_) => {
+                (self.must_survey, self.past_faults) = (true, PastFaults::PowerLoss);
+                self.model.tree.stop_watching();
+            }
             Event::HealBegan => self.is_awaiting_heal = true,
             Event::Healed => {
                 (self.is_awaiting_heal, self.must_heal) = (false, false);
@@ -115,7 +152,14 @@ impl State {
 
     fn complete(&mut self, nth: usize, stamp: Stamp, outcome: &Outcome) {
         self.steps[nth].outcome = Some(outcome.clone());
-        let op = &self.steps[nth].op;
+        let op = &self.steps[nth].op.clone();
+        if let Op::File(op) = op {
+            self.note_files(op, stamp, outcome);
+        }
+        let is_resize = matches!(op, Op::Topology(TopologyOp::ExpandVolume(..) | TopologyOp::ReduceVolume(..)));
+        if let Some(migration) = &mut self.migration {
+            migration.had_clients |= matches!(op, Op::File(_)) || is_resize;
+        }
         self.model.apply(op, stamp, outcome);
         if let (Op::File(op), Some(updates)) = (op, &mut self.updates) {
             updates.record(op, stamp, outcome);
@@ -130,9 +174,50 @@ impl State {
         }
     }
 
+    /// Before the model has the operation.
+    fn note_files(&mut self, op: &FileOp, stamp: Stamp, outcome: &Outcome) {
+        let (tree, during) = (&self.model.tree, self.migration.map(|migration| migration.purpose));
+        for id in op.members().take_while(|_| during.is_some()).filter_map(|(path, _)| tree.inode_id(&path)) {
+            self.overlapped.entry(id).or_default().push(op.action.operator());
+        }
+        let Outcome::Failed { done, error } = outcome else { return };
+        self.last_failure = op.members().nth(*done as usize).map(|(path, action)| {
+            let inode = tree.file(&path);
+            let length = inode.map(|inode| inode.content.length()).unwrap_or_default();
+            FailedOperation {
+                retry: Retry { path, action, stamp: stamp.skip((*done).into()), length },
+                error: error.clone(),
+                during,
+                was_in_doubt: inode.is_some_and(|inode| inode.doubtful),
+                was_under_fault: self.is_under_fault(),
+            }
+        });
+    }
+
+    fn begin_migration(&mut self) {
+        let Some((_, nth)) = self.running.last().filter(|_| self.migration.is_none()) else { return };
+        let purpose = match self.steps[*nth].op.operator() {
+            Operator::Rebalance => Purpose::Rebalance,
+            Operator::RemoveStorage | Operator::RemoveVolume => Purpose::Drain,
+            _ => Purpose::Backfill,
+        };
+        let was_whole = |last: &EndedMigration| last.report.is_clean() && !last.report.gave_up;
+        self.migration = Some(Migration {
+            began: self.steps[*nth].at.unwrap_or_default(),
+            purpose,
+            had_clients: false,
+            was_disturbed: false,
+            start: self.next_start.take().filter(|_| purpose == Purpose::Rebalance),
+            is_repeat: purpose == Purpose::Rebalance
+                && self.is_rebalanced
+                && self.last_migration.as_ref().is_some_and(was_whole),
+        });
+    }
+
     fn note_fault(&mut self) {
         (self.faults, self.must_heal) = (self.faults + 1, true);
-        self.is_migration_disturbed |= self.migration.is_some();
+        self.past_faults = self.past_faults.max(PastFaults::Outage);
+        self.migration.iter_mut().for_each(|migration| migration.was_disturbed = true);
         (self.is_rebalanced, self.is_read_back) = (false, false);
     }
 
@@ -146,7 +231,7 @@ impl State {
             if tree.inode_id(&entry.path).is_some_and(|id| !safe.contains(&id)) {
                 tree.expose(&entry.path);
             }
-            if !legal.has_its_name(entry) {
+            if !legal.has_its_name(entry) || entry.found == Found::OnlyListed {
                 tree.doubt(&entry.path);
             } else if !legal.has_its_content(entry, has_copies) {
                 tree.doubt_content(&entry.path);

@@ -10,10 +10,11 @@ use serde::{Deserialize, Serialize};
 use super::{Action, Bytes};
 
 const BLOCK: usize = 64;
+const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Scrambles two numbers into one (the SplitMix64 finaliser).
 pub fn mix(a: u64, b: u64) -> u64 {
-    let mut x = a.wrapping_add(b.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    let mut x = a.wrapping_add(b.wrapping_add(1).wrapping_mul(STRIDE));
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     x ^ (x >> 31)
@@ -27,6 +28,11 @@ impl Stamp {
     /// The stamp of the `nth` operation of a run, or of the `nth` member of a batch.
     pub fn nth(self, nth: u64) -> Self {
         Self(mix(self.0, nth))
+    }
+
+    /// The stamp of a batch that begins with the `nth` member of this one.
+    pub fn skip(self, nth: u64) -> Self {
+        Self(self.0.wrapping_add(nth.wrapping_mul(STRIDE)))
     }
 
     /// Fills `buffer` with the stream's bytes from `offset` on.

@@ -35,33 +35,45 @@ impl Topology {
         Bytes(per_domain.saturating_mul(width) / u64::from(self.config.redundancy.most_copies()))
     }
 
-    /// The share of all bytes that cannot lie where the capacity is, because a domain or a rack is
-    /// larger than the copies that it may hold. No balancer says which volumes then take them.
-    pub fn displaced_share(&self) -> f64 {
+    /// The share of all bytes that cannot lie where the capacity is, because a domain or a rack is larger than the
+    /// copies that it may hold. No balancer says which other volumes then take them. With it, for each volume in such a
+    /// domain or rack, the part of that share which is theirs.
+    pub fn displaced_share(&self) -> (f64, BTreeMap<VolumeId, f64>) {
+        let (mut displaced, mut oversized) = (0.0, BTreeMap::new());
         if self.config.failure_domain == FailureDomain::Group {
-            return 0.0;
+            return (displaced, oversized);
         }
-        let excess = |sizes: Vec<Bytes>| {
+        let by_rack = |volume: &VolumeId| (self.config.rack_of(volume.node), None);
+        for key in [&(|volume: &VolumeId| self.domain_of(volume)) as &dyn Fn(&VolumeId) -> _, &by_rack] {
+            let sizes = self.sizes_by(key);
             // Copies are spread as evenly as they go, and a small striped file has fewer.
             let part = |copies: u8| usize::from(copies).div_ceil(sizes.len()) as f64 / f64::from(copies);
             let most = part(self.config.redundancy.width()).min(part(self.config.redundancy.most_copies()));
-            sizes.iter().map(|size| (size.0 as f64 / self.capacity().0 as f64 - most).max(0.0)).sum::<f64>()
-        };
-        excess(self.domains()) + excess(self.sizes_by(|volume| self.config.rack_of(volume.node)))
+            let capacity = self.capacity().0 as f64;
+            let excess = |size: &Bytes| (size.0 as f64 / capacity - most).max(0.0);
+            displaced += sizes.values().map(excess).sum::<f64>();
+            for volume in self.volumes().keys().filter(|volume| excess(&sizes[&key(volume)]) > 0.0) {
+                *oversized.entry(*volume).or_default() += excess(&sizes[&key(volume)]);
+            }
+        }
+        (displaced, oversized)
+    }
+
+    fn domain_of(&self, volume: &VolumeId) -> (u32, Option<u32>) {
+        (volume.node.number, (self.config.failure_domain == FailureDomain::Volume).then_some(volume.number))
     }
 
     fn domains(&self) -> Vec<Bytes> {
-        let by_volume = self.config.failure_domain == FailureDomain::Volume;
-        self.sizes_by(|volume| (volume.node, by_volume.then_some(volume.number)))
+        self.sizes_by(|volume| self.domain_of(volume)).into_values().collect()
     }
 
-    fn sizes_by<K: Ord>(&self, key: impl Fn(&VolumeId) -> K) -> Vec<Bytes> {
+    fn sizes_by<K: Ord>(&self, key: impl Fn(&VolumeId) -> K) -> BTreeMap<K, Bytes> {
         let mut sizes: BTreeMap<K, Bytes> = BTreeMap::new();
         for (volume, size) in self.volumes() {
             let sum = sizes.entry(key(volume)).or_default();
             *sum = *sum + *size;
         }
-        sizes.into_values().collect()
+        sizes
     }
 }
 
@@ -88,14 +100,17 @@ mod tests {
     #[test]
     fn a_domain_holds_one_copy_however_large_it_is() {
         let lopsided = model(FailureDomain::Node, 1, &["expand_volume s1 2GiB"]).topology;
-        assert_eq!((lopsided.room(), lopsided.displaced_share()), (Bytes::gib(1), 0.25));
+        assert_eq!(
+            (lopsided.room(), lopsided.displaced_share()),
+            (Bytes::gib(1), (0.25, [("s1:v1".parse().unwrap(), 0.25)].into()))
+        );
         let level = model(FailureDomain::Node, 1, &["expand_volume s1 1GiB", "add_storage s3"]).topology;
-        assert_eq!((level.room(), level.displaced_share()), (Bytes::gib(2), 0.0));
+        assert_eq!((level.room(), level.displaced_share().0), (Bytes::gib(2), 0.0));
     }
 
     #[test]
     fn so_does_a_rack() {
-        let displaced = |racks| model(FailureDomain::Node, racks, &["add_storage s3"]).topology.displaced_share();
+        let displaced = |racks| model(FailureDomain::Node, racks, &["add_storage s3"]).topology.displaced_share().0;
         assert_eq!((displaced(1), displaced(3)), (0.0, 0.0));
         assert!((displaced(2) - 1.0 / 6.0).abs() < 1e-9);
     }

@@ -4,6 +4,7 @@ mod bytes;
 mod content;
 mod detector;
 mod domains;
+mod expected;
 mod fault;
 mod id;
 pub mod limits;
@@ -21,6 +22,7 @@ mod tree;
 pub use bytes::Bytes;
 pub use content::{Content, Edit, Stamp, mix};
 pub use detector::{Consistency, DetectorConfig, Rule};
+pub use expected::{Expected, Retry};
 pub use fault::{FaultOp, Host, Impairment, Scope, Span, Syscall, Timing, Traced, Trap, TrapEffect};
 pub use id::{NodeId, Role, VolumeId, VolumeRef};
 pub use model::Model;
@@ -31,7 +33,7 @@ pub use path::FsPath;
 pub use shape::{ClusterConfig, FailureDomain, Redundancy};
 pub use step::{Setup, Step};
 pub use topology::{Change, Topology};
-pub use tree::{DIR_MODE, Expected, FILE_MODE, Inode, Mark, Tree};
+pub use tree::{DIR_MODE, FILE_MODE, Inode, Mark, Tree};
 
 /// Gives a type with `Display` and `FromStr` the same text form in JSON and TOML.
 macro_rules! serde_as_text {

@@ -77,7 +77,8 @@ mod tests {
     }
 
     fn names(model: &Model) -> Vec<String> {
-        model.tree.expected().into_iter().map(|(path, _)| path.to_string()).collect()
+        let certain = model.tree.entries().iter().filter(|(path, _)| !model.tree.is_in_doubt(path));
+        certain.map(|(path, _)| path.to_string()).collect()
     }
 
     #[test]
@@ -114,7 +115,7 @@ mod tests {
     }
 
     #[test]
-    fn a_failed_member_is_neither_expected_nor_usable() {
+    fn a_failed_member_is_neither_certain_nor_usable() {
         let mut model = run(&["mkdir /d"]);
         let failed = Outcome::Failed { done: 2, error: "EIO".into() };
         model.apply(&"create /d/f 1 count=5".parse().unwrap(), Stamp(0), &failed);

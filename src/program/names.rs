@@ -14,7 +14,7 @@ pub enum Entry {
     Dir,
     File(InodeId),
     Symlink(String),
-    /// An operation on this name failed, so nothing is known of it and nothing may use it.
+    /// An operation on this name failed, so nothing may use it.
     Doubtful,
 }
 

@@ -23,6 +23,10 @@ impl FsPath {
         Self::root().join(&format!("{RESERVED}-{name}"))
     }
 
+    pub fn is_reserved(&self) -> bool {
+        self.0[1..].starts_with(RESERVED)
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

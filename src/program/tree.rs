@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
-use super::{Action, Bytes, Content, Edit, Entry, FileOp, FsPath, InodeId, Names, Operator, Outcome, Stamp, limits};
+use super::{
+    Action, Bytes, Content, Edit, Entry, Expected, FileOp, FsPath, InodeId, Names, Operator, Outcome, Stamp, limits,
+};
 
 pub const FILE_MODE: u32 = 0o644;
 pub const DIR_MODE: u32 = 0o755;
@@ -56,24 +56,12 @@ impl Inode {
     }
 }
 
-/// What a name should turn out to be when it is read back.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Expected {
-    Dir,
-    File {
-        content: Content,
-        mode: u32,
-        links: u32,
-    },
-    Symlink(String),
-    /// An operation on it failed, so all that is known is that it exists.
-    Anything,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Tree {
     entries: Names,
     inodes: BTreeMap<InodeId, Inode>,
+    /// What each name of a failed operation may hold.
+    watched: BTreeMap<FsPath, Expected>,
     next_inode: u64,
     bytes: Bytes,
 }
@@ -110,19 +98,46 @@ impl Tree {
         self.inodes.get(&self.inode_id(path)?)
     }
 
-    /// Every name whose state is certain.
+    /// Every name, with as much as is known of it.
     pub fn expected(&self) -> Vec<(FsPath, Expected)> {
-        let expect = |entry: &Entry| match entry {
-            Entry::Dir => Some(Expected::Dir),
-            Entry::Symlink(target) => Some(Expected::Symlink(target.clone())),
-            Entry::File(id) => self.inodes.get(id).filter(|inode| !inode.doubtful).map(|inode| Expected::File {
-                content: inode.content.clone(),
-                mode: inode.mode,
-                links: inode.links,
-            }),
-            Entry::Doubtful => None,
+        let pair = |(path, entry)| {
+            let expected = self.expected_of(&path, entry);
+            (path, expected)
         };
-        self.entries.iter().filter_map(|(path, entry)| Some((path, expect(entry)?))).collect()
+        self.entries.iter().map(pair).collect()
+    }
+
+    /// The same for these names, which need not exist.
+    pub fn expected_at(&self, names: Vec<FsPath>) -> Vec<(FsPath, Expected)> {
+        let expect = |path: FsPath| {
+            let expected = self.entries.get(&path).map_or(Expected::Absent, |entry| self.expected_of(&path, entry));
+            (path, expected)
+        };
+        names.into_iter().map(expect).collect()
+    }
+
+    pub(super) fn expected_of(&self, path: &FsPath, entry: &Entry) -> Expected {
+        match entry {
+            Entry::Dir => Expected::Dir,
+            Entry::Symlink(target) => Expected::Symlink(target.clone()),
+            Entry::File(id) => match &self.inodes[id] {
+                Inode { doubtful: true, .. } => Expected::Anything,
+                Inode { content, mode, links, .. } => {
+                    Expected::File { content: content.clone(), mode: *mode, links: *links }
+                }
+            },
+            Entry::Doubtful => self.watched.get(path).cloned().unwrap_or(Expected::Unknown),
+        }
+    }
+
+    /// Whether the name, or a directory above it, is in doubt.
+    pub fn is_in_doubt(&self, path: &FsPath) -> bool {
+        !path.is_root() && (self.entries.get(path) == Some(&Entry::Doubtful) || self.is_in_doubt(&path.parent()))
+    }
+
+    /// Whether it is in doubt, and not even watched.
+    pub fn is_given_up(&self, path: &FsPath) -> bool {
+        self.is_in_doubt(path) && !self.watched.contains_key(path)
     }
 
     /// By how much `op` would at most grow [`Self::bytes`], or why it is not legal.
@@ -143,15 +158,14 @@ impl Tree {
             .sum()
     }
 
-    /// Records a legal operation. The member that failed, if any, leaves its names in doubt.
+    /// Records a legal operation. The member that failed, if any, leaves its names in doubt, and under watch.
     pub fn apply(&mut self, op: &FileOp, stamp: Stamp, outcome: &Outcome) {
         for (nth, (path, action)) in op.members().enumerate() {
             if matches!(outcome, Outcome::Failed { done, .. } if *done as usize == nth) {
-                // A directory has no data that a failed sync could have dropped.
-                if action != Action::Open && (action != Action::Fsync || self.file(&path).is_some()) {
-                    self.doubt(&path);
+                for (name, states) in Expected::after_failure(self, &path, &action, stamp.nth(nth as u64)) {
+                    self.doubt(&name);
+                    self.watched.insert(name, states);
                 }
-                action.destination().into_iter().for_each(|to| self.doubt(to));
                 return;
             }
             self.apply_one(&path, &action, stamp.nth(nth as u64));
@@ -256,6 +270,9 @@ impl Tree {
             Action::Rename { ref to } => {
                 self.unlink(to);
                 self.entries.rename(path, to);
+                let below = self.watched.extract_if(path.join("").., |name, _| name.is_inside(path));
+                let moved: Vec<_> = below.filter_map(|(name, states)| Some((name.moved(path, to)?, states))).collect();
+                self.watched.extend(moved);
             }
             Action::Setattr { mode } => self.edit(id, |inode| inode.mode = mode),
             _ => {}
@@ -297,10 +314,16 @@ impl Tree {
         for path in self.subtree(path) {
             self.edit(self.inode_id(&path), |inode| inode.doubtful = true);
             self.entries.insert(&path, Entry::Doubtful);
+            self.watched.remove(&path);
         }
     }
 
-    /// The file may still be used, and is no longer read back.
+    /// After a power loss, which may have taken the old state of a name too.
+    pub fn stop_watching(&mut self) {
+        self.watched.clear();
+    }
+
+    /// The file may still be used, and only has to exist.
     pub fn doubt_content(&mut self, path: &FsPath) {
         self.edit(self.inode_id(path), |inode| inode.doubtful = true);
     }

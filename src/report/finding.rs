@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::blocks::{Block, Section};
 use super::{markdown, replay_command};
-use crate::check::{Evidence, Holding};
+use crate::check::{Evidence, Holding, Kind};
 use crate::history::Spread;
 use crate::program::{FailureDomain, Outcome, Role, Topology};
 use crate::store::{CaseFolder, StoredCase, write_atomic};
@@ -32,7 +32,7 @@ pub fn sections(best: &StoredCase) -> Vec<Section> {
         ("What happens", Some(vec![Block::Bullets(failure.reasons.clone())])),
         (
             "What should happen",
-            failure.signature.kind.is_imbalance().then(|| vec![Block::Prose(best.verdict.promise.clone())]),
+            due(failure.signature.kind, &best.verdict.promise).map(|text| vec![Block::Prose(text.to_owned())]),
         ),
         ("Load", loads(evidence)),
         ("Which files lie where they should not", holdings(&evidence.holdings)),
@@ -43,12 +43,28 @@ pub fn sections(best: &StoredCase) -> Vec<Section> {
     sections.into_iter().filter_map(|(title, blocks)| Some(Section { title, blocks: blocks? })).collect()
 }
 
+/// For a kind of failure whose title does not say it.
+fn due(kind: Kind, promise: &str) -> Option<&str> {
+    match kind {
+        Kind::Storage | Kind::Cpu | Kind::Network | Kind::Placement => Some(promise),
+        Kind::Error => Some("The operation is legal, no node is down and the disks have room, so it should succeed."),
+        Kind::Namespace => Some(
+            "Each name that exists is listed once, and no other. A failed operation leaves the old state, the new one or one between.",
+        ),
+        Kind::Copies => Some(
+            "At rest, the disks hold just the promised copies of each file, alike and in distinct failure domains.",
+        ),
+        Kind::Status => Some("The balancer's status agrees with the disks, its processes and its own log."),
+        Kind::Convergence => Some(
+            "A rebalance makes the cluster no less even, moves about what it must, and leaves nothing for a second one.",
+        ),
+        Kind::DataLoss | Kind::Crash | Kind::Hang | Kind::Migration => None,
+    }
+}
+
 pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
     let (verdict, cluster) = (&best.verdict, &best.log.setup.cluster);
     let signature = &verdict.failure.signature;
-    let mut signature_text = format!("kind {}", signature.kind);
-    signature_text.extend(signature.cause.map(|cause| format!(", cause {cause}")));
-    signature_text.extend(signature.tags.iter().map(|tag| format!(", tag {tag}")));
     let options: Vec<String> = cluster.options.iter().map(|(key, value)| format!("{key} = {value}")).collect();
     let replays = |case: &StoredCase| {
         let names = if case.log.keeps_names(signature.kind) { "" } else { " under other file names" };
@@ -81,7 +97,7 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
                 )
             }),
         ),
-        ("Signature", Some(signature_text)),
+        ("Signature", Some(signature.to_string())),
     ];
     let rows = rows.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?]));
     Block::Table { header: &["", ""], rows: rows.collect() }

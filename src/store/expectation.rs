@@ -73,7 +73,10 @@ impl Wanted {
         match (self, seen) {
             (Self::Clean, None) => true,
             (Self::Failure(wanted), Some(seen)) => {
-                let has = |tag: &String| seen.tags.iter().any(|own| begins_with(&as_slug(own), tag));
+                let has = |tag: &String| {
+                    let own = seen.tags.iter().map(String::as_str).chain(seen.tags.is_empty().then_some(""));
+                    own.clone().any(|own| begins_with(&as_slug(&format!("{own}{}", seen.suffix())), tag))
+                };
                 wanted.kind == seen.kind
                     && wanted.cause.is_none_or(|cause| seen.cause == Some(cause))
                     && wanted.tags.iter().all(has)

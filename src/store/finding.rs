@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use walkdir::WalkDir;
 
-use super::files::{copy_all_but, json, json_line, read_json, remove_dir, replace_dir, write_lightly};
+use super::files::{copy_all_but, json, json_line, read_json, remove_dir, replace_dir, write_lightly, writing};
 use super::history::{HISTORY, read_history, write_history};
 use super::{Log, LogFile, Stream, write_atomic};
 use crate::adapter::Identity;
@@ -27,6 +27,7 @@ const DAEMONS: &str = "daemons";
 const REPORT: &str = "report.md";
 const MINIMAL: &str = "minimal";
 const CANDIDATE: &str = "candidate";
+const SIGHTINGS: &str = "sightings";
 const WHY: &str = "why.txt";
 
 /// A failure with everything that was saved from its cluster.
@@ -117,6 +118,19 @@ impl CaseFolder {
     /// A better case, which takes this one's place if it reproduces as well.
     pub fn candidate(&self) -> Self {
         Self { dir: self.dir.join(CANDIDATE) }
+    }
+
+    /// Another case of the same finding, from 1.
+    pub fn sighting(&self, nth: usize) -> Self {
+        Self { dir: self.dir.join(SIGHTINGS).join(nth.to_string()) }
+    }
+
+    /// Gives it another name in the same place.
+    pub fn rename(&mut self, id: &str) -> Result<()> {
+        let dir = self.dir.with_file_name(id);
+        writing(&dir, || fs::rename(&self.dir, &dir))?;
+        self.dir = dir;
+        Ok(())
     }
 
     pub fn holds_a_case(&self) -> bool {

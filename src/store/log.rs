@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::setting::{self, Setting};
 use crate::adapter::{Demand, Identity, Plant, Target};
 use crate::bad_input;
-use crate::check::Kind;
+use crate::check::{Kind, Pattern};
 use crate::program::{Model, Op, Operator, Outcome, Role, Setup, Step, Topology};
 
 pub(super) const HEADER: &str = "themis-log";
@@ -65,6 +65,8 @@ pub struct Log {
     pub setup: Setup,
     /// Written as comments, and never read back.
     pub identity: Option<Identity>,
+    /// Failures that it goes past where it can, on the way to its own.
+    pub known: Vec<Pattern>,
     pub steps: Vec<Step>,
 }
 
@@ -84,6 +86,11 @@ fn one_line(text: &str) -> String {
 }
 
 impl Log {
+    /// With no step.
+    pub fn new(target: impl ToString, seed: u64, setup: Setup) -> Self {
+        Self { target: target.to_string(), seed, setup, identity: None, known: Vec::new(), steps: Vec::new() }
+    }
+
     /// Whether its replays do. Under other names, a file would lie on another host than the one that loses data.
     pub fn keeps_names(&self, kind: Kind) -> bool {
         !kind.is_imbalance() && self.steps.iter().any(|step| step.op.operator().needs_faultfs())
@@ -127,6 +134,7 @@ impl fmt::Display for Log {
         for (key, value) in setting::flatten(&self.setup).map_err(|_| fmt::Error)? {
             writeln!(f, "set {key} {}", Op::quote(&value))?;
         }
+        self.known.iter().try_for_each(|pattern| writeln!(f, "known {pattern}"))?;
         self.steps.iter().try_for_each(|step| {
             write!(f, "{}{}", step_line(step.at, &step.op), step.outcome.as_ref().map(outcome_line).unwrap_or_default())
         })

@@ -10,6 +10,7 @@ use super::log::{FAILED, HEADER, OUTCOME, RECORDED, VERSION};
 use super::setting::Setting;
 use super::{Expectation, Log};
 use crate::adapter::{self, Support, Target};
+use crate::check::Pattern;
 use crate::program::{Action, Entry, FileOp, Model, Op, Operator, Outcome, Setup, Step, limits};
 use crate::text::{TORN, read_torn_text};
 use crate::{bad_input, paste};
@@ -21,6 +22,7 @@ pub struct LogFile {
     target: Option<(usize, String)>,
     seed: u64,
     settings: Vec<Setting>,
+    known: Vec<Pattern>,
     steps: Vec<(usize, Step)>,
     /// The lines in which a path ends in a slash.
     slashed: BTreeSet<usize>,
@@ -162,7 +164,7 @@ impl LogFile {
             step.advance(&mut model);
         }
         let steps = self.steps.into_iter().map(|(_, step)| step).collect();
-        Ok(Log { target, seed: self.seed, setup, identity: None, steps })
+        Ok(Log { known: self.known, steps, ..Log::new(target, self.seed, setup) })
     }
 
     fn take(&mut self, number: usize, line: &str, begun: &mut bool) -> Result<(), String> {
@@ -195,7 +197,7 @@ impl LogFile {
             _ if first.starts_with(|c: char| c == '/' || c.is_ascii_digit()) || first.contains('=') => {
                 return Err("the line begins with an operand: join it to the line before".to_owned());
             }
-            ("target" | "seed" | "set" | "expect", _) if !self.steps.is_empty() => {
+            ("target" | "seed" | "set" | "expect" | "known", _) if !self.steps.is_empty() => {
                 return Err(format!("`{keyword}` must come before the first operation"));
             }
             ("target", _) if self.target.is_some() => return Err("the target is given twice".to_owned()),
@@ -206,6 +208,10 @@ impl LogFile {
                 return Err(format!("the log has more than {} expectations", limits::SETTINGS));
             }
             ("expect", _) => self.expectations.push(Expectation::parse(rest)?),
+            ("known", _) if self.known.len() == limits::SETTINGS => {
+                return Err(format!("the log has more than {} known cases", limits::SETTINGS));
+            }
+            ("known", _) => self.known.push(Pattern::parse(rest)?),
             ("set", _) if self.settings.len() == limits::SETTINGS => {
                 return Err(format!("the log has more than {} settings", limits::SETTINGS));
             }
@@ -247,7 +253,7 @@ impl LogFile {
 fn with_keyword_apart(mut words: Vec<String>) -> Vec<String> {
     let key = |word: &String| word.split(['=', ':']).next().unwrap_or_default().to_ascii_lowercase();
     let place = match words.first().map(key).as_deref() {
-        Some("target" | "seed" | "expect") => 0,
+        Some("target" | "seed" | "expect" | "known") => 0,
         Some("set") if words.len() > 1 => 1,
         _ => return words,
     };

@@ -13,7 +13,7 @@ use super::setting::Setting;
 use super::{
     CaseFolder, Category, Listing, Log, LogFile, Progress, RunFolder, StoredCase, Summary, VerdictFile, write_atomic,
 };
-use crate::check::{Evidence, Failure, Kind, Signature};
+use crate::check::{Evidence, Failure, Kind, Sequel, Signature};
 
 /// For each damaged file, its name, what is wrong with it, and what stands in for it.
 pub type DamageNotes = Vec<String>;
@@ -133,7 +133,7 @@ impl CaseFolder {
         self.samples().1.into_iter().for_each(|error| note(error, "that sample is left out"));
 
         let (has_log, target) = (log.is_some(), run.target.clone());
-        let log = log.unwrap_or(Log { target, seed: 0, setup: Default::default(), identity: None, steps: Vec::new() });
+        let log = log.unwrap_or_else(|| Log::new(target, 0, Default::default()));
         let caught = StoredCase { verdict, log, log_path: self.log_path(), script };
         Ok(Salvaged { best: minimal.unwrap_or_else(|| caught.clone()), caught, has_log })
     }
@@ -162,6 +162,7 @@ impl CaseFolder {
             title: listing.map_or_else(|| id.to_string(), |listing| listing.title.clone()),
             reasons: vec![format!("Its {VERDICT} was damaged, so the evidence is gone. A replay gives it again.")],
             evidence: Evidence::default(),
+            sequel: Sequel::Ends,
         };
         let reproduced = listing.and_then(|listing| listing.reproduced);
         VerdictFile { failure, identity: run.identity.clone(), promise: String::new(), reproduced }

@@ -227,7 +227,13 @@ fn a_migration_that_cannot_run_again_is_waived_only_if_a_fault_met_it() {
 #[test]
 fn an_outage_covers_no_crash_on_another_host() {
     let with_crash_on = |host: &str| {
-        let crash = Crash { host: host.into(), daemon: "brick".into(), place: None, detail: "no longer runs".into() };
+        let crash = Crash {
+            host: host.into(),
+            daemon: "brick".into(),
+            place: None,
+            stack: Vec::new(),
+            detail: "no longer runs".into(),
+        };
         let mut last = Some(crash);
         edited("gluster-paused", |event| {
             if let Event::Crashes(crashes) = event {

@@ -8,7 +8,7 @@ use themis::campaign::{self, Testbed};
 use themis::docker::Containers;
 use themis::error::{ClusterResult, SystemError};
 use themis::history::{BalancerReport, Census, Crash, Damage, Sample};
-use themis::program::{Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Stamp};
+use themis::program::{Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Retry, Stamp};
 use themis::store::LogFile;
 
 /// The simulator, but a change fires a trap on `create`, and the cluster never heals.
@@ -64,7 +64,8 @@ impl Cluster for Interrupted<Box<dyn Cluster + '_>> {
         settle() -> BalancerReport;
         sample() -> Sample;
         census(deep: bool) -> Census;
-        verify(expected: Vec<(FsPath, Expected)>) -> Vec<Damage>;
+        verify(expected: Vec<(FsPath, Expected)>, whole: bool) -> Vec<Damage>;
+        retry(retry: &Retry, new_client: bool) -> Outcome;
         faultfs() -> &mut dyn FaultfsControl;
         require_awake() -> ();
         crashes() -> Vec<Crash>;

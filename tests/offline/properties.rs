@@ -62,7 +62,7 @@ proptest! {
     #[test]
     fn a_log_reads_back_as_it_was_written(seed: u64) {
         let steps = search(seed, Strategy::Default, Operator::USUAL, |_| ()).unwrap().into_iter().map(Into::into).collect();
-        let log = Log { target: "sim".into(), seed, setup: Setup::default(), identity: None, steps };
+        let log = Log { steps, ..Log::new("sim", seed, Setup::default()) };
         let file = LogFile::parse(&log.to_string(), "a.log").unwrap();
         prop_assert_eq!(file.resolve(themis::adapter::find("sim").unwrap(), &[]).unwrap(), log);
     }

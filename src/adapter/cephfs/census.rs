@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use super::options;
 use super::planner::CephPlanner;
 use super::reply::{Group, OsdList, PgDump};
-use crate::history::{Census, Clue, Tolerance, Unit};
+use super::waits::REPORTED;
+use crate::history::{Audit, AuditedUnit, Census, Clue, Owner, StoredCopy, Tolerance, Unit};
 use crate::program::{Bytes, VolumeId};
 
 /// BlueStore's allocation unit, by which each object may be rounded up.
@@ -31,6 +32,19 @@ pub fn take(planner: &CephPlanner, dump: &PgDump, osds: Option<&OsdList>) -> Cen
     Census { units: units.collect(), tolerance, levelled: false, clue }
 }
 
+/// Where the OSDs say that each group is served from. Only a scrub could tell whether the copies agree.
+pub fn audit(planner: &CephPlanner, dump: &PgDump) -> Audit {
+    let volume_of: BTreeMap<u32, VolumeId> = planner.osds.iter().map(|(volume, osd)| (osd.id, *volume)).collect();
+    let units = dump.groups().iter().map(|group| AuditedUnit {
+        id: group.pgid.clone(),
+        owner: Owner::Unknown,
+        promised: planner.config.redundancy.width().into(),
+        is_striped: false,
+        copies: group.mapping.acting.iter().filter_map(|osd| volume_of.get(osd).copied()).map(StoredCopy::on).collect(),
+    });
+    Audit { units: units.collect(), settles_within: 2 * REPORTED, postpones_deletions: None }
+}
+
 /// Ceph counts a group's bytes with their holes, and real space only per OSD. That space is dealt to
 /// the largest groups first: the lumpiest reading, and so the one that chance explains best.
 fn units(volume: VolumeId, mut groups: Vec<&Group>, mut left: Bytes) -> Vec<Unit> {
@@ -41,7 +55,7 @@ fn units(volume: VolumeId, mut groups: Vec<&Group>, mut left: Bytes) -> Vec<Unit
     let units = groups.into_iter().map(|group| {
         let size = length(group).min(left);
         left = left - size;
-        Unit { volume, size, length: size, path: None, home: Some(volume) }
+        Unit { home: Some(volume), id: Some(group.pgid.clone()), ..Unit::new(volume, size) }
     });
     units.collect()
 }

@@ -12,7 +12,7 @@ use crate::adapter::container::{CLIENT, Driver, Fleet, LOGS, NodeSpec, Planner, 
 use crate::agent::Root;
 use crate::docker::Privileges;
 use crate::error::ClusterResult;
-use crate::history::{BalancerReport, Census, NodeLoad, VolumeLoad, Work};
+use crate::history::{Audit, BalancerReport, Census, NodeLoad, VolumeLoad, Work};
 use crate::program::{Change, ClusterConfig, NodeId, Outcome, Role};
 use crate::waivers::Waiver;
 
@@ -54,6 +54,7 @@ impl Driver for CephDriver {
         logs: LOGS,
         crash_marks: &["FAILED ceph_assert", "ceph_abort_msg", "*** Caught signal"],
         crash_place: reply::crash_place,
+        crash_stack: reply::crash_stack,
     };
 
     fn planner(&mut self) -> &mut CephPlanner {
@@ -103,6 +104,10 @@ impl Driver for CephDriver {
 
     fn census(&mut self, fleet: &Fleet, deep: bool) -> ClusterResult<Census> {
         Ok(census::take(&self.planner, &self.dump, deep.then(|| query(fleet, "osd df")).transpose()?.as_ref()))
+    }
+
+    fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {
+        Ok(census::audit(&self.planner, &query(fleet, "pg dump")?))
     }
 
     fn moves_data(&self, change: &Change) -> bool {

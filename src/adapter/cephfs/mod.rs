@@ -18,7 +18,7 @@ use self::planner::SMALLEST_OSD;
 use super::container::{CLIENT, Driver, TestedImage};
 use super::{ClusterFactory, Demand, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Engine, ImageSource, Recipe, Releases};
-use crate::history::{Promise, Resource};
+use crate::history::{Gives, Promise, Resource};
 use crate::program::{Bytes, ClusterConfig, FailureDomain, Operator, Redundancy, Role};
 
 pub struct CephFs;
@@ -41,6 +41,7 @@ const PROFILE: Profile = Profile {
         shares_work: &[Role::Management],
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: true,
+        gives: &[Gives::Audit, Gives::Moves],
     },
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/cephfs/known.toml"),
@@ -123,5 +124,5 @@ impl Target for CephFs {
 #[cfg(any(test, fuzzing))]
 pub fn parse_reply(text: &str) -> bool {
     std::hint::black_box(reply::version(text));
-    reply::crash_place(text).is_some()
+    reply::crash_place(text).is_some() | !reply::crash_stack(text).is_empty()
 }

@@ -60,6 +60,8 @@ impl ScriptWriter for CephPlanner {
                 script.steps(Self::mount("/mnt/fresh"), self);
                 script.compare_with_mirror(&format!("/mnt/fresh{TOP}"));
             }
+            Focus::Errors => {}
+            Focus::Copies => script.on(MONITOR, "sleep 5; ceph osd tree; ceph pg dump pgs_brief"),
             Focus::Daemons => script.on(MONITOR, "ceph status; ceph health detail"),
         }
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::planner::DATA_POOL;
+use crate::adapter::container::FRAMES;
 use crate::program::Bytes;
 
 /// `ceph pg dump`: what the OSDs last told the manager.
@@ -235,10 +236,18 @@ pub fn version(line: &str) -> String {
 /// The source file of a failed assertion, or else the first method in the stack of a signal.
 pub fn crash_place(text: &str) -> Option<String> {
     let file = text.lines().next()?.split([' ', ':']).find(|word| word.ends_with(".cc") || word.ends_with(".h"));
-    let mut methods = text.lines().filter_map(|line| line.split_once(": (")?.1.split(['(', '<']).next());
-    file.and_then(|file| file.rsplit('/').next())
-        .or_else(|| methods.find(|name| name.contains("::")))
-        .map(str::to_owned)
+    file.and_then(|file| file.rsplit('/').next()).or_else(|| methods(text).next()).map(str::to_owned)
+}
+
+/// Without the frames that report a failed assertion.
+pub fn crash_stack(text: &str) -> Vec<String> {
+    methods(text).filter(|name| !name.starts_with("ceph::__ceph_a")).take(FRAMES).map(str::to_owned).collect()
+}
+
+fn methods(text: &str) -> impl Iterator<Item = &str> {
+    text.lines()
+        .filter_map(|line| line.split_once(": (")?.1.split(['(', '<']).next())
+        .filter(|name| name.contains("::"))
 }
 
 #[cfg(test)]
@@ -325,6 +334,11 @@ mod tests {
 
     #[test]
     fn a_crash_names_its_file_or_its_method() {
+        assert!(
+            recorded("ceph", "assert.txt")
+                .iter()
+                .all(|text| crash_stack(text)[0].ends_with("CephContext::_do_command"))
+        );
         assert!(
             recorded("ceph", "assert.txt")
                 .iter()

@@ -11,10 +11,12 @@ use crate::adapter::{Cluster, Deadlines, FaultfsControl, NodeFaults};
 use crate::agent::Request;
 use crate::docker::{self, FailedStart, Sandbox};
 use crate::error::{ClusterError, ClusterResult, Interrupted};
-use crate::history::{BalancerReport, Census, Crash, Damage, ObservedEntry, Questions, Sample};
+use crate::history::{
+    Audit, BalancerReport, Census, Complaint, Crash, Damage, ObservedEntry, Questions, Sample, Subject,
+};
 use crate::interrupt;
 use crate::program::{
-    Change, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Role, Stamp, Syscall, Traced, Trap,
+    Change, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Retry, Role, Stamp, Syscall, Traced, Trap,
 };
 use crate::waivers::Waiver;
 
@@ -123,9 +125,30 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
         self.driver.census(&self.fleet, deep)
     }
 
-    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>> {
-        let read = |fleet: &Fleet, root| fleet.on_client(READING_BACK, Request::Verify { root, expected });
+    fn audit(&mut self) -> ClusterResult<Audit> {
+        self.driver.audit(&self.fleet)
+    }
+
+    fn complaints(&mut self, subject: &Subject) -> ClusterResult<Vec<Complaint>> {
+        self.driver.complaints(&self.fleet, subject)
+    }
+
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult<Vec<Damage>> {
+        let read = |fleet: &Fleet, root| fleet.on_client(READING_BACK, Request::Verify { root, expected, whole });
         self.driver.read_back(&mut self.fleet, read)
+    }
+
+    fn retry(&mut self, retry: &Retry, new_client: bool) -> ClusterResult<Outcome> {
+        self.rested = false;
+        let what = format!("the retry of `{}` on {}", retry.action.operator(), retry.path);
+        let run = |fleet: &Fleet, root| fleet.on_client(&what, Request::Retry { root, retry: retry.clone() });
+        let outcome = match new_client {
+            true => self.driver.read_back(&mut self.fleet, run)?,
+            false => run(&self.fleet, self.driver.root(&self.fleet))?,
+        };
+        let op = FileOp { action: retry.action.clone(), path: retry.path.clone(), batch: None };
+        self.driver.after_files(&op, &outcome);
+        Ok(outcome)
     }
 
     fn node_faults(&mut self) -> &mut dyn NodeFaults {

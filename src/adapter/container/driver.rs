@@ -8,7 +8,7 @@ use crate::agent::Root;
 use crate::bad_input;
 use crate::docker::Node;
 use crate::error::{ClusterError, ClusterResult};
-use crate::history::{BalancerReport, Census, Crash, NodeLoad};
+use crate::history::{Audit, BalancerReport, Census, Complaint, Crash, NodeLoad, Subject};
 use crate::program::{Change, FileOp, NodeId, Outcome, Role, Topology};
 use crate::waivers::Waiver;
 
@@ -48,6 +48,14 @@ pub trait Driver {
     fn loads(&mut self, fleet: &Fleet) -> ClusterResult<Vec<NodeLoad>>;
 
     fn census(&mut self, fleet: &Fleet, deep: bool) -> ClusterResult<Census>;
+
+    fn audit(&mut self, _: &Fleet) -> ClusterResult<Audit> {
+        Ok(Audit::default())
+    }
+
+    fn complaints(&self, _: &Fleet, _: &Subject) -> ClusterResult<Vec<Complaint>> {
+        Ok(Vec::new())
+    }
 
     fn start(&mut self, fleet: &mut Fleet) -> ClusterResult {
         self.follow(fleet, Planner::start)

@@ -17,6 +17,8 @@ use crate::program::{Host, NodeId, Outcome};
 use crate::waivers::Waiver;
 use crate::{bail_environment, parallel};
 
+/// How many frames of a crash its signature has.
+pub const FRAMES: usize = 3;
 const LAST_WORDS: usize = 20;
 /// A process that has logged one of these and ended was killed by its environment.
 const EXHAUSTION: [&str; 2] = ["java.lang.OutOfMemoryError", "No space left on device"];
@@ -35,6 +37,8 @@ pub struct NodeSpec {
     pub crash_marks: &'static [&'static str],
     /// Where a daemon crashed, from what follows such a text.
     pub crash_place: fn(&str) -> Option<String>,
+    /// Its frames, the innermost first.
+    pub crash_stack: fn(&str) -> Vec<String>,
 }
 
 pub struct Fleet<'a> {
@@ -230,10 +234,17 @@ impl<'a> Fleet<'a> {
         }
         let crash = find(self.spec.crash_marks)?;
         let place = crash.as_deref().and_then(self.spec.crash_place);
+        let stack = crash.as_deref().map(self.spec.crash_stack).unwrap_or_default();
         let words =
             crash.map_or_else(|| node.tail(log_of(name)).map(|log| last_lines(&log, LAST_WORDS).join("\n")), Ok)?;
         let daemon = name.split('.').next().unwrap_or_default().to_owned();
-        Ok(Crash { host: host.to_owned(), daemon, place, detail: format!("ended with {end}; its log says:\n{words}") })
+        Ok(Crash {
+            host: host.to_owned(),
+            daemon,
+            place,
+            stack,
+            detail: format!("ended with {end}; its log says:\n{words}"),
+        })
     }
 }
 

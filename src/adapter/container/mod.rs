@@ -18,12 +18,12 @@ mod step;
 mod trap;
 mod wait;
 
-pub use disks::disk_loads;
+pub use disks::{disk_loads, stored_files};
 pub use driver::{Driver, Stage, all_nodes, bad_options, outcome};
 pub use factory::TestedImage;
 #[cfg(test)]
 pub use fixtures::recorded;
-pub use fleet::{Fleet, NodeSpec};
+pub use fleet::{FRAMES, Fleet, NodeSpec};
 pub use options::{check_plain_value, is_on, is_plain, switch};
 pub use posix::{file_line, for_each_member};
 pub use script::{MIRROR, ScriptWriter, ShellScript, shell_line, tmpfs_line, until};

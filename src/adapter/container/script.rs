@@ -118,6 +118,11 @@ impl ShellScript {
         self.on(CLIENT, format!("diff {} {}", listing(MIRROR), listing(root)));
     }
 
+    /// Prints a checksum of each file under `dir` that passes these tests of `find`.
+    pub fn list_copies(&mut self, host: impl ToString, dir: &str, tests: &str) {
+        self.on(host, format!("echo $(hostname):{dir}; find {dir} -type f {tests} -exec cksum {{}} + | sort -k3"));
+    }
+
     fn settle(&mut self, writer: &mut impl ScriptWriter) {
         writer.write_wait(self);
         self.steps(writer.settle(), writer);
@@ -130,7 +135,11 @@ impl ShellScript {
             batch: op.batch.map(|all| Batch { from: all.from + from, count }),
             ..op.clone()
         };
-        let failed = if let Outcome::Failed { done, .. } = outcome { Some(*done) } else { None };
+        // A race may fail another member this time.
+        let failed = match outcome {
+            Outcome::Failed { done, .. } if self.focus != Focus::Errors => Some(*done),
+            _ => None,
+        };
         let done = failed.unwrap_or(op.count());
         let mirrored = self.focus == Focus::Files;
         // Two copies need the same bytes, and no two writes may.

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
-use super::manifest::Manifest;
+use super::manifest::{Copies, Manifest};
 use super::planner::{CustomPlanner, CustomTask, HookCall, disk_path};
-use crate::adapter::container::{Driver, Fleet, LOGS, NodeSpec, Planner, Watch, all_nodes, disk_loads};
+use crate::adapter::container::{Driver, Fleet, LOGS, NodeSpec, Planner, Watch, all_nodes, disk_loads, stored_files};
 use crate::agent::{Listed, Ran, Request, Root};
 use crate::docker::{Privileges, last_lines};
 use crate::error::{ClusterError, ClusterResult};
-use crate::history::{BalancerReport, Census, NodeLoad, Tolerance, Unit};
+use crate::history::{Audit, AuditedUnit, BalancerReport, Census, NodeLoad, Owner, StoredCopy, Tolerance, Unit};
 use crate::program::{ClusterConfig, NodeId};
 use crate::timeout::Timeout;
 use crate::waivers::Waiver;
@@ -98,7 +98,7 @@ impl CustomDriver {
         // A file with several names counts once.
         let sizes = |listed: &[Listed]| {
             let files = listed.iter().filter(|entry| !entry.is_dir()).map(|file| (file.inode, file.allocated));
-            BTreeMap::from_iter(files).into_values().collect()
+            BTreeMap::from_iter(files).into_values().map(|size| (None, size)).collect()
         };
         let mut load = disk_loads(fleet, &self.planner.topology, node, disk_path, sizes, &mut self.units)?;
         if let Some(hook) = &self.planner.manifest.role(node.role).requests {
@@ -137,7 +137,8 @@ fn words_of(ran: &Ran) -> String {
 impl Driver for CustomDriver {
     type Planner = CustomPlanner;
 
-    const NODES: NodeSpec = NodeSpec { privileges, logs: LOGS, crash_marks: &[], crash_place: |_| None };
+    const NODES: NodeSpec =
+        NodeSpec { privileges, logs: LOGS, crash_marks: &[], crash_place: |_| None, crash_stack: |_| Vec::new() };
 
     fn planner(&mut self) -> &mut CustomPlanner {
         &mut self.planner
@@ -168,6 +169,26 @@ impl Driver for CustomDriver {
     fn loads(&mut self, fleet: &Fleet) -> ClusterResult<Vec<NodeLoad>> {
         self.units.clear();
         all_nodes(&self.planner.topology).map(|node| self.load_of(fleet, node)).collect()
+    }
+
+    fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {
+        let Some(Copies { pattern, identical, settle_within }) = &self.planner.manifest.copies else {
+            return Ok(Audit::default());
+        };
+        let id_of = |file: &Listed| Some(pattern.captures(file.path.as_str())?.get(1)?.as_str().to_owned());
+        let mut copies: BTreeMap<String, Vec<StoredCopy>> = BTreeMap::new();
+        for &volume in self.planner.topology.volumes().keys() {
+            for (file, digest) in
+                stored_files(fleet.node(volume.node), &disk_path(volume), |file| id_of(file).is_some())?
+            {
+                let copy = StoredCopy { digest: identical.then_some(digest), ..StoredCopy::on(volume) };
+                copies.entry(id_of(&file).unwrap_or_default()).or_default().push(copy);
+            }
+        }
+        let promised = self.planner.copies.into();
+        let unit = |(id, copies)| AuditedUnit { id, owner: Owner::Unknown, promised, is_striped: false, copies };
+        let settles_within = settle_within.unwrap_or_default();
+        Ok(Audit { units: copies.into_iter().map(unit).collect(), settles_within, postpones_deletions: None })
     }
 
     fn census(&mut self, _: &Fleet, _: bool) -> ClusterResult<Census> {

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
+use regex_lite::Regex;
 use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -40,6 +41,7 @@ pub struct Manifest {
     pub options: BTreeMap<Spanned<String>, String>,
     pub roles: Roles,
     pub rebalance: Rebalance,
+    pub copies: Option<Copies>,
     pub faults: Option<FaultHooks>,
     #[serde(default)]
     operators: BTreeMap<Spanned<String>, Hooks>,
@@ -101,6 +103,26 @@ pub struct Rebalance {
     pub status: Hook,
     #[serde(default, deserialize_with = "timeout")]
     pub gives_up_after: Option<Duration>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Copies {
+    /// For the path of a copy on its disk. Its first group is the id of the unit.
+    #[serde(deserialize_with = "pattern")]
+    pub pattern: Regex,
+    #[serde(default)]
+    pub identical: bool,
+    #[serde(default, deserialize_with = "timeout")]
+    pub settle_within: Option<Duration>,
+}
+
+fn pattern<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Regex, D::Error> {
+    let regex = Regex::new(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)?;
+    match regex.captures_len() {
+        2.. => Ok(regex),
+        _ => Err(serde::de::Error::custom("put the part that is the unit's id in parentheses")),
+    }
 }
 
 #[derive(Debug, Deserialize)]

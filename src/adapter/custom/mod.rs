@@ -15,7 +15,7 @@ use self::manifest::Manifest;
 use super::container::{Driver, TestedImage, check_plain_value};
 use super::{ClusterFactory, Demand, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Engine, ImageSource, Recipe, Releases};
-use crate::history::{Promise, Resource};
+use crate::history::{Gives, Promise, Resource};
 use crate::program::{Bytes, ClusterConfig, Operator, Redundancy, Role, suggestion};
 
 /// The target in `adapters/NAME`, from these of its files, which go into the binary.
@@ -65,6 +65,7 @@ impl Custom {
                 shares_work: counted.collect::<Vec<_>>().leak(),
                 work_measures: &[Resource::Network],
                 work_by_directory: manifest.promise.work_by_directory,
+                gives: if manifest.copies.is_some() { &[Gives::Audit] } else { &[] },
             },
             image: ImageSource::Built(recipe),
             known: folder.text(folder::KNOWN)?.unwrap_or_default(),

@@ -47,6 +47,15 @@ impl ScriptWriter for CustomPlanner {
                 counts().for_each(|call| script.on(&call.host, shell_line(&call.argv)));
             }
             Focus::Files => script.compare_with_mirror(self.manifest.mount.get_ref()),
+            Focus::Errors => {}
+            Focus::Copies => {
+                let wait = self.manifest.copies.as_ref().and_then(|copies| copies.settle_within);
+                script.on(CLIENT, format!("sleep {}", wait.unwrap_or_default().as_secs()));
+                self.topology
+                    .volumes()
+                    .keys()
+                    .for_each(|volume| script.list_copies(volume.node, &disk_path(*volume), ""));
+            }
             Focus::Daemons => nodes().for_each(|node| script.on(node, format!("tail {LOGS}/*.log"))),
         }
     }

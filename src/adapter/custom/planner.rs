@@ -30,7 +30,7 @@ pub struct CustomPlanner {
     pub manifest: &'static Manifest,
     /// What is being drained is still in it.
     pub topology: Topology,
-    copies: u8,
+    pub copies: u8,
     options: BTreeMap<String, String>,
     removal: Option<Change>,
     is_rebalancing: bool,

@@ -1,6 +1,6 @@
 //! Which file lies on which brick, where its name hashes to, and whether the hash ranges are fair.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::client::Client;
 use super::planner::{GlusterPlanner, brick_path};
@@ -22,42 +22,55 @@ const SLACK: f64 = 0.005;
 type HashShares = BTreeMap<VolumeId, f64>;
 
 pub fn take(fleet: &Fleet, planner: &GlusterPlanner, client: &Client, deep: bool) -> ClusterResult<Census> {
-    let mut units = Vec::new();
+    // With each unit, all its names.
+    let (mut units, mut names) = (Vec::new(), Vec::<Vec<FsPath>>::new());
     for volume in planner.volumes() {
-        let mut seen = BTreeSet::new();
+        let mut places = BTreeMap::new();
         let files = server::contents(fullest(fleet, volume)?, volume)?.into_iter();
-        let files = files.filter(|entry| {
-            !entry.is_dir() && entry.length.max(entry.allocated) > Bytes::ZERO && seen.insert(entry.inode)
-        });
-        units.extend(files.map(|entry| Unit {
-            volume,
-            size: entry.allocated,
-            length: entry.length,
-            path: Some(entry.path),
-            home: None,
-        }));
+        for file in files.filter(|entry| !entry.is_dir() && entry.length.max(entry.allocated) > Bytes::ZERO) {
+            let place = *places.entry(file.inode).or_insert(units.len());
+            if place == units.len() {
+                units.push(Unit {
+                    length: file.length,
+                    path: Some(file.path.clone()),
+                    ..Unit::new(volume, file.allocated)
+                });
+                names.push(Vec::new());
+            }
+            names[place].push(file.path);
+        }
     }
     if !deep {
         return Ok(Census { units, ..Census::default() });
     }
-    find_homes(fleet, planner, client, &mut units)?;
+    find_homes(fleet, planner, client, &mut units, &names)?;
     let clue = clue(planner.topology.volumes(), &planner.past_sizes, &layouts(fleet, planner, &units)?);
     Ok(Census { clue, units, ..Census::default() })
 }
 
-fn find_homes(fleet: &Fleet, planner: &GlusterPlanner, client: &Client, units: &mut [Unit]) -> ClusterResult {
+/// A file with several names is at home where any of them hashes to.
+fn find_homes(
+    fleet: &Fleet,
+    planner: &GlusterPlanner,
+    client: &Client,
+    units: &mut [Unit],
+    names: &[Vec<FsPath>],
+) -> ClusterResult {
     let subvolumes: Vec<Option<Vec<u8>>> = client.afresh(fleet, planner.volfile_server, |root| {
-        let paths = units.iter().filter_map(|unit| unit.path.as_ref());
+        let paths = names.iter().flatten();
         let wanted =
             paths.map(|path| (format!("{root}{}", path.parent()), format!("{HASHED_SUBVOLUME}{}", path.name())));
         fleet.on_client("asking where files belong", Request::Xattrs { wanted: wanted.collect() })
     })?;
     let set = |volume| planner.bricks(&[volume]).into_iter().map(move |brick| (brick, volume));
     let volume_of: BTreeMap<String, VolumeId> = planner.volumes().into_iter().flat_map(set).collect();
-    for (unit, subvolume) in units.iter_mut().zip(subvolumes) {
-        let subvolume = String::from_utf8(subvolume.unwrap_or_default()).unwrap_or_default();
-        unit.home =
-            client.graph.brick_of(subvolume.trim_end_matches('\0')).and_then(|brick| volume_of.get(brick)).copied();
+    let mut homes = subvolumes.into_iter().map(|subvolume| {
+        let subvolume = String::from_utf8(subvolume?).ok()?;
+        volume_of.get(client.graph.brick_of(subvolume.trim_end_matches('\0'))?).copied()
+    });
+    for (unit, names) in units.iter_mut().zip(names) {
+        let homes: Vec<VolumeId> = homes.by_ref().take(names.len()).flatten().collect();
+        unit.home = homes.iter().find(|home| **home == unit.volume).or(homes.first()).copied();
     }
     Ok(())
 }

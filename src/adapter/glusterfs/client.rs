@@ -49,7 +49,8 @@ impl Client {
     ) -> ClusterResult<T> {
         mount(fleet, server, FRESH_MOUNT)?;
         await_new_client(fleet, server, FRESH_MOUNT, || {
-            await_bricks(fleet, FRESH_MOUNT, self.graph.bricks.values(), fleet.deadlines.operation).map(drop)
+            // After a change that was refused, nobody knows which bricks the volume has.
+            await_graph(fleet, FRESH_MOUNT, fleet.deadlines.operation, |graph| !graph.bricks.is_empty()).map(drop)
         })?;
         let seen = read(FRESH_MOUNT)?;
         unmount(fleet, FRESH_MOUNT).map(|()| seen)
@@ -96,7 +97,7 @@ fn mount(fleet: &Fleet, volfile_server: NodeId, path: &str) -> ClusterResult {
     Ok(())
 }
 
-fn log_of(mount: &str) -> String {
+pub fn log_of(mount: &str) -> String {
     format!("{}.log", mount.trim_start_matches('/').replace('/', "-"))
 }
 
@@ -124,7 +125,6 @@ fn unmount(fleet: &Fleet, path: &str) -> ClusterResult {
     fleet.on_client("unmounting the volume", Request::Unmount { path: path.to_owned() })
 }
 
-/// A trap that fires ends a wait on the mount where operations run.
 fn await_bricks<'b>(
     fleet: &Fleet,
     mount: &str,
@@ -132,12 +132,18 @@ fn await_bricks<'b>(
     timeout: Duration,
 ) -> ClusterResult<Graph> {
     let bricks: BTreeSet<&String> = bricks.collect();
+    await_graph(fleet, mount, timeout, |graph| graph.bricks.values().collect::<BTreeSet<_>>() == bricks)
+}
+
+/// Until the client runs a graph that `is_due`, and reaches all its bricks. A trap that fires ends a wait on the mount
+/// where operations run.
+fn await_graph(fleet: &Fleet, mount: &str, timeout: Duration, is_due: impl Fn(&Graph) -> bool) -> ClusterResult<Graph> {
     poll("connecting a client to every brick", timeout, || {
         if mount == MOUNT {
             fleet.require_unfired()?;
         }
         let graph = Graph::parse(&read_meta(fleet, mount, ["volfile".to_owned()])?.pop().flatten().unwrap_or_default());
-        let ready = graph.bricks.values().collect::<BTreeSet<_>>() == bricks
+        let ready = is_due(&graph)
             && connection_numbers(fleet, mount, &graph, "connected")?.iter().all(|connected| *connected == Some(1));
         Ok(ready.then_some(graph))
     })

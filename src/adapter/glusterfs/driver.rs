@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::client::Client;
 use super::planner::{GlusterPlanner, GlusterTask, LOGS, MOUNT, brick_path, disk_path};
 use super::server::{self, servers_of};
-use super::{admin, census, heal, migration, stored};
+use super::{admin, audit, census, complaints, heal, migration, options, stored};
 use crate::adapter::container::{CLIENT, Driver, Fleet, NodeSpec, Planner, StoredLayout, all_nodes};
 use crate::agent::{Request, Root, Space};
 use crate::docker::{Node, Privileges};
 use crate::error::{ClusterError, ClusterResult, SystemError};
-use crate::history::{BalancerReport, Census, Crash, NodeLoad, VolumeLoad, Work};
+use crate::history::{Audit, BalancerReport, Census, Complaint, Crash, NodeLoad, Subject, VolumeLoad, Work};
 use crate::parallel;
 use crate::program::{Bytes, ClusterConfig, Host, NodeId, Redundancy, Role, VolumeId};
 
@@ -61,7 +61,8 @@ impl GlusterDriver {
             let counters = server.counters(volumes.iter().copied().map(disk_path).collect())?;
             work += counters.work;
             for (load, Space { used, capacity, .. }) in loads.iter_mut().zip(counters.volumes) {
-                *load = VolumeLoad { used: load.used.max(used), capacity, ..*load };
+                let reserve = options::reserve(&self.planner.config, capacity);
+                *load = VolumeLoad { used: load.used.max(used), capacity, reserve, ..*load };
             }
         }
         Ok(NodeLoad::new(node, work, loads))
@@ -71,7 +72,8 @@ impl GlusterDriver {
 impl Driver for GlusterDriver {
     type Planner = GlusterPlanner;
 
-    const NODES: NodeSpec = NodeSpec { privileges, logs: LOGS, crash_marks: &[], crash_place: |_| None };
+    const NODES: NodeSpec =
+        NodeSpec { privileges, logs: LOGS, crash_marks: &[], crash_place: |_| None, crash_stack: |_| Vec::new() };
     const FAULTFS: Option<StoredLayout> = Some(stored::LAYOUT);
 
     fn planner(&mut self) -> &mut GlusterPlanner {
@@ -141,6 +143,14 @@ impl Driver for GlusterDriver {
 
     fn census(&mut self, fleet: &Fleet, deep: bool) -> ClusterResult<Census> {
         census::take(fleet, &self.planner, &self.client, deep)
+    }
+
+    fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {
+        audit::take(fleet, &self.planner)
+    }
+
+    fn complaints(&self, fleet: &Fleet, subject: &Subject) -> ClusterResult<Vec<Complaint>> {
+        complaints::about(fleet, &self.planner, subject)
     }
 
     fn read_back<T>(

@@ -1,8 +1,16 @@
 //! What a daemon has logged since it last started. Each run appends to the same file.
 
+use crate::history::Complaint;
+
 const START: &str = "Started running";
 
 pub struct LastRun<'a>(&'a str);
+
+#[derive(Clone, Copy)]
+pub enum Level {
+    Error,
+    Warning,
+}
 
 /// As a rebalance daemon gives them when it leaves.
 #[derive(Debug, PartialEq, Eq)]
@@ -23,6 +31,25 @@ impl<'a> LastRun<'a> {
         let mut last: Vec<&str> = self.0.lines().rev().filter(|line| line.contains("] E [")).take(3).collect();
         last.reverse();
         last
+    }
+
+    /// A line reads `[TIME] E [MSGID: 1] [FILE:LINE:FUNCTION] 0-themis-dht: WORDS [ERROR]`.
+    pub fn complaints(&self, levels: &'a [Level]) -> impl Iterator<Item = Complaint> + use<'a> {
+        let mark = |level: &Level| if let Level::Error = level { "] E [" } else { "] W [" };
+        let lines = self
+            .0
+            .lines()
+            .filter(move |line| line.starts_with('[') && levels.iter().any(|level| line.contains(mark(level))));
+        lines.filter_map(|line| {
+            let site = line.split_once(".c:")?.1.split_once(':')?.1.split_once(']')?.0;
+            // Newer lines end in `[{errno=5}, {error=Input/output error}]`.
+            let last = line.trim_end().strip_suffix(']').and_then(|rest| rest.rsplit_once(" [")).map(|(_, last)| last);
+            let error = last.and_then(|last| match last.starts_with('{') {
+                true => Some(last.split_once("{error=")?.1.split_once('}')?.0),
+                false => Some(last),
+            });
+            Some(Complaint { site: site.to_owned(), error: error.map(str::to_owned), line: line.trim().to_owned() })
+        })
     }
 
     /// Of a rebalance daemon that says that it has completed.
@@ -51,6 +78,15 @@ mod tests {
         assert_eq!((LastRun::of(LOG).totals(), LastRun::of(LOG).errors().len()), (Some(totals), 0));
         let then_failed = format!("{LOG}{}", &LOG[..LOG.rfind(START).unwrap()]);
         assert_eq!((LastRun::of(&then_failed).totals(), LastRun::of(&then_failed).errors().len()), (None, 2));
+    }
+
+    #[test]
+    fn a_complaint_names_its_function_and_its_error() {
+        let first = LastRun::of(&LOG[..LOG.rfind(START).unwrap()]).complaints(&[Level::Error]).next().unwrap();
+        assert_eq!(
+            (&*first.site, first.error.as_deref()),
+            ("dht_find_local_subvol_cbk", Some("Transport endpoint is not connected"))
+        );
     }
 
     #[test]

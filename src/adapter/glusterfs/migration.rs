@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::admin::gluster;
+use super::complaints::{self, REBALANCE_LOG};
 use super::last_run::LastRun;
-use super::planner::{GlusterPlanner, LOGS, VOLUME};
+use super::planner::{GlusterPlanner, LOGS};
 use super::server::{self, servers_of};
 use super::xml::Migrator;
 use crate::adapter::container::Fleet;
 use crate::error::{ClusterError, ClusterResult};
-use crate::history::BalancerReport;
+use crate::history::{BalancerReport, Discrepancy};
 use crate::interrupt;
 use crate::program::{NodeId, Role, VolumeId};
 use crate::timeout::Timeout;
@@ -33,7 +34,10 @@ pub fn await_removal(fleet: &Fleet, planner: &GlusterPlanner, volumes: &[VolumeI
         fleet.waive(Waiver::GlusterSecondDrain, report.errors.first().unwrap_or(&report.status));
         remove_bricks("stop")?;
         remove_bricks("start")?;
-        report = await_drain(fleet, planner, volumes)?;
+        let first = std::mem::replace(&mut report, await_drain(fleet, planner, volumes)?);
+        let is_work_left = first.discrepancies.iter().any(|(what, _)| *what == Discrepancy::WorkLeft);
+        report.discrepancies.splice(0..0, first.discrepancies.clone());
+        report.first_try = (!is_work_left).then(|| Box::new(first));
     }
     fleet.disarm()?;
     fleet.require_unfired()?;
@@ -51,8 +55,10 @@ fn await_drain(fleet: &Fleet, planner: &GlusterPlanner, volumes: &[VolumeId]) ->
         let mut left = server::contents(server::fullest(fleet, *volume)?, *volume)?;
         left.retain(|entry| !entry.is_dir());
         if let Some(first) = left.first() {
+            let text = format!("{} files are still on {volume}, such as {}", left.len(), first.path);
+            report.discrepancies.extend(report.is_clean().then(|| (Discrepancy::WorkLeft, text.clone())));
             report.completed = false;
-            report.errors.push(format!("{} files are still on {volume}, such as {}", left.len(), first.path));
+            report.errors.push(text);
         }
     }
     Ok(report)
@@ -70,6 +76,7 @@ fn await_migration(
     let status = || gluster(fleet, planner.admin, &planner.status()).map(|reply| reply.migrators());
     let anew = || (Timeout::new(DOUBT), Timeout::new(fleet.deadlines.migration));
     let (mut seen, (mut doubt, mut standstill)) = (Vec::new(), anew());
+    let mut discrepancies = Vec::new();
     let mut migrators = loop {
         fleet.require_unfired()?;
         let migrators = status()?;
@@ -80,27 +87,37 @@ fn await_migration(
             (seen, (doubt, standstill)) = (migrators, anew());
         } else if doubt.is_spent() && !server::any_migrates(&servers)? {
             fleet.waive(Waiver::GlusterEndlessStatus, report(&migrators).status);
-            break status()?;
+            let last = status()?;
+            let running = last.iter().filter(|migrator| migrator.is_in_progress()).map(|one| one.node_name.clone());
+            let told =
+                |host| format!("{host} is \"in progress\" after {} s, and runs no rebalance process.", DOUBT.as_secs());
+            discrepancies.extend(running.take(1).map(|host| (Discrepancy::NoProcess, told(host))));
+            break last;
         } else if standstill.is_spent() {
             let what = format!("{what} ({})", report(&migrators).status.replace('\n', "; "));
             return Err(ClusterError::stalled(what, fleet.deadlines.migration));
         }
         interrupt::sleep(POLL)?;
     };
-    let log = format!("{VOLUME}-rebalance.log");
     for migrator in migrators.iter_mut().filter(|migrator| migrator.may_be_stale()) {
         if let Some(server) = servers.iter().find(|server| server.host() == migrator.node_name)
-            && let Some(totals) = LastRun::of(&server.tail(format!("{LOGS}/{log}"))?).totals()
+            && let Some(totals) = LastRun::of(&server.tail(format!("{LOGS}/{REBALANCE_LOG}"))?).totals()
         {
             fleet.waive(Waiver::GlusterStatusFromLog, format!("{}: {}", migrator.node_name, migrator.status_str));
+            let told = format!(
+                "The status of {} is \"failed\", and its log says \"Rebalance is completed\".",
+                migrator.node_name
+            );
+            discrepancies.extend(migrator.has_ended().then_some((Discrepancy::ContradictsLog, told)));
             migrator.complete(totals);
         }
     }
-    let mut report = report(&migrators);
+    let mut report = BalancerReport { discrepancies, ..report(&migrators) };
     if !report.is_clean() {
-        for server in servers {
-            report.errors.extend(server::errors(server, &log)?);
+        for server in &servers {
+            report.errors.extend(server::errors(server, REBALANCE_LOG)?);
         }
+        report.complaint = complaints::of_daemons(&servers, REBALANCE_LOG)?.into_iter().next();
     }
     Ok(report)
 }

@@ -5,8 +5,10 @@
 //! servers, and a volume is one set: a brick on each of them.
 
 mod admin;
+mod audit;
 mod census;
 mod client;
+mod complaints;
 mod driver;
 mod graph;
 mod heal;
@@ -26,7 +28,7 @@ use self::driver::GlusterDriver;
 use super::container::{CLIENT, Driver, TestedImage};
 use super::{ClusterFactory, Demand, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Engine, ImageSource, Recipe, Releases};
-use crate::history::{Promise, Resource};
+use crate::history::{Gives, Promise, Resource};
 use crate::program::{Bytes, ClusterConfig, FailureDomain, Operator, Redundancy, Role};
 
 pub struct GlusterFs;
@@ -49,6 +51,7 @@ const PROFILE: Profile = Profile {
         shares_work: &[Role::Storage],
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
+        gives: &[Gives::Audit, Gives::Complaints, Gives::Homes, Gives::Moves, Gives::MoveCounts],
     },
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/glusterfs/known.toml"),

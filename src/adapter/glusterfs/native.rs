@@ -1,6 +1,6 @@
 //! What the driver does itself, in Gluster's own commands.
 
-use super::planner::{GlusterPlanner, GlusterTask, MOUNT, VOLUME, disk_path};
+use super::planner::{GlusterPlanner, GlusterTask, MOUNT, VOLUME, brick_path, disk_path};
 use crate::adapter::Focus;
 use crate::adapter::container::{CLIENT, ScriptWriter, ShellScript, file_line, shell_line, tmpfs_line, words};
 use crate::program::{FileOp, NodeId, Role};
@@ -64,6 +64,26 @@ impl ScriptWriter for GlusterPlanner {
             Focus::Files => {
                 self.write_task(&GlusterTask::Mount(self.volfile_server), CLIENT, script);
                 script.compare_with_mirror(MOUNT);
+            }
+            Focus::Errors => {}
+            // A file of mode 1000 points to another brick, and so marks one that is not where its name hashes to.
+            Focus::Copies => {
+                for volume in self.volumes() {
+                    for host in self.hosts(volume.node) {
+                        let brick = brick_path(volume);
+                        script.list_copies(
+                            &host,
+                            &brick,
+                            r#"! -perm 1000 \( ! -path "*/.glusterfs/*" -o -links 1 -path "*/??/??/*" \)"#,
+                        );
+                        script.on(
+                            host,
+                            format!(
+                                r#"find {brick} -perm 1000 ! -path "*/.glusterfs/*" -printf "%p lies elsewhere\n""#
+                            ),
+                        );
+                    }
+                }
             }
             Focus::Daemons => script.on(self.admin, volume("status", "")),
         }

@@ -1,6 +1,7 @@
-//! Which of the user's options may be set on the volume.
+//! Which of the user's options may be set on the volume, and what they do to the promise.
 
 use crate::adapter::container::is_plain;
+use crate::program::{Bytes, ClusterConfig};
 
 /// Options can come from a stranger's log and end up in a volfile, whose parser runs what stands
 /// in backquotes. So a value can hold neither a command, nor a path, nor a new line.
@@ -23,9 +24,35 @@ pub fn check(key: &str, value: &str) -> Result<(), String> {
     Ok(())
 }
 
+/// What the options keep free of a brick. A brick counts its own reserve as used, so the two add up.
+pub fn reserve(config: &ClusterConfig, capacity: Bytes) -> Bytes {
+    let of = |key: &str| {
+        let text = config.options.get(key)?.to_ascii_uppercase();
+        let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+        let number: f64 = number.parse().ok()?;
+        // Its KB is 1,024 bytes, and a bare number under 100 is a percentage.
+        Some(Bytes(match "KMGTP".find(|prefix| unit.starts_with(prefix)) {
+            Some(nth) => number * 1024f64.powi(nth as i32 + 1),
+            None if unit == "%" || number < 100.0 => number / 100.0 * capacity.0 as f64,
+            None => number,
+        } as u64))
+    };
+    let kept_by_default = Bytes(capacity.0 / 10);
+    of("cluster.min-free-disk").unwrap_or(kept_by_default) + of("storage.reserve").unwrap_or_default()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_reserve_is_a_percentage_or_a_size() {
+        let kept = |value: &str| {
+            let options = [("cluster.min-free-disk".to_owned(), value.to_owned())].into();
+            reserve(&ClusterConfig { options, ..ClusterConfig::default() }, Bytes::mib(200))
+        };
+        assert_eq!(["40%", "40", "80MB", "83886080"].map(kept), [Bytes::mib(80); 4]);
+    }
 
     #[test]
     fn an_option_cannot_carry_a_command_or_a_path() {

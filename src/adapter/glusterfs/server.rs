@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::last_run::LastRun;
+use super::last_run::{LastRun, Level};
 use super::planner::{self, LOGS};
 use super::trace;
 use crate::adapter::container::Fleet;
@@ -12,7 +12,7 @@ use crate::agent::{Listed, Process, Request};
 use crate::bail_environment;
 use crate::docker::Node;
 use crate::error::ClusterResult;
-use crate::history::Crash;
+use crate::history::{Complaint, Crash};
 use crate::program::{Bytes, Host, NodeId, VolumeId};
 use crate::waivers::Waiver;
 
@@ -74,11 +74,15 @@ fn list(server: &Node, volume: VolumeId) -> ClusterResult<Vec<Listed>> {
     server.ask(Request::List { root: planner::brick_path(volume), skip: ".glusterfs".to_owned() })
 }
 
-/// What a brick holds, without Gluster's own folders and without the empty files that only point to
-/// another brick, whose mode is the sticky bit alone.
+/// Whether it only points to the brick that has the file. Its mode is then the sticky bit alone.
+pub fn is_pointer(entry: &Listed) -> bool {
+    !entry.is_dir() && entry.mode & 0o7777 == 0o1000
+}
+
+/// What a brick holds, without Gluster's own folders and without pointers.
 pub fn contents(server: &Node, volume: VolumeId) -> ClusterResult<Vec<Listed>> {
     let mut listed = list(server, volume)?;
-    listed.retain(|entry| entry.is_dir() || entry.mode & 0o7777 != 0o1000);
+    listed.retain(|entry| !is_pointer(entry));
     listed.retain(|entry| !entry.path.to_string().starts_with(PARKING));
     Ok(listed)
 }
@@ -91,10 +95,11 @@ pub fn parked(server: &Node, volume: VolumeId) -> ClusterResult<usize> {
 /// `expected` pairs a daemon's name with a test for one word of its command line.
 pub fn crashes(node: &Node, expected: &[(&str, String)]) -> ClusterResult<Vec<Crash>> {
     node.counters(Vec::new())?;
-    let crash = |daemon: &str, place: Option<String>, detail: String| Crash {
+    let crash = |daemon: &str, trace: &str, detail: String| Crash {
         host: node.host().to_owned(),
         daemon: daemon.to_owned(),
-        place,
+        place: trace::place(trace),
+        stack: trace::stack(trace),
         detail,
     };
     let crashes: Vec<(String, String)> =
@@ -102,7 +107,7 @@ pub fn crashes(node: &Node, expected: &[(&str, String)]) -> ClusterResult<Vec<Cr
     if !crashes.is_empty() {
         return Ok(crashes
             .into_iter()
-            .map(|(log, text)| crash(daemon_of(&log), trace::place(&text), format!("crashed; {log} says:\n{text}")))
+            .map(|(log, text)| crash(daemon_of(&log), &text, format!("crashed; {log} says:\n{text}")))
             .collect());
     }
     let processes: Vec<Process> = node.ask(Request::Processes)?;
@@ -110,7 +115,7 @@ pub fn crashes(node: &Node, expected: &[(&str, String)]) -> ClusterResult<Vec<Cr
     Ok(expected
         .iter()
         .filter(|(_, word)| !runs(word))
-        .map(|(daemon, word)| crash(daemon, None, format!("no longer runs ({word})")))
+        .map(|(daemon, word)| crash(daemon, "", format!("no longer runs ({word})")))
         .collect())
 }
 
@@ -136,4 +141,10 @@ fn daemon_of(log: &str) -> &'static str {
 pub fn errors(node: &Node, log: &str) -> ClusterResult<Vec<String>> {
     let text = node.tail(format!("{LOGS}/{log}"))?;
     Ok(LastRun::of(&text).errors().iter().map(|line| format!("{}: {}", node.host(), line.trim())).collect())
+}
+
+/// The errors and warnings in one log, since its daemon last started.
+pub fn complaints(node: &Node, log: &str, levels: &[Level]) -> ClusterResult<Vec<Complaint>> {
+    let named = |complaint: Complaint| Complaint { line: format!("{}: {}", node.host(), complaint.line), ..complaint };
+    Ok(LastRun::of(&node.tail(format!("{LOGS}/{log}"))?).complaints(levels).map(named).collect())
 }

@@ -80,6 +80,10 @@ impl Migrator {
         !matches!(self.status, NOT_STARTED | IN_PROGRESS)
     }
 
+    pub fn is_in_progress(&self) -> bool {
+        self.status == IN_PROGRESS
+    }
+
     pub fn has_completed(&self) -> bool {
         self.status == COMPLETED
     }

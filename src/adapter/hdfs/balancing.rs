@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::jmx::{DataNodeInfo, DiskPlan};
 use super::planner::{HdfsPlanner, IDLE_ITERATIONS, data_dir, hdfs};
 use super::tools::{self, BalancerExit, BalancerLog};
-use super::waits::{await_rest, bean, view};
+use super::waits::{await_rest, awaited_reports, bean, view};
 use crate::adapter::container::{Act, CLIENT, Fleet, Poll, Watch, log_of};
 use crate::agent::{End, Request};
 use crate::error::ClusterResult;
@@ -68,6 +68,7 @@ impl Balancing {
         }
         if exit.has_completed() && exit != BalancerExit::Balanced {
             fleet.waive(Waiver::HdfsBalancerGaveUp, exit);
+            (self.report.gave_up, self.report.held_back) = (true, awaited_reports(fleet, planner)?);
         }
         (self.last_exit, self.report.completed) = (Some(exit), exit.has_completed());
         Ok(())
@@ -81,7 +82,7 @@ impl Balancing {
         plans: &str,
     ) -> ClusterResult {
         let mut nodes = nodes.to_vec();
-        for pass in 1..=MOST_PLANS {
+        for pass in 1..=if planner.conf.replans() { MOST_PLANS } else { 1 } {
             if !nodes.is_empty() {
                 // The Disk Balancer goes by the NameNode's numbers.
                 await_rest(fleet, planner, false)?;
@@ -102,6 +103,8 @@ impl Balancing {
                 }
             }
         }
+        // Their last plan has moved blocks, so another might too.
+        self.report.gave_up |= !nodes.is_empty();
         Ok(())
     }
 

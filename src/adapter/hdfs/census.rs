@@ -9,7 +9,7 @@ use crate::history::{Census, Clue, Tolerance, Unit};
 use crate::program::{Bytes, NodeId, Role, VolumeId};
 
 /// A replica is `blk_ID` and `blk_ID_STAMP.meta`. Both count, in the measure that the balancers have.
-pub fn block_sizes(listed: &[Listed], in_pages: bool) -> Vec<Bytes> {
+pub fn block_sizes(listed: &[Listed], in_pages: bool) -> Vec<(Option<String>, Bytes)> {
     let mut sizes: BTreeMap<String, Bytes> = BTreeMap::new();
     for entry in listed {
         if let Some(id) = entry.path.name().strip_prefix("blk_").and_then(|rest| rest.split('_').next()) {
@@ -17,7 +17,7 @@ pub fn block_sizes(listed: &[Listed], in_pages: bool) -> Vec<Bytes> {
             *size = *size + if in_pages { entry.allocated } else { entry.length };
         }
     }
-    sizes.into_values().collect()
+    sizes.into_iter().map(|(id, size)| (Some(format!("blk_{id}")), size)).collect()
 }
 
 pub fn take(planner: &HdfsPlanner, units: &[Unit], last_exit: Option<BalancerExit>) -> Census {

@@ -10,6 +10,9 @@ pub const DIR: &str = "/etc/themis-hdfs";
 const THRESHOLD: &str = "balancer.threshold";
 /// Not a property either: whether to start the Balancer again when it dies of HDFS-17648.
 const RESTART: &str = "balancer.restart";
+/// Nor is this: whether the Disk Balancer gets another plan if the first has not been enough.
+pub const REPLAN: &str = "diskbalancer.replan";
+pub const REPORT_INTERVAL: &str = "dfs.blockreport.intervalMsec";
 const DISK_THRESHOLD: &str = "dfs.disk.balancer.plan.threshold.percent";
 pub const PROVIDER: &str = "dfs.client.failover.proxy.provider.themis";
 pub const ACTIVE_ONLY: &str = "org.apache.hadoop.hdfs.server.namenode.ha.ConfiguredFailoverProxyProvider";
@@ -89,6 +92,18 @@ impl Conf {
         is_on(&self.cluster, RESTART).unwrap_or(true)
     }
 
+    pub fn replans(&self) -> bool {
+        is_on(&self.cluster, REPLAN).unwrap_or(true)
+    }
+
+    /// Whether a block report may not come while Themis waits for the cluster to settle.
+    pub fn reports_seldom(&self) -> bool {
+        self.cluster
+            .options
+            .get(REPORT_INTERVAL)
+            .is_some_and(|text| text.parse().is_ok_and(|millis: u64| millis > 10_000))
+    }
+
     fn properties(&self) -> BTreeMap<String, String> {
         let lines =
             include_str!("../../../adapters/hdfs/site.properties").lines().filter(|line| !line.starts_with('#'));
@@ -142,7 +157,7 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
         let valid = value.parse::<f64>().is_ok_and(|points| (1.0..=100.0).contains(&points));
         return if valid { Ok(()) } else { Err(format!("{key} must be from 1 to 100")) };
     }
-    if key == RESTART {
+    if key == RESTART || key == REPLAN {
         return switch(key, value).map(drop);
     }
     if key == "dfs.replication" {
@@ -151,7 +166,7 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
     let plain = key.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
     if !key.starts_with("dfs.") || !plain || key.split(['.', '-']).any(|word| PLACES.contains(&word)) {
         return Err(format!(
-            "`{}` is not an option that Themis sets: it must be {THRESHOLD} or {RESTART}, or start with dfs. and name no host or file",
+            "`{}` is not an option that Themis sets: it must be {THRESHOLD}, {RESTART} or {REPLAN}, or start with dfs. and name no host or file",
             key.escape_debug()
         ));
     }

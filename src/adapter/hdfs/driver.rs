@@ -1,15 +1,17 @@
 //! An HDFS cluster, and a client host that is none of its DataNodes.
 
+use std::collections::BTreeSet;
+
 use super::balancing::Balancing;
 use super::conf::Conf;
 use super::jmx::Activity;
 use super::planner::{HdfsPlanner, HdfsTask, disk_path};
-use super::{census, tools, waits};
+use super::{audit, census, tools, waits};
 use crate::adapter::container::{Driver, Fleet, LOGS, NodeSpec, Planner, Stage, all_nodes, disk_loads, outcome};
 use crate::agent::{Listed, Root};
 use crate::docker::Privileges;
 use crate::error::ClusterResult;
-use crate::history::{BalancerReport, Census, Crash, NodeLoad, Unit, Work};
+use crate::history::{Audit, BalancerReport, Census, Crash, NodeLoad, Unit, Work};
 use crate::program::{Change, NodeId, Outcome, Role};
 
 /// Only a DataNode's host needs any: it mounts its disks.
@@ -22,11 +24,16 @@ pub struct HdfsDriver {
     balancing: Balancing,
     /// What the last sample was taken from.
     blocks: Vec<Unit>,
+    /// The DataNodes that have not been asked for a block report since the last failover.
+    unreported: BTreeSet<NodeId>,
+    /// The Balancer has moved blocks that lay only on those.
+    has_moved_unreported: bool,
 }
 
 impl HdfsDriver {
     pub fn new(conf: Conf) -> Self {
-        Self { planner: HdfsPlanner::new(conf), balancing: Balancing::default(), blocks: Vec::new() }
+        let (balancing, blocks, unreported, has_moved_unreported) = Default::default();
+        Self { planner: HdfsPlanner::new(conf), balancing, blocks, unreported, has_moved_unreported }
     }
 
     fn load_of(&mut self, fleet: &Fleet, node: NodeId) -> ClusterResult<NodeLoad> {
@@ -45,8 +52,13 @@ impl HdfsDriver {
 impl Driver for HdfsDriver {
     type Planner = HdfsPlanner;
 
-    const NODES: NodeSpec =
-        NodeSpec { privileges, logs: LOGS, crash_marks: tools::CRASH_MARKS, crash_place: tools::crash_place };
+    const NODES: NodeSpec = NodeSpec {
+        privileges,
+        logs: LOGS,
+        crash_marks: tools::CRASH_MARKS,
+        crash_place: tools::crash_place,
+        crash_stack: tools::crash_stack,
+    };
 
     fn planner(&mut self) -> &mut HdfsPlanner {
         &mut self.planner
@@ -61,7 +73,12 @@ impl Driver for HdfsDriver {
                 waits::await_decommission(fleet, &self.planner, node)
             }
             HdfsTask::AwaitRedundancy => waits::await_rest(fleet, &self.planner, true),
-            HdfsTask::AwaitBalancer(name) => self.balancing.await_balancer(fleet, &self.planner, &name),
+            HdfsTask::AwaitBalancer(name) => {
+                self.balancing.await_balancer(fleet, &self.planner, &name)?;
+                let is_all_unreported = self.planner.serving().all(|node| self.unreported.contains(&node));
+                self.has_moved_unreported |= is_all_unreported && self.balancing.report.moved > 0;
+                Ok(())
+            }
             HdfsTask::BalanceDisks(nodes, plans) => self.balancing.balance_disks(fleet, &self.planner, &nodes, &plans),
         }
     }
@@ -91,8 +108,21 @@ impl Driver for HdfsDriver {
         Ok(census::take(&self.planner, &self.blocks, self.balancing.last_exit))
     }
 
+    fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {
+        let postpones_deletions = waits::awaited_reports(fleet, &self.planner)?.filter(|_| !self.has_moved_unreported);
+        Ok(Audit { postpones_deletions, ..audit::take(fleet, &self.planner)? })
+    }
+
     fn change(&mut self, fleet: &mut Fleet, change: &Change) -> ClusterResult<Outcome> {
         self.balancing.last_exit = None;
+        match change {
+            Change::Leave(node, _) if *node == self.planner.active => {
+                self.unreported = self.planner.serving().collect()
+            }
+            Change::Join(node, _) => _ = self.unreported.remove(node),
+            Change::AddVolume(volume, _) | Change::RemoveVolume(volume) => _ = self.unreported.remove(&volume.node),
+            _ => {}
+        }
         outcome(self.follow(fleet, |planner| planner.change(change)))
     }
 

@@ -62,6 +62,13 @@ pub struct Backlog {
     pub pending_deletion_blocks: u64,
 }
 
+/// Volumes whose blocks the NameNode has not been told of since it became active. It counts them every 15 s.
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub struct Staleness {
+    pub num_stale_storages: u64,
+}
+
 impl Backlog {
     pub fn lacking(self) -> u64 {
         self.under_replicated_blocks + self.pending_replication_blocks
@@ -142,6 +149,11 @@ impl Bean for NameNodeInfo {
 impl Bean for Backlog {
     const PORT: u16 = 9870;
     const NAME: &str = "NameNode,name=FSNamesystemState";
+}
+
+impl Bean for Staleness {
+    const PORT: u16 = Backlog::PORT;
+    const NAME: &str = Backlog::NAME;
 }
 
 impl Bean for Activity {

@@ -1,6 +1,7 @@
 //! HDFS. A storage node is a DataNode, a volume is one of its data directories on a tmpfs, and a
 //! management node is a NameNode of one HA name service: the active one, or an observer.
 
+mod audit;
 mod balancing;
 mod census;
 mod conf;
@@ -18,7 +19,7 @@ use self::driver::HdfsDriver;
 use super::container::{Driver, TestedImage};
 use super::{ClusterFactory, Demand, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Engine, ImageSource, Recipe, Releases};
-use crate::history::{Promise, Resource};
+use crate::history::{Gives, Promise, Resource};
 use crate::program::{Bytes, ClusterConfig, FailureDomain, Operator, Redundancy, Role};
 
 pub struct Hdfs;
@@ -47,6 +48,7 @@ const PROFILE: Profile = Profile {
         // A JVM's CPU time tells more of how long it has been compiling than of its load.
         work_measures: &[Resource::Network],
         work_by_directory: false,
+        gives: &[Gives::Audit, Gives::Moves, Gives::MoveCounts],
     },
     image: ImageSource::Built(RECIPE),
     known: "",
@@ -75,6 +77,11 @@ impl Target for Hdfs {
             ("dfs.namenode.avoid.read.stale.datanode", "true"),
             ("dfs.namenode.stale.datanode.interval", "5000"),
         ]
+    }
+
+    /// Frequent block reports repair what the NameNode has got wrong, and a second plan what the first has left.
+    fn unaided_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[(conf::REPORT_INTERVAL, "21600000"), (conf::REPLAN, "off")]
     }
 
     fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support {
@@ -146,5 +153,5 @@ pub fn parse_reply(text: &str) -> bool {
         | (log.failed_moves() > 0)
         | log.died_between_iterations()
         | tools::plan_file(text).is_some()
-        | tools::crash_place(text).is_some()
+        | !tools::crash_stack(text).is_empty()
 }

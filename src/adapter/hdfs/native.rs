@@ -1,5 +1,6 @@
 //! What the driver does itself, in HDFS's own commands and curl.
 
+use super::audit::SETTLES_WITHIN;
 use super::jmx::{Activity, Backlog, Bean, NameNodeInfo};
 use super::planner::{HdfsPlanner, HdfsTask, TOP, disk_path, hdfs};
 use super::tools::{METRICS_TWICE, MOVED};
@@ -121,6 +122,16 @@ impl ScriptWriter for HdfsPlanner {
                 script.on(CLIENT, format!("{} || true", command(&format!("fsck {TOP}"))));
                 script.on(CLIENT, command(&format!("dfs -get {TOP} /tmp/actual")));
                 script.on(CLIENT, format!("diff -r {MIRROR} /tmp/actual"));
+            }
+            Focus::Errors => {}
+            Focus::Copies => {
+                script.on(
+                    CLIENT,
+                    format!("sleep {}; {}", SETTLES_WITHIN.as_secs(), command(&format!("fsck {TOP} -files -blocks"))),
+                );
+                for volume in self.topology.volumes().keys() {
+                    script.list_copies(volume.node, &disk_path(*volume), r#"-name "blk_*" ! -name "*.meta""#);
+                }
             }
             Focus::Daemons => script.on(CLIENT, command("dfsadmin -report")),
         }

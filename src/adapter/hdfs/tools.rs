@@ -1,5 +1,6 @@
 //! What HDFS's commands print, and what their exit codes mean.
 
+use crate::adapter::container::FRAMES;
 use crate::agent::End;
 
 /// The Balancer's `ExitStatus`. Its numbers are negative, so a process ends with 256 less.
@@ -90,9 +91,23 @@ pub fn plan_file(output: &str) -> Option<&str> {
 
 /// The method that threw, from the first frame in Hadoop's own code.
 pub fn crash_place(text: &str) -> Option<String> {
-    let frame = text.lines().find_map(|line| line.trim().strip_prefix("at org.apache.hadoop."))?.split('(').next()?;
-    let names: Vec<&str> = frame.rsplitn(3, '.').collect();
-    Some(format!("{}.{}", names.get(1)?, names[0]))
+    frames(text).next()
+}
+
+/// The class of the exception, and then its frames in Hadoop's own code.
+pub fn crash_stack(text: &str) -> Vec<String> {
+    let classes = text.lines().filter_map(|line| line.split(':').next()?.rsplit('.').next());
+    let mut classes =
+        classes.filter(|class| !class.contains(' ') && (class.ends_with("Exception") || class.ends_with("Error")));
+    classes.next().map(str::to_owned).into_iter().chain(frames(text).take(FRAMES)).collect()
+}
+
+fn frames(text: &str) -> impl Iterator<Item = String> {
+    text.lines().filter_map(|line| {
+        let frame = line.trim().strip_prefix("at org.apache.hadoop.")?.split('(').next()?;
+        let names: Vec<&str> = frame.rsplitn(3, '.').collect();
+        Some(format!("{}.{}", names.get(1)?, names[0]))
+    })
 }
 
 #[cfg(test)]
@@ -141,6 +156,12 @@ mod tests {
 
     #[test]
     fn a_daemon_that_fails_names_the_method() {
+        for text in recorded("hdfs", "crash.txt") {
+            assert_eq!(
+                crash_stack(&text)[..3],
+                ["InconsistentFSStateException", "FSImage.recoverStorageDirs", "FSImage.recoverTransitionRead"]
+            );
+        }
         assert!(
             recorded("hdfs", "crash.txt")
                 .iter()

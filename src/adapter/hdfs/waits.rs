@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-use super::jmx::{Backlog, Bean, DataNodeInfo, LiveNode, NameNodeInfo};
+use super::jmx::{Backlog, Bean, DataNodeInfo, LiveNode, NameNodeInfo, Staleness};
 use super::planner::HdfsPlanner;
 use crate::adapter::container::{Fleet, Poll, Watch};
 use crate::agent::{Request, Unreachable};
 use crate::error::ClusterResult;
-use crate::program::{Bytes, NodeId};
+use crate::program::{Bytes, NodeId, counted};
 use crate::waivers::Waiver;
 
 /// Longer than a heartbeat, and than the NameNode puts off a deletion.
@@ -125,4 +125,11 @@ pub fn await_decommission(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId) ->
             format!("decommissioning {node} (\"{state}\", with {} blocks that lack a replica)", backlog.lacking());
         Ok(Poll::Pending(nodes, what))
     })
+}
+
+/// Why the NameNode deletes no surplus replica and gives the Balancer no block, if that will last.
+pub fn awaited_reports(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Option<String>> {
+    let stale = bean::<Staleness>(fleet, planner.active_host())?.num_stale_storages;
+    let lasts = stale > 0 && planner.conf.reports_seldom();
+    Ok(lasts.then(|| format!("the NameNode waits for the block reports of {}", counted(stale, "volume"))))
 }

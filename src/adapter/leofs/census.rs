@@ -24,7 +24,7 @@ pub fn units(planner: &LeoPlanner, path: Option<&FsPath>, key: &str, found: &Whe
         let volume = *planner.topology.volumes().keys().find(|volume| name_of(volume.node) == copy.node)?;
         let data = if copy.num_of_chunks > 0 { 0 } else { copy.size };
         let size = Bytes(RECORD + key.replace("\\n", "\n").len() as u64 + data);
-        Some(Unit { volume, size, length: size, path: path.cloned(), home: Some(volume) })
+        Some(Unit { path: path.cloned(), home: Some(volume), ..Unit::new(volume, size) })
     });
     units.collect()
 }

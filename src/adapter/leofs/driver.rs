@@ -105,8 +105,13 @@ impl LeoDriver {
 impl Driver for LeoDriver {
     type Planner = LeoPlanner;
 
-    const NODES: NodeSpec =
-        NodeSpec { privileges, logs: LOGS, crash_marks: &[BAD_CONFIG, "Kernel pid terminated"], crash_place: |_| None };
+    const NODES: NodeSpec = NodeSpec {
+        privileges,
+        logs: LOGS,
+        crash_marks: &[BAD_CONFIG, "Kernel pid terminated"],
+        crash_place: |_| None,
+        crash_stack: |_| Vec::new(),
+    };
 
     fn planner(&mut self) -> &mut LeoPlanner {
         &mut self.planner

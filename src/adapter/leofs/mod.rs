@@ -46,6 +46,7 @@ const PROFILE: Profile = Profile {
         shares_work: &[Role::Management],
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
+        gives: &[],
     },
     image: ImageSource::Supplied(NEEDS),
     known: include_str!("../../../adapters/leofs/known.toml"),

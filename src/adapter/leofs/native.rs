@@ -57,7 +57,8 @@ impl ScriptWriter for LeoPlanner {
     fn show(&self, script: &mut ShellScript) {
         let gateways = || self.topology.nodes(Role::Management);
         match script.focus {
-            Focus::Space => {
+            Focus::Errors => {}
+            Focus::Space | Focus::Copies => {
                 self.running().for_each(|node| script.on(CLIENT, console(&format!("du {}", name_of(node)))))
             }
             Focus::Work => {

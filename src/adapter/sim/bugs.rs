@@ -1,4 +1,5 @@
-//! The faults that can be planted, after Table 2 of the Themis paper and in its order, and one in recovery.
+//! The faults that can be planted, after Table 2 of the Themis paper and in its order, one in recovery, and six that
+//! leave the load even.
 //! Each lives in the part of the model that it breaks, and none depends on the order of operations.
 
 use std::str::FromStr;
@@ -21,6 +22,12 @@ pub enum Bug {
     InodeConflict,
     StaleCheckpoint,
     HastyRedo,
+    StaleRoute,
+    GhostEntry,
+    SplitWrite,
+    ShyMover,
+    LostCount,
+    CreepingRanges,
 }
 
 /// In the order of [`Bug`].
@@ -42,15 +49,21 @@ pub const PLANTS: &[Plant] = &[
         name: "hasty-redo",
         fault: "data loss, with two crashes: a move that is redone drops its source before it syncs",
     },
+    Plant { name: "stale-route", fault: "error: during a drain, a create goes by the old ranges and is turned away" },
+    Plant { name: "ghost-entry", fault: "namespace: the mover enters a name again that was deleted while it waited" },
+    Plant { name: "split-write", fault: "copies, with replicas: a write to a file that waits to move misses one copy" },
+    Plant { name: "shy-mover", fault: "placement: a rebalance passes by a file that its owner may not read" },
+    Plant { name: "lost-count", fault: "status: the move of a file that has been written to is not counted" },
+    Plant { name: "creeping-ranges", fault: "convergence: after a resize, each rebalance rounds the ranges anew" },
 ];
 
 /// The bugs that a cluster has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Bugs(u16);
+pub struct Bugs(u32);
 
 impl Bugs {
     pub fn has(self, bug: Bug) -> bool {
-        self.0 >> bug as u16 & 1 == 1
+        self.0 >> bug as u32 & 1 == 1
     }
 }
 

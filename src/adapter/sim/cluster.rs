@@ -1,6 +1,7 @@
 //! A simulated cluster: its parts, its clock, and the way of an operation through them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::convert::Infallible;
 use std::time::Duration;
 
 use super::bugs::Bug;
@@ -8,20 +9,19 @@ use super::disks::{Disks, Move};
 use super::faults::{FaultState, calls_of};
 use super::map::Map;
 use super::mover::{Mover, Purpose, State};
-use super::options::{Options, Placement};
+use super::options::Options;
 use super::ranges::hash;
 use super::servers::Servers;
-use super::threshold::THRESHOLD;
-use super::unsynced;
+use super::{inspect, unsynced};
 use crate::adapter::{Cluster, Deadlines, FaultfsControl, NodeFaults};
 use crate::error::{ClusterResult, SystemError};
 use crate::history::{
-    BalancerReport, Census, Crash, Damage, DamageKind, NodeLoad, ObservedEntry, Questions, Sample, Tolerance, Unit,
+    Audit, BalancerReport, Census, Complaint, Crash, Damage, NodeLoad, ObservedEntry, Questions, Sample, Subject,
     VolumeLoad, Work,
 };
 use crate::program::{
-    Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, InodeId, NodeId, Outcome, Role,
-    Stamp, Topology, Traced, Trap, Tree, VolumeId,
+    Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, InodeId, NodeId, Outcome, Retry,
+    Role, Stamp, Topology, Traced, Trap, Tree, VolumeId,
 };
 
 const REQUEST_TIME: Duration = Duration::from_millis(1);
@@ -30,6 +30,7 @@ const HEAL_TIME: Duration = Duration::from_millis(5);
 const STORAGE_CPU_MICROS: u64 = 200;
 /// A file that grows by this factor at once gets a new extent.
 const SIZE_CLASS: u64 = 16;
+const NO_TICKET: &str = "waiting for a ticket";
 
 pub struct SimCluster {
     options: Options,
@@ -46,6 +47,8 @@ pub struct SimCluster {
     faults: FaultState,
     /// Copies that lack what another has.
     behind: BTreeSet<(InodeId, VolumeId)>,
+    /// Names that are listed, and lead nowhere.
+    ghosts: BTreeSet<FsPath>,
     /// Its volumes have a cache that only a sync stores.
     is_cached: bool,
 }
@@ -67,6 +70,7 @@ impl SimCluster {
             journal: String::new(),
             faults: FaultState::default(),
             behind: BTreeSet::new(),
+            ghosts: BTreeSet::new(),
             is_cached: config.faultfs,
         }
     }
@@ -91,6 +95,11 @@ impl SimCluster {
         let served = self.servers.serve(path, *action != Action::Open, &mut self.work);
         if let Some(first) = self.topology.volumes().keys().next().filter(|_| served.block_reports > 0) {
             self.work.entry(first.node).or_default().requests += served.block_reports;
+        }
+        // A client must fetch the new ranges when a volume turns it away.
+        let is_draining = self.mover.state == State::Running(Purpose::Drain) && self.options.bugs.has(Bug::StaleRoute);
+        if is_draining && matches!(action, Action::Create { .. }) && self.map.had_gone_home(hash(path.as_str())) {
+            return Err(format!("{path}: Input/output error"));
         }
         let replaced = action.destination().and_then(|to| self.tree.inode_id(to));
         let missed = self.reach_copies(path, action)?;
@@ -117,10 +126,16 @@ impl SimCluster {
                 Work { cpu_micros: STORAGE_CPU_MICROS, requests: 1, reads, writes: 1 - reads };
         }
         match action {
-            Action::Delete | Action::Link { .. } => self.count_names(id),
+            Action::Delete | Action::Link { .. } => {
+                // The mover must see that the name is still there before it enters the file's new place.
+                let is_revived = *action == Action::Delete && file.queued && self.options.bugs.has(Bug::GhostEntry);
+                self.ghosts.extend(is_revived.then(|| path.clone()));
+                self.count_names(id)
+            }
+            Action::Setattr { mode } => file.is_locked = mode & 0o400 == 0,
             // The mover's entry must follow the name.
             Action::Rename { .. } => file.pinned |= file.queued && self.options.bugs.has(Bug::InodeConflict),
-            Action::Create { .. } | Action::Open | Action::Fsync | Action::Setattr { .. } | Action::Symlink { .. } => {}
+            Action::Create { .. } | Action::Open | Action::Fsync | Action::Symlink { .. } => {}
             _ => self.write(id, action, served.by),
         }
         Ok(())
@@ -155,6 +170,8 @@ impl SimCluster {
         let Some(file) = self.disks.files.get_mut(&id) else { return };
         let (before, after) = (file.size, self.tree.inodes()[&id].content.written());
         file.dirty = true;
+        // The copy that is about to move must get the write too.
+        file.is_split |= file.queued && self.options.bugs.has(Bug::SplitWrite);
         self.servers.file_written(id, server, file.queued, &self.topology, self.clock);
         // The new extent must be placed by the file's hash.
         if before > Bytes::ZERO && after.0 / SIZE_CLASS >= before.0 && self.options.bugs.has(Bug::Spill) {
@@ -173,14 +190,6 @@ impl SimCluster {
     /// A file is lost if no volume of the cluster has a copy.
     fn is_kept(&self, id: InodeId) -> bool {
         self.disks.files[&id].copies.iter().any(|copy| self.topology.volumes().contains_key(copy))
-    }
-
-    /// Its threshold, and the largest file: it cannot split one.
-    fn tolerance(&self, units: &[Unit]) -> Tolerance {
-        let sizes = || units.iter().map(|unit| unit.size.0 as f64);
-        let largest = sizes().fold(0.0, f64::max) / sizes().sum::<f64>().max(1.0);
-        let shares = self.map.ranges.shares().map(|(volume, share)| (volume.to_string(), THRESHOLD * share + largest));
-        Tolerance { text: "the balancer's threshold, and one file".to_owned(), shares: shares.collect() }
     }
 }
 
@@ -238,7 +247,7 @@ impl Cluster for SimCluster {
     fn settle(&mut self) -> ClusterResult<BalancerReport> {
         if self.mover.state == State::WaitingForTicket {
             self.advance(self.deadlines.migration);
-            self.note("waiting for a ticket");
+            self.note(NO_TICKET);
             return Err(
                 SystemError::Stalled { what: "the migration".to_owned(), after: self.deadlines.migration }.into()
             );
@@ -264,40 +273,28 @@ impl Cluster for SimCluster {
     }
 
     fn census(&mut self, deep: bool) -> ClusterResult<Census> {
-        let levelled = self.options.placement == Placement::Threshold;
-        let (mut units, mut seen) = (Vec::new(), BTreeSet::new());
-        for (id, path) in self.tree.files() {
-            let file = &self.disks.files[&id];
-            if file.linked && !seen.insert(id) {
-                continue;
-            }
-            let length = self.tree.inodes()[&id].content.length();
-            let mut homes = (deep && !levelled).then(|| self.map.ranges.homes_for(file.hash, &file.copies));
-            units.extend(file.copies.iter().map(|volume| Unit {
-                volume: *volume,
-                size: file.size,
-                length,
-                path: Some(path.clone()),
-                home: homes.as_mut().and_then(Iterator::next),
-            }));
-        }
-        let tolerance = if levelled { self.tolerance(&units) } else { Tolerance::default() };
-        Ok(Census { units, tolerance, levelled, clue: None })
+        Ok(inspect::census(&self.tree, &self.disks, &self.map.ranges, self.options.placement, deep))
     }
 
-    fn verify(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>> {
-        let damage = expected.into_iter().filter_map(|(path, expected)| {
-            let (harm, detail) = match (self.tree.inode_id(&path), &expected) {
-                (None, _) if self.tree.entries().get(&path).is_none() => (DamageKind::Missing, "is in no directory"),
-                (Some(id), _) if !self.is_kept(id) => (DamageKind::Missing, "is on no volume"),
-                (Some(id), Expected::File { content, .. }) if !self.tree.inodes()[&id].content.is_like(content) => {
-                    (DamageKind::WrongContent, "holds other bytes")
-                }
-                _ => return None,
-            };
-            Some(Damage { path, harm, detail: detail.to_owned() })
-        });
-        Ok(damage.collect())
+    fn audit(&mut self) -> ClusterResult<Audit> {
+        Ok(inspect::audit(&self.tree, &self.disks, &self.topology, self.map.apart.copies))
+    }
+
+    fn complaints(&mut self, subject: &Subject) -> ClusterResult<Vec<Complaint>> {
+        let waits = *subject == Subject::Migration && self.mover.state == State::WaitingForTicket;
+        let complaint = || Complaint { site: "take_ticket".to_owned(), error: None, line: NO_TICKET.to_owned() };
+        Ok(Vec::from_iter(waits.then(complaint)))
+    }
+
+    fn verify(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult<Vec<Damage>> {
+        Ok(inspect::verify(&self.tree, |id| self.is_kept(id), &self.ghosts, expected, whole))
+    }
+
+    fn retry(&mut self, retry: &Retry, _: bool) -> ClusterResult<Outcome> {
+        let length = |path: &FsPath| self.tree.file(path).map_or(Bytes::ZERO, |file| file.content.length());
+        let find = |path: &FsPath| Ok::<_, Infallible>(self.tree.entries().get(path).map(|_| length(path)));
+        let Ok(Some(action)) = retry.remainder(find) else { return Ok(Outcome::Done) };
+        self.files(&FileOp { action, path: retry.path.clone(), batch: None }, retry.stamp)
     }
 
     fn node_faults(&mut self) -> &mut dyn NodeFaults {
@@ -319,6 +316,7 @@ impl Cluster for SimCluster {
             host: host.to_string(),
             daemon: "mover".to_owned(),
             place: None,
+            stack: Vec::new(),
             detail: "followed a null pointer".to_owned(),
         });
         Ok(dead.collect())

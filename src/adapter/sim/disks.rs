@@ -24,6 +24,10 @@ pub struct File {
     pub queued: bool,
     /// A rebalance passes it by.
     pub pinned: bool,
+    /// Its mode lets nobody read it.
+    pub is_locked: bool,
+    /// Its last copy has missed a write.
+    pub is_split: bool,
     /// All that it has had, if the volumes have a cache.
     pub edits: Vec<Edit>,
     /// For each copy that is not synced, how many of them a power loss would leave.
@@ -33,6 +37,8 @@ pub struct File {
 #[derive(Default)]
 pub struct Disks {
     pub files: BTreeMap<InodeId, File>,
+    /// Old copies that a move has not deleted.
+    pub leftovers: Vec<(InodeId, VolumeId)>,
     used: BTreeMap<VolumeId, Bytes>,
 }
 
@@ -53,6 +59,8 @@ impl Disks {
                 dirty: false,
                 queued: false,
                 pinned: false,
+                is_locked: false,
+                is_split: false,
                 edits: Vec::new(),
                 stored: BTreeMap::new(),
             },
@@ -77,7 +85,8 @@ impl Disks {
             charge(&mut self.used, &copies, Bytes::ZERO, file.size);
             let mut old = std::mem::replace(&mut file.copies, copies);
             file.stored.retain(|volume, _| file.copies.contains(volume));
-            old.retain(|volume| file.copies.contains(volume) || !keeps(*volume));
+            let kept = old.extract_if(.., |volume| !file.copies.contains(volume) && keeps(*volume));
+            self.leftovers.extend(kept.map(|volume| (id, volume)));
             charge(&mut self.used, &old, file.size, Bytes::ZERO);
         }
     }
@@ -85,6 +94,7 @@ impl Disks {
     /// For a volume that is new, whatever one of that name once held.
     pub fn format(&mut self, volume: VolumeId) {
         self.used.remove(&volume);
+        self.leftovers.retain(|(_, other)| *other != volume);
     }
 }
 

@@ -14,10 +14,11 @@ use crate::program::{Bytes, Change, ClusterConfig, NodeId, Role, Topology, Volum
 const SIZE_LIST: u64 = 512;
 /// The slot of a node that leaves sooner than this is marked, and not yet freed.
 const SETTLING_IN: Duration = Duration::from_secs(60);
+const ROUNDING: f64 = 0.005;
 
 pub struct Map {
     options: Options,
-    apart: Apart,
+    pub apart: Apart,
     /// The size of each volume, as far as the balancer has heard.
     sizes: BTreeMap<VolumeId, Bytes>,
     /// The volumes' entries in the list of sizes, each with its place, and how many entries there have been.
@@ -27,7 +28,11 @@ pub struct Map {
     tombstones: u32,
     /// Nodes in a slot that says "leaving". Nobody bothers to delete from them.
     leaving: BTreeSet<NodeId>,
+    /// What rounding has left over since a volume was resized, as a part of the circle.
+    remainder: Option<f64>,
     pub ranges: Ranges,
+    /// Those from before the last drain.
+    old_ranges: Option<Ranges>,
 }
 
 impl Map {
@@ -43,6 +48,8 @@ impl Map {
             joined: BTreeMap::new(),
             tombstones: 0,
             leaving: BTreeSet::new(),
+            remainder: None,
+            old_ranges: None,
         }
     }
 
@@ -76,7 +83,11 @@ impl Map {
             Change::Resize(volume, size) => {
                 self.resized.push((*volume, *size, self.listed));
                 self.listed += 1;
+                self.remainder.get_or_insert_default();
             }
+        }
+        if change.drains() {
+            self.old_ranges = Some(self.ranges.clone());
         }
         // Files with a home stay findable only if the ranges change together with a migration.
         if self.options.placement == Placement::Threshold || change.drains() {
@@ -91,12 +102,22 @@ impl Map {
             self.sizes.entry(volume).and_modify(|known| *known = if overwritten { *known } else { size });
         }
         self.ranges = ranges(&self.sizes, self.apart, self.options);
+        // The remainder must not carry over from one rebalance to the next.
+        self.ranges.origin = self.remainder.filter(|_| self.options.bugs.has(Bug::CreepingRanges)).unwrap_or(0.0);
+    }
+
+    /// Whether a name went to a volume that has left, before the last drain.
+    pub fn had_gone_home(&self, hash: u64) -> bool {
+        self.old_ranges.as_ref().is_some_and(|old| old.homes(hash).any(|home| !self.sizes.contains_key(&home)))
     }
 
     /// The moves, and how many files it skips.
     pub fn plan_rebalance(&mut self, disks: &Disks) -> (Vec<Move>, u64) {
+        self.remainder = self.remainder.map(|remainder| remainder + ROUNDING);
         self.refresh();
-        let movable = |file: &File| !file.pinned && (self.options.move_linked || !file.linked);
+        // The mover runs as root.
+        let may_read = |file: &File| !(file.is_locked && self.options.bugs.has(Bug::ShyMover));
+        let movable = |file: &File| !file.pinned && may_read(file) && (self.options.move_linked || !file.linked);
         if self.options.placement == Placement::Threshold {
             let skipped = disks.files.values().filter(|file| !movable(file)).count() as u64;
             return (threshold::plan(disks, &self.ranges, self.apart, movable), skipped);

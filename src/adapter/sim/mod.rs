@@ -5,6 +5,7 @@ mod bugs;
 mod cluster;
 mod disks;
 mod faults;
+mod inspect;
 mod map;
 pub mod metadata;
 mod mover;
@@ -18,11 +19,11 @@ use anyhow::Result;
 
 use self::cluster::SimCluster;
 use self::metadata::Scheme;
-use self::options::Options;
+use self::options::{Options, Placement};
 use super::{Cluster, ClusterFactory, Deadlines, Demand, Focus, Identity, Plant, Profile, Support, Tags, Target};
 use crate::bad_input;
 use crate::docker::{BuildProgress, Containers, ImageSource};
-use crate::history::{Promise, Resource};
+use crate::history::{Gives, Promise, Resource};
 use crate::program::{ClusterConfig, FailureDomain, Op, Operator, Outcome, Redundancy, Role};
 
 pub struct Sim;
@@ -38,6 +39,7 @@ const PROFILE: Profile = Profile {
         shares_work: &[Role::Management, Role::Storage],
         work_measures: &[Resource::Network, Resource::Cpu],
         work_by_directory: false,
+        gives: &[Gives::Audit, Gives::Complaints, Gives::Moves, Gives::MoveCounts, Gives::Homes],
     },
     image: ImageSource::None,
     known: "",
@@ -51,8 +53,12 @@ impl Target for Sim {
     }
 
     fn promise(&self, config: &ClusterConfig) -> Promise {
-        let by_subtree = Options::parse(&config.options).is_ok_and(|options| options.metadata != Scheme::Hash);
-        Promise { work_by_directory: by_subtree, ..PROFILE.promise }
+        let Ok(Options { metadata, placement, .. }) = Options::parse(&config.options) else { return PROFILE.promise };
+        let gives = match placement {
+            Placement::HashRanges => PROFILE.promise.gives,
+            Placement::Threshold => &[Gives::Audit, Gives::Complaints, Gives::Moves, Gives::MoveCounts],
+        };
+        Promise { work_by_directory: metadata != Scheme::Hash, gives, ..PROFILE.promise }
     }
 
     fn plants(&self) -> &'static [Plant] {

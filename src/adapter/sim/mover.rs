@@ -186,9 +186,11 @@ impl Mover {
             self.moved.push(id);
             self.moved_at = self.since;
         }
-        file.dirty = false;
+        let arrivals = copies.iter().filter(|copy| !file.copies.contains(copy)).count() as u64;
+        // The second pass over a file's written blocks must count it too.
+        self.report.moved +=
+            if std::mem::take(&mut file.dirty) && self.bugs.has(Bug::LostCount) { 0 } else { arrivals };
         disks.relocate(id, copies, |volume| map.is_leaving(volume));
-        self.report.moved += 1;
     }
 
     /// A copy that runs into the file's new end starts again.

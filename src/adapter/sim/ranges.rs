@@ -39,10 +39,13 @@ impl Apart {
     }
 }
 
+#[derive(Clone)]
 pub struct Ranges {
     /// Where each volume's range ends, from 0 to 1.
     ends: Vec<(f64, VolumeId)>,
     copies: usize,
+    /// Where on the circle the first range begins.
+    pub origin: f64,
 }
 
 impl Ranges {
@@ -60,11 +63,11 @@ impl Ranges {
             end += weight * (most / domains[&apart.domain(*volume)]).min(1.0) / (most * apart.copies as f64);
             (end, *volume)
         });
-        Self { ends: ends.collect(), copies: apart.copies }
+        Self { ends: ends.collect(), copies: apart.copies, origin: 0.0 }
     }
 
     pub fn homes(&self, hash: u64) -> impl Iterator<Item = VolumeId> + '_ {
-        let first = (hash >> 11) as f64 / (1u64 << 53) as f64;
+        let first = self.origin + (hash >> 11) as f64 / (1u64 << 53) as f64;
         (0..self.copies).map(move |nth| {
             let point = (first + nth as f64 / self.copies as f64).fract();
             self.ends[self.ends.partition_point(|(end, _)| *end <= point).min(self.ends.len() - 1)].1

@@ -1,6 +1,6 @@
 //! After a power loss, the files are in a state that the consistency model allows.
 
-use crate::check::{Failure, Input, Kind, Signature, Verdict, Waived, damage};
+use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived, damage};
 use crate::history::{Checkpoint, Damage, Event, Legal, Need};
 use crate::waivers::Waiver;
 
@@ -18,12 +18,13 @@ pub fn check(input: &Input) -> Verdict {
     let surveys: Vec<Vec<Damage>> = input.answers().filter_map(violations).collect();
     match damage::lasting(&Vec::from_iter(surveys.iter().map(Vec::as_slice)), Need::Survey, |_| Need::Survey) {
         Ok(lasting) => {
-            let found = damage::data_loss(lasting, input.tree()).zip(lasting.iter().map(|damage| damage.harm).min());
-            found.map_or(Verdict::Pass, |(failure, harm)| {
-                let title =
-                    format!("After a power loss, the files are in no state that the {model} model allows ({harm})");
-                Failure::new(Signature::new(Kind::DataLoss, [format!("{model}-{harm}")]), title, failure.reasons).into()
-            })
+            let mut lasting = Vec::from_iter(lasting);
+            lasting.sort_by_key(|damage| damage.harm);
+            let harm = lasting[0].harm;
+            let title = format!("After a power loss, the files are in no state that the {model} model allows ({harm})");
+            let signature = Signature::new(Kind::DataLoss, [format!("{model}-{harm}")]);
+            let signature = signature.with_or_none(Detail::During, input.history.state().unread_migration);
+            Failure::new(signature, title, damage::reasons(&lasting, input.tree())).into()
         }
         Err(Verdict::Pass) => {
             let mut entries = input.history.last_survey().iter();

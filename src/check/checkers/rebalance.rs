@@ -1,51 +1,47 @@
-//! The balancer reports no failure. A migration may fail because a client changed the file, so only failures that
-//! repeat with no client at work count, unless the system cannot run the migration again.
+//! The balancer reports no failure. A migration may fail because a client changed the file or a fault met it, so it
+//! then runs again alone, unless the system cannot do that.
 
 use crate::check::{Failure, Input, Kind, Stage, Verdict, Waived};
-use crate::history::{BalancerReport, Checkpoint, Event, Need};
+use crate::history::{Checkpoint, EndedMigration, Event, Need};
 use crate::waivers::Waiver;
 
 pub fn check(input: &Input) -> Verdict {
-    match input.checkpoint {
-        Checkpoint::MigrationEnded => cannot_run_again(input).unwrap_or(Verdict::Pass),
-        Checkpoint::SequenceEnded(_) | Checkpoint::Rebalanced => fails_again(input),
+    let Some(last) = &input.history.state().last_migration else { return Verdict::Pass };
+    let failure = Failure::of_migration(last, &last.report, input.history.state());
+    match (input.checkpoint, failure) {
+        // It comes before the files are read, which may repair them.
+        (Checkpoint::MigrationEnded, Some(failure)) if last.report.failed_for_good.is_some() => {
+            match last.migration.was_disturbed {
+                true => Verdict::unknown(Waiver::MigrationAfterFault, format!("{}, after a fault", failure.title)),
+                false => failure.into(),
+            }
+        }
+        (Checkpoint::SequenceEnded(_) | Checkpoint::Rebalanced, failure) => fails_alone(input, last, failure).into(),
         _ => Verdict::Pass,
     }
 }
 
-/// It comes before the files are read, which may repair them.
-fn cannot_run_again(input: &Input) -> Option<Verdict> {
-    let last = input.history.state().last_migration.as_ref().filter(|last| last.report.failed_for_good.is_some())?;
-    let failure = Failure::of_migration(&last.report)?;
-    Some(match last.was_disturbed {
-        true => Verdict::unknown(Waiver::MigrationAfterFault, format!("{}, after a fault", failure.title)),
-        false => failure.into(),
-    })
-}
-
-fn fails_again(input: &Input) -> Verdict {
-    let Some(suspect) = input.double_checked() else {
+fn fails_alone(input: &Input, last: &EndedMigration, failure: Option<Failure>) -> Result<Verdict, Verdict> {
+    let Some(failure) = failure else {
+        let waived = Waived::new(Waiver::MigrationRetry, "none failed with no client at work");
+        let dismiss = |suspect| waived.dismisses(Kind::Migration, Stage::DoubleCheck, suspect);
+        return Ok(input.double_checked().map_or(Verdict::Pass, dismiss));
+    };
+    if input.double_checked().is_none() {
         let was_checked =
             |event: &&Event| matches!(event, Event::Checkpoint(Checkpoint::SequenceEnded(_) | Checkpoint::Rebalanced));
         let earlier = input.history.before_checkpoint().iter().rev().map(|record| &record.event);
-        return match earlier.take_while(|event| !was_checked(event)).find_map(report_in) {
-            Some(report) if !report.is_clean() => {
-                let suspect = format!("the balancer reports {} failed migrations", report.failed);
-                Verdict::Need(vec![Need::DoubleCheck(suspect), Need::RetryRebalance])
-            }
-            _ => Verdict::Pass,
-        };
-    };
-    match input.answers().rev().find_map(report_in).and_then(Failure::of_migration) {
-        Some(failure) => input.unless_out_of_space(failure.into(), "migrations fail for lack of space"),
-        None => Waived::new(Waiver::MigrationRetry, "none failed with no client at work").dismisses(
-            Kind::Migration,
-            Stage::DoubleCheck,
-            suspect,
-        ),
+        let mut unchecked = earlier.take_while(|event| !was_checked(event));
+        if !unchecked.any(|event| matches!(event, Event::MigrationAwaited { .. })) {
+            return Ok(Verdict::Pass);
+        }
+        if !last.migration.ran_alone() {
+            let suspect = format!("the balancer reports {} failed migrations", last.report.failed);
+            return Ok(Verdict::Need(vec![Need::DoubleCheck(suspect), Need::RetryRebalance]));
+        }
     }
-}
-
-fn report_in(event: &Event) -> Option<&BalancerReport> {
-    if let Event::MigrationAwaited { report, .. } = event { report.as_ref() } else { None }
+    Ok(match input.is_out_of_space(&failure)? {
+        true => Waived::new(Waiver::NoSpace, "migrations fail for lack of space").into(),
+        false => failure.harmless().into(),
+    })
 }

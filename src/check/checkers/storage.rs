@@ -5,10 +5,9 @@
 
 use crate::check::criteria::{Significant, Suspect};
 use crate::check::diagnosis::diagnose;
-use crate::check::verdict::NEARLY_FULL;
 use crate::check::{Criteria, Failure, Input, Kind, Stage, Verdict, Waived};
 use crate::history::{Checkpoint, History, Need, Resource, Sample, Spread};
-use crate::program::Role;
+use crate::program::{Bytes, Role};
 use crate::waivers::Waiver;
 
 const RERUN: Need = Need::Rerun { measured: false };
@@ -27,6 +26,9 @@ enum Load {
 
 pub fn check(input: &Input) -> Verdict {
     let Checkpoint::SequenceEnded(sequence) = input.checkpoint else { return Verdict::Pass };
+    if input.history.state().known_cases.contains("storage") {
+        return Waived::new(Waiver::KnownImbalance, "the bytes are uneven from a known case").into();
+    }
     let Some(sample) = input.samples().next_back() else { return Verdict::need(Need::SampleAtRest) };
     let criteria = Criteria::new(input.history.head(), sequence.tests);
     if input.asked.last() == Some(&&RERUN) {
@@ -71,7 +73,7 @@ pub fn paper_rule_fires(history: &History) -> bool {
 }
 
 fn weigh(criteria: &Criteria, history: &History, sample: &Sample) -> Load {
-    let full = sample.volumes().filter(|load| load.used.0 as f64 > NEARLY_FULL * load.capacity.0 as f64);
+    let full = sample.volumes().filter(|load| load.is_nearly_full_with(Bytes::ZERO));
     let full: Vec<String> = full.map(|load| load.volume.to_string()).collect();
     let mut waived = None;
     for spread in criteria.storage(sample) {
@@ -81,12 +83,16 @@ fn weigh(criteria: &Criteria, history: &History, sample: &Sample) -> Load {
             let why = "The paper's rule asks for no more.".to_owned();
             return Load::Uneven { spread, significant: Significant { suspect: first, why } };
         }
-        suspects.retain(|suspect| full.is_empty() || full.contains(&suspect.reading.member));
+        // What a full volume turns away, the others get. That starves none but itself.
+        suspects.retain(|suspect| full.is_empty() || full.contains(&suspect.reading.member) == suspect.is_overloaded());
+        let report = history.state().last_migration.as_ref().filter(|_| history.state().is_just_rebalanced());
+        let held_back = report.and_then(|last| last.report.held_back.as_ref());
         let reason = match history.last_census() {
             _ if suspects.is_empty() => Some(Waived::new(
                 Waiver::NearlyFull,
                 format!("{} is nearly full, so files go elsewhere by design", full[0]),
             )),
+            _ if held_back.is_some() => held_back.map(|why| Waived::new(Waiver::BalancerHeldBack, why)),
             None => return Load::LacksCensus,
             Some(census) => match criteria.beyond_promise(&spread, &suspects, census, &history.state().model.tree) {
                 Some(Ok(significant)) => return Load::Uneven { spread, significant },

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::check::criteria::{Significant, Suspect};
 use crate::check::{Criteria, Failure, Input, Stage, Verdict, Waived};
 use crate::history::{Checkpoint, Event, History, Need, Sample, Sequence, Spread};
-use crate::program::{NodeId, Role};
+use crate::program::{Bytes, NodeId, Role};
 use crate::waivers::Waiver;
 
 /// Nearly every sequence loads some node more than others, and a probe takes seconds. So a search waits this long
@@ -23,8 +23,24 @@ pub fn check(input: &Input) -> Verdict {
     let criteria = Criteria::new(input.history.head(), sequence.tests);
     let windows =
         input.answers().filter_map(|event| if let Event::Window(window) = event { Some(window) } else { None });
-    let rule = if criteria.is_calibrated() { calibrated } else { paper };
-    rule(input, &criteria, sequence, &Vec::from_iter(windows))
+    let (windows, known) = (Vec::from_iter(windows), &input.history.state().known_cases);
+    if known.contains("work") {
+        return Waived::new(Waiver::KnownImbalance, "the work is uneven from a known case").into();
+    }
+    if !criteria.is_calibrated() {
+        return paper(input, &criteria, sequence, &windows);
+    }
+    // New files then do not go by capacity, and the work of storage nodes follows them.
+    let mut volumes = windows.first().copied().unwrap_or(&sequence.window).volumes();
+    let excuse = match volumes.find(|load| load.is_nearly_full_with(Bytes::ZERO)) {
+        Some(full) => Waived::new(Waiver::NearlyFull, format!("{} turns new files away", full.volume)),
+        None if known.contains("storage") => Waived::new(Waiver::KnownImbalance, "new files follow a known case"),
+        None => return calibrated(input, &criteria, sequence, &windows),
+    };
+    match calibrated(input, &criteria.without_storage_work(), sequence, &windows) {
+        Verdict::Pass if criteria.working_roles().contains(&Role::Storage) => excuse.into(),
+        verdict => verdict,
+    }
 }
 
 fn calibrated(input: &Input, criteria: &Criteria, sequence: &Sequence, windows: &[&Sample]) -> Verdict {

@@ -1,0 +1,48 @@
+//! Which lines of the daemons' logs tell why something has failed.
+
+use super::client::log_of;
+use super::last_run::Level;
+use super::planner::{GlusterPlanner, MOUNT};
+use super::server::{self, servers_of};
+use crate::adapter::container::{CLIENT, Fleet};
+use crate::docker::Node;
+use crate::error::ClusterResult;
+use crate::history::{Complaint, Subject};
+use crate::program::Role;
+
+pub const REBALANCE_LOG: &str = "themis-rebalance.log";
+const MOST: usize = 20;
+
+pub fn about(fleet: &Fleet, planner: &GlusterPlanner, subject: &Subject) -> ClusterResult<Vec<Complaint>> {
+    let servers: Vec<&Node> = planner.topology.nodes(Role::Storage).flat_map(|node| servers_of(fleet, node)).collect();
+    match subject {
+        Subject::Operation(path) => {
+            let mut all = server::complaints(fleet.node(CLIENT), &log_of(MOUNT), &[Level::Error, Level::Warning])?;
+            let is_part = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+            let names_it = |line: &str| line.split(path.as_str()).skip(1).any(|rest| !rest.starts_with(is_part));
+            all.retain(|complaint| names_it(&complaint.line));
+            Ok(telling(all))
+        }
+        Subject::Migration => of_daemons(&servers, REBALANCE_LOG),
+        Subject::Heal => of_daemons(&servers, "glustershd.log"),
+    }
+}
+
+/// The errors in one log of each of these servers, the earliest first.
+pub fn of_daemons(servers: &[&Node], log: &str) -> ClusterResult<Vec<Complaint>> {
+    let each = servers.iter().map(|server| server::complaints(server, log, &[Level::Error]));
+    let mut all = each.collect::<ClusterResult<Vec<_>>>()?.concat();
+    // The time follows the host.
+    all.sort_by_cached_key(|complaint| complaint.line.split_once('[').map(|(_, rest)| rest.to_owned()));
+    Ok(telling(all))
+}
+
+/// Without those of the layers that only pass an error on, or that tell of a connection.
+fn telling(mut all: Vec<Complaint>) -> Vec<Complaint> {
+    const RELAYS: [&str; 7] = ["fuse_", "client", "socket_", "rpc_", "saved_frames", "mgmt_", "__"];
+    all.retain(|Complaint { site, .. }| {
+        site.starts_with("__dht") || !RELAYS.iter().any(|relay| site.starts_with(relay))
+    });
+    all.truncate(MOST);
+    all
+}

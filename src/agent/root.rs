@@ -1,0 +1,51 @@
+//! One way to reach the file tree, whichever kind of client that takes.
+
+use std::io::{self, ErrorKind};
+
+use super::mount_root::MountRoot;
+use super::verify::{self, Actual, TreeReader};
+use super::{Progress, Root, files};
+use crate::history::Damage;
+use crate::program::{Bytes, Expected, FileOp, FsPath, Outcome, Retry, Stamp};
+
+impl Root {
+    pub(super) fn run(&self, op: &FileOp, stamp: Stamp, progress: Progress) -> Outcome {
+        match self {
+            Self::Mount(path) => files::run(&MountRoot::new(path), op, stamp, progress),
+            Self::WebHdfs(hdfs) => hdfs.run(op, stamp, progress),
+            Self::Objects(objects) => objects.run(op, stamp, progress),
+        }
+    }
+
+    pub(super) fn verify(&self, expected: &[(FsPath, Expected)], whole: bool, progress: Progress) -> Vec<Damage> {
+        match self {
+            Self::Mount(path) => verify::run(&MountRoot::new(path), expected, whole, progress),
+            Self::WebHdfs(hdfs) => verify::run(hdfs, expected, whole, progress),
+            Self::Objects(objects) => verify::run(objects, expected, whole, progress),
+        }
+    }
+
+    pub(super) fn retry(&self, retry: &Retry, progress: Progress) -> Outcome {
+        match retry.remainder(|path| self.length_of(path)) {
+            Err(error) => Outcome::refused(format!("{}: {error}", retry.path)),
+            Ok(None) => Outcome::Done,
+            Ok(Some(action)) => {
+                self.run(&FileOp { action, path: retry.path.clone(), batch: None }, retry.stamp, progress)
+            }
+        }
+    }
+
+    fn length_of(&self, path: &FsPath) -> io::Result<Option<Bytes>> {
+        let actual = match self {
+            Self::Mount(mount) => MountRoot::new(mount).stat(path),
+            Self::WebHdfs(hdfs) => hdfs.stat(path),
+            Self::Objects(objects) => objects.stat(path),
+        };
+        match actual {
+            Ok(Actual::File { length, .. }) => Ok(Some(Bytes(length))),
+            Ok(_) => Ok(Some(Bytes::ZERO)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The balancer's word agrees with the disks, with its processes and with its own log.
+
+use crate::check::moves::Moves;
+use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived};
+use crate::history::{Checkpoint, Discrepancy, EndedMigration, Gives, Need};
+use crate::waivers::Waiver;
+
+pub fn check(input: &Input) -> Verdict {
+    let census = Need::Census { deep: false };
+    let last = match (input.checkpoint, &input.history.state().last_migration) {
+        // Nothing is wrong yet. This is what its moves will be counted against.
+        (Checkpoint::Rebalancing, _) if input.asked.is_empty() && input.gives(Gives::Moves) => {
+            return Verdict::Need(vec![Need::Sample, census]);
+        }
+        (Checkpoint::MigrationEnded, Some(last)) => last,
+        _ => return Verdict::Pass,
+    };
+    if input.asked.is_empty() && Moves::start(input).is_some() {
+        return Verdict::Need(vec![Need::SampleAtRest, census]);
+    }
+    let miscount =
+        Moves::of(input).filter(|_| input.gives(Gives::MoveCounts)).and_then(|moves| miscount(&moves, input));
+    let is_explained = |(discrepancy, _): &&(Discrepancy, String)| {
+        last.migration.was_disturbed || (*discrepancy == Discrepancy::WorkLeft && last.migration.had_clients)
+    };
+    let (explained, wrong): (Vec<_>, Vec<_>) =
+        last.report.discrepancies.iter().chain(&miscount).partition(is_explained);
+    let waived = explained.first().map(|(_, text)| Waived::new(Waiver::DisturbedStatus, text).into());
+    input.first_new(wrong.into_iter().map(|found| failure(found, last, input))).or(waived).unwrap_or(Verdict::Pass)
+}
+
+fn miscount(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
+    let (report, arrived) = (&moves.last.report, moves.arrived.len() as u64);
+    let text = |counted| {
+        format!("The balancer counts {counted} moves, and by a census before and after there were {arrived}.")
+    };
+    // A move that it has given up on may still have gone through.
+    if arrived > report.moved + report.skipped && moves.was_at_rest() {
+        return Some((Discrepancy::Undercount, text(report.moved)));
+    }
+    // A census leaves out names with no data. A balancer with no rule may move one unit several times.
+    let unseen = input.tree().entries().count().saturating_sub(moves.after.1.units.len()) as u64;
+    let is_over =
+        if input.gives(Gives::Homes) { report.moved > arrived + unseen } else { report.moved > 0 && arrived == 0 };
+    is_over.then(|| (Discrepancy::Overcount, text(report.moved)))
+}
+
+fn failure((discrepancy, text): &(Discrepancy, String), last: &EndedMigration, input: &Input) -> Failure {
+    let says = match discrepancy {
+        Discrepancy::WorkLeft => "says that it has completed, with work left",
+        Discrepancy::NoProcess => "stays in progress, with no process",
+        Discrepancy::ContradictsLog => "has failed by its status, and completed by its log",
+        Discrepancy::Undercount => "counts fewer moves than it made",
+        Discrepancy::Overcount => "counts more moves than it made",
+    };
+    let signature = Signature::new(Kind::Status, [discrepancy])
+        .with(Detail::During, last.migration.purpose)
+        .with(Detail::Fault, input.history.state().past_faults);
+    Failure::new(signature, format!("A {} {says}", last.migration.purpose), [text.clone()]).harmless()
+}

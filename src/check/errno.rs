@@ -1,0 +1,62 @@
+//! The short name of an error, from the text that a client or a daemon gives for it.
+
+/// As glibc words them on Linux, where every node runs.
+const ERRORS: [(&str, &str); 24] = [
+    ("EPERM", "Operation not permitted"),
+    ("ENOENT", "No such file or directory"),
+    ("EINTR", "Interrupted system call"),
+    ("EIO", "Input/output error"),
+    ("ENXIO", "No such device or address"),
+    ("EBADF", "Bad file descriptor"),
+    ("EAGAIN", "Resource temporarily unavailable"),
+    ("ENOMEM", "Cannot allocate memory"),
+    ("EACCES", "Permission denied"),
+    ("EBUSY", "Device or resource busy"),
+    ("EEXIST", "File exists"),
+    ("EXDEV", "Invalid cross-device link"),
+    ("ENOTDIR", "Not a directory"),
+    ("EISDIR", "Is a directory"),
+    ("EINVAL", "Invalid argument"),
+    ("ENOSPC", "No space left on device"),
+    ("EROFS", "Read-only file system"),
+    ("ENOTEMPTY", "Directory not empty"),
+    ("ENODATA", "No data available"),
+    ("EBADFD", "File descriptor in bad state"),
+    ("ENOTSUP", "Operation not supported"),
+    ("ENOTCONN", "Transport endpoint is not connected"),
+    ("ESTALE", "Stale file handle"),
+    ("EDQUOT", "Disk quota exceeded"),
+];
+
+/// Such as `EIO`, `IOException`, `HTTP 503` or `errno 110`. `text` must not hold a name that a user chose before it.
+pub fn error_name(text: &str) -> String {
+    let number_after = |mark: &str| text.split_once(mark)?.1.split(|c: char| !c.is_ascii_digit()).next();
+    let exception = text.split(':').next().filter(|word| word.ends_with("Exception") && !word.contains(' '));
+    let known = || ERRORS.iter().find(|(_, words)| text.contains(words)).map(|(name, _)| *name);
+    (exception.or_else(known).map(str::to_owned))
+        .or_else(|| number_after("os error ").map(|number| format!("errno {number}")))
+        .or_else(|| number_after("HTTP ").map(|status| format!("HTTP {status}")))
+        .unwrap_or_else(|| "other".to_owned())
+}
+
+/// Whether a lack of room could give this error. A system with no errno may say so in any words.
+pub fn may_mean_no_room(name: &str) -> bool {
+    matches!(name, "ENOSPC" | "EDQUOT") || ERRORS.iter().all(|(other, _)| *other != name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_client_s_words_give_a_name() {
+        let texts = [
+            "Stale file handle (os error 116)",
+            "IOException: /f: No such file or directory",
+            "HTTP 503 Service Unavailable",
+            "Connection timed out (os error 110)",
+            "the NameNode answers false",
+        ];
+        assert_eq!(texts.map(error_name), ["ESTALE", "IOException", "HTTP 503", "errno 110", "other"]);
+    }
+}

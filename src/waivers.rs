@@ -83,7 +83,7 @@ table! {
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L915-L937";
     BalancerHeldBack, ANY, "The balancer moved nothing while, by design, it waits for the nodes to report their blocks.",
         "https://github.com/apache/hadoop/pull/3883";
-    KnownImbalance, ANY, "The round has gone past a known imbalance, so that load is not judged again in it.",
+    KnownImbalance, ANY, "The round has gone past a known case that skews a load, so that load is not judged again in it.",
         "None upstream: the known case keeps the load uneven";
     Chance, ANY, "Random placement of the same units could give this load.",
         "https://doi.org/10.1214/aoms/1177729330";

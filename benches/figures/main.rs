@@ -9,6 +9,7 @@ mod long_runs;
 mod metadata;
 mod numbers;
 mod overhead;
+mod pairs;
 mod policies;
 mod scaling;
 mod search;
@@ -30,6 +31,8 @@ enum Name {
     Thresholds,
     /// Campaigns on 2,000 healthy configurations
     Healthy,
+    /// Whether accepting one planted bug hides it, and no other
+    Pairs,
     /// The four ways to divide a namespace
     Metadata,
     /// Time and memory by the size of a cluster and the length of a campaign
@@ -68,7 +71,7 @@ pub struct Args {
     /// Of `jobs` and `memory`, the length of each campaign
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     minutes: Option<u32>,
-    /// Of `strategies`, `ideas` and `linear`, only the rows whose names begin like one of these
+    /// Of `strategies`, `ideas`, `linear` and `pairs`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// Set one config key in every campaign
@@ -95,6 +98,7 @@ fn main() -> Result<()> {
         Name::Weights => search::weights(&args),
         Name::Thresholds => detection::thresholds(&args),
         Name::Healthy => detection::healthy(&args),
+        Name::Pairs => pairs::measure(&args),
         Name::Metadata => metadata::compare(&args),
         Name::Scaling => scaling::measure(&args),
         Name::Linear => linear::measure(&args),

@@ -244,9 +244,9 @@ mod tests {
     use std::os::unix::fs::{FileExt, PermissionsExt};
 
     use super::*;
-    use crate::agent::files;
     use crate::agent::mount_root::MountRoot;
-    use crate::program::{Op, Outcome, Stamp, Tree};
+    use crate::agent::{Root, files};
+    use crate::program::{Bytes, FileOp, Op, Outcome, Retry, Stamp, Tree};
 
     const LINES: &[&str] = &[
         "mkdir /d",
@@ -290,6 +290,91 @@ mod tests {
     #[test]
     fn the_model_agrees_with_a_real_file_system() {
         assert_eq!(damage_after(|_| ()), []);
+    }
+
+    /// `/f` and `/g` hold 5,000 bytes, and `line` then fails. `left` is what it has done all the same.
+    fn after_failure(line: &str, left: impl FnOnce(&MountRoot)) -> (Vec<DamageKind>, Outcome) {
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+        let dir = tempfile::tempdir().unwrap();
+        let (path, mut tree) = (dir.path().to_str().unwrap(), Tree::default());
+        let (mount, root) = (MountRoot::new(path), Root::Mount(path.to_owned()));
+        for (line, stamp) in [("create /f 5000", Stamp(1)), ("create /g 5000", Stamp(2))] {
+            tree.apply(&op(line), stamp, &files::run(&mount, &op(line), stamp, &|| ()));
+        }
+        let (failed, mut whole) = (op(line), tree.clone());
+        whole.apply(&failed, Stamp(3), &Outcome::Done);
+        tree.apply(&failed, Stamp(3), &Outcome::refused("EIO"));
+        left(&mount);
+        let harms: Vec<_> = run(&mount, &tree.expected(), true, &|| ()).iter().map(|damage| damage.harm).collect();
+        let retry = Retry { path: failed.path, action: failed.action, stamp: Stamp(3), length: Bytes(5000) };
+        let outcome = root.retry(&retry, &|| ());
+        if harms.is_empty() {
+            assert_eq!([&whole, &tree].map(|tree| run(&mount, &tree.expected(), true, &|| ())), [[], []], "{line}");
+        }
+        (harms, outcome)
+    }
+
+    fn op(line: &str) -> FileOp {
+        let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
+        op
+    }
+
+    #[test]
+    fn a_failed_operation_may_leave_any_part_of_itself_and_a_retry_completes_it() {
+        for (line, part) in [
+            ("create /n 900", "create /n 100"),
+            ("append /f 900", "append /f 100"),
+            ("overwrite /f 9000", "overwrite /f 100"),
+            ("truncate-overwrite /f 900", "truncate /f 0"),
+            ("setattr /f mode=600", "setattr /f mode=600"),
+            ("rename /f /g", "rename /f /g"),
+            ("link /f /n", "link /f /n"),
+            ("symlink /f /n", "symlink /f /n"),
+            ("delete /f", "delete /f"),
+            ("mkdir /n", "mkdir /n"),
+        ] {
+            for part in ["open /f", part, line] {
+                let ended = after_failure(line, |mount| _ = files::run(mount, &op(part), Stamp(3), &|| ()));
+                assert_eq!(ended, (Vec::new(), Outcome::Done), "{line} as far as {part}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_failed_operation_may_leave_nothing_else() {
+        for (line, left, harm) in [
+            ("append /f 900", "append /f 901", DamageKind::Torn),
+            ("append /f 900", "truncate /f 4999", DamageKind::Torn),
+            ("append /f 900", "overwrite /f 100", DamageKind::Torn),
+            ("append /f 900", "delete /f", DamageKind::Missing),
+            ("setattr /f mode=600", "setattr /f mode=400", DamageKind::Torn),
+            ("delete /f", "truncate /f 0", DamageKind::Torn),
+            ("rename /f /g", "delete /g", DamageKind::Missing),
+        ] {
+            assert_eq!(
+                after_failure(line, |mount| _ = files::run(mount, &op(left), Stamp(3), &|| ())).0,
+                [harm],
+                "{line}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_name_may_be_listed_only_once() {
+        struct Stutters;
+        impl TreeReader for Stutters {
+            fn stat(&self, _: &FsPath) -> io::Result<Actual> {
+                Ok(Actual::Symlink("f".to_owned()))
+            }
+            fn read(&self, _: &FsPath) -> io::Result<impl Read> {
+                Ok(io::empty())
+            }
+            fn list(&self, _: &FsPath, _: Progress) -> io::Result<Vec<Vec<u8>>> {
+                Ok([".", "..", "s", "s"].map(Vec::from).to_vec())
+            }
+        }
+        let damage = run(&Stutters, &[("/s".parse().unwrap(), Expected::Symlink("f".to_owned()))], true, &|| ());
+        assert_eq!(Vec::from_iter(damage.iter().map(|one| one.harm)), [DamageKind::Twice]);
     }
 
     #[test]

@@ -11,7 +11,7 @@ use super::{Notice, Testbed};
 use crate::check::{Conclusion, Failure, Pattern};
 use crate::docker::Containers;
 use crate::exec::{self, Executor, Flow, Phase, Recorder};
-use crate::history::{Event, Head, Recording};
+use crate::history::{Checkpoint, EndCause, Event, Head, Record, Recording};
 use crate::program::Operator;
 use crate::store::{Case, Journal, Log};
 use crate::waivers::Waiver;
@@ -92,7 +92,10 @@ impl<'a> Round<'a> {
         let (history, passed) = (&recorder.history, &recorder.monitor.passed);
         let case = |(nth, Passed { failure, steps, records, .. }): (usize, &Passed)| {
             let (steps, known) = (history.state().steps[..*steps].to_vec(), patterns(&passed[..nth]));
-            let history = Recording { head: history.head().clone(), records: history.records()[..*records].to_vec() };
+            let mut history =
+                Recording { head: history.head().clone(), records: history.records()[..*records].to_vec() };
+            let end = Checkpoint::End { cause: EndCause::Verdict(failure.title.clone()), outage: None };
+            history.records.push(Record { at: history.records[records - 1].at, event: Event::Checkpoint(end) });
             case(failure.clone(), Log { steps, known, ..self.head.clone() }, history, daemon_logs.clone())
         };
         passed.iter().enumerate().map(case).collect()

@@ -63,7 +63,7 @@ pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State)
                 .with_or_none(Detail::Error, error)
                 .with_or_none(Detail::During, state.unread_migration)
                 .with(Detail::Fault, state.past_faults);
-            let after = operator.map(|operator| format!(" after `{operator}` during a migration")).unwrap_or_default();
+            let after = operator.map(|operator| format!(" after {operator} during a migration")).unwrap_or_default();
             let sequel = Sequel::GoesOn(damage.iter().map(|one| one.path.clone()).collect());
             Failure { sequel, ..Failure::new(signature, title + after.as_str(), reasons(&damage, tree)) }
         };

@@ -33,6 +33,19 @@ impl<'a> Moves<'a> {
         Some(Self { last, before, after, arrived: after.1.units.iter().filter(has_arrived).collect() })
     }
 
+    /// Of the copies that a second rebalance has moved: those that the first had left away from home, and the others.
+    pub fn left_over_and_not(&self) -> (Vec<&'a Unit>, Vec<&'a Unit>) {
+        let away = self.before.1.units.iter().filter(|unit| unit.home.is_some_and(|home| home != unit.volume));
+        let due: BTreeSet<_> = away.map(|unit| (unit.name(), unit.home)).collect();
+        self.arrived.iter().partition(|unit| due.contains(&(unit.name(), Some(unit.volume))))
+    }
+
+    /// Whether the first of two rebalances may have found no room for one of `units`.
+    pub fn first_lacked_room(&self, units: &[&Unit], input: &Input) -> bool {
+        let earlier = self.last.previous_start.and_then(|start| input.history.census_at(start));
+        units.iter().any(|unit| had_no_room(unit.volume, unit, earlier.map(|(sample, _)| sample), self.after.0))
+    }
+
     /// Whether just the same units are there, with as many copies. If not, the system was still deleting or repairing.
     pub fn was_at_rest(&self) -> bool {
         let counts = |census| Vec::from_iter(places(census).into_iter().map(|(name, places)| (name, places.len())));

@@ -5,6 +5,7 @@ use std::fmt;
 
 use strum::VariantArray;
 
+use super::signature::{ORPHANED, family};
 use super::{Cause, Detail, Flaw, Kind, Signature, as_slug};
 
 const FORM: &str = "the form is `known KIND [KEY=VALUE]...`, as in `known storage cause=stranded tag=hard-linked`";
@@ -27,23 +28,16 @@ impl Pattern {
         let has_one = |(detail, values): (&Detail, &Vec<String>)| {
             signature.details.get(detail).is_some_and(|own| values.iter().any(|value| as_slug(value) == as_slug(own)))
         };
-        let is_of = |(kind, cause): (Kind, Option<Cause>)| {
-            let own = if self.kind == Kind::Placement {
-                (Kind::Storage, Some(Cause::Stranded))
-            } else {
-                (self.kind, self.cause)
-            };
-            own.0 == kind && own.1.is_none_or(|own| Some(own) == cause)
-        };
-        // Copies that are left over are orphaned space, whether or not there are enough of them for an imbalance.
-        let is_left_over =
-            signature.kind == Kind::Copies && [Flaw::TooMany, Flaw::Orphaned].iter().any(|flaw| has(&flaw.to_string()));
-        if is_left_over && self.cause == Some(Cause::Orphaned) {
-            return self.kind == Kind::Storage
-                && self.details.is_empty()
-                && self.tags.as_ref().is_none_or(Vec::is_empty);
+        let (kind, cause) = family(self.kind, self.cause, self.tags.iter().flatten());
+        // Release 1 saw a copy too many only as orphaned space.
+        let is_surplus = signature.kind == Kind::Copies && has(&Flaw::TooMany.to_string());
+        if (kind, cause) == ORPHANED && self.kind != signature.kind {
+            return signature.family() == ORPHANED || is_surplus;
         }
-        is_of(signature.family()) && self.tags.as_ref().is_none_or(has_tags) && self.details.iter().all(has_one)
+        let is_of =
+            |(other, its_cause): (Kind, Option<Cause>)| kind == other && cause.is_none_or(|_| cause == its_cause);
+        let is_of_its_kind = is_of(signature.family()) || is_of((signature.kind, signature.cause));
+        is_of_its_kind && self.tags.as_ref().is_none_or(has_tags) && self.details.iter().all(has_one)
     }
 
     /// From the words after `known` in a log.

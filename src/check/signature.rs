@@ -13,6 +13,7 @@ use crate::program::{Consistency, Mark};
 
 /// The value of a detail that does not apply.
 pub const NONE: &str = "none";
+pub(super) const ORPHANED: (Kind, Option<Cause>) = (Kind::Storage, Some(Cause::Orphaned));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
 #[serde(rename_all = "snake_case")]
@@ -185,14 +186,14 @@ impl Signature {
         self.with_or_none(Detail::Site, complaint.map(|complaint| &complaint.site)).with_or_none(Detail::Error, error)
     }
 
-    /// Misplaced files are the same failure whether or not there are enough of them for an imbalance.
+    /// Misplaced files, or data that belongs to none, are one failure whether or not they amount to an imbalance.
     pub fn family(&self) -> (Kind, Option<Cause>) {
-        if self.kind == Kind::Placement { (Kind::Storage, Some(Cause::Stranded)) } else { (self.kind, self.cause) }
+        family(self.kind, self.cause, &self.tags)
     }
 
     /// One shared tag is enough: the others may be there by coincidence. Each detail that both have must agree.
     pub fn matches(&self, other: &Self) -> bool {
-        let alike = self.tags == other.tags || !self.tags.is_disjoint(&other.tags);
+        let alike = self.tags == other.tags || !self.tags.is_disjoint(&other.tags) || self.family() == ORPHANED;
         let agrees = |(detail, own): (&Detail, &String)| other.details.get(detail).is_none_or(|value| value == own);
         self.family() == other.family() && alike && self.details.iter().all(agrees)
     }
@@ -213,7 +214,7 @@ impl Signature {
         self.details.get(&detail).filter(|value| *value != NONE)
     }
 
-    /// The details that an id has after its tag, each after a hyphen.
+    /// The details that an `expect` line may name after the tag, each after a hyphen.
     pub fn suffix(&self) -> String {
         let named = [Detail::Operation, Detail::Error, Detail::Site].into_iter().filter_map(|key| self.detail(key));
         named.map(|value| format!("-{}", as_slug(value))).collect()
@@ -223,8 +224,10 @@ impl Signature {
     pub fn slug(&self) -> String {
         let parts =
             [Some(self.kind.to_string()), self.cause.map(|cause| cause.to_string()), self.tags.first().cloned()];
+        // The tags of these two say next to nothing.
+        let suffix = if matches!(self.kind, Kind::Error | Kind::Migration) { self.suffix() } else { String::new() };
         let head = parts.into_iter().flatten().collect::<Vec<_>>().join("-");
-        head.replace(|c: char| !c.is_ascii_alphanumeric(), "-") + self.suffix().as_str()
+        head.replace(|c: char| !c.is_ascii_alphanumeric(), "-") + suffix.as_str()
     }
 
     /// `title`, and then the error and the site.
@@ -232,6 +235,18 @@ impl Signature {
         let site = self.detail(Detail::Site).map(|site| format!("in {site}"));
         let words: Vec<String> = self.detail(Detail::Error).cloned().into_iter().chain(site).collect();
         if words.is_empty() { title.to_owned() } else { format!("{title} ({})", words.join(" ")) }
+    }
+}
+
+pub(super) fn family<'a>(
+    kind: Kind,
+    cause: Option<Cause>,
+    tags: impl IntoIterator<Item = &'a String>,
+) -> (Kind, Option<Cause>) {
+    match kind {
+        Kind::Placement => (Kind::Storage, Some(Cause::Stranded)),
+        Kind::Copies if tags.into_iter().any(|tag| as_slug(tag) == Flaw::Orphaned.to_string()) => ORPHANED,
+        _ => (kind, cause),
     }
 }
 

@@ -131,6 +131,12 @@ impl<'a> Input<'a> {
         self.history.head().promise.gives.contains(&evidence)
     }
 
+    /// Whether the round has gone past a known case after which the bytes on the volumes say nothing more.
+    pub(super) fn has_known_imbalance(&self) -> bool {
+        let known = &self.history.state().known_cases;
+        ["storage", "copies", "data_loss", "failed_operation"].iter().any(|checker| known.contains(*checker))
+    }
+
     /// The first of `failures` that has not been gone past as a known case at this checkpoint.
     pub(super) fn first_new(&self, failures: impl IntoIterator<Item = Failure>) -> Option<Verdict> {
         let mut failures = failures.into_iter();

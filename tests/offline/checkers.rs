@@ -1,5 +1,7 @@
 //! Each checker on histories that were recorded from real clusters. `tests/fixtures/v1/histories/README.md` says how.
 
+use std::collections::BTreeMap;
+
 use themis::check::{Conclusion, Rechecked, checkers, recheck};
 use themis::history::{Checkpoint, Crash, Event, Found, Record, Recording, Sample};
 use themis::program::Bytes;
@@ -9,9 +11,9 @@ use themis::waivers::Waiver;
 use crate::harness::{Workdir, in_repo};
 
 /// A checker, a history, and its verdict on it: the id of a failure, or the start of why there is none.
-const FAILING: [(&str, &str, &str); 13] = [
+const FAILING: [(&str, &str, &str); 20] = [
     ("crash", "hdfs-17648", "crash-balancer-in-DefaultMetricsSystem-newSourceName"),
-    ("outage", "gluster-paused", "no verdict: `create /g 1KiB count=4` made no progress for 4s, while s1b was paused"),
+    ("outage", "gluster-outage", "no verdict: `create /g 1KiB count=4` made no progress for 4s, while s1b was paused"),
     ("hang", "gluster-unhealed-symlinks", "hang-heal"),
     ("completeness", "gluster-heal-refused", "no verdict: gluster volume heal themis: "),
     ("completeness", "gluster-full-brick", "no verdict: `append /f 32MiB` failed: "),
@@ -23,11 +25,18 @@ const FAILING: [(&str, &str, &str); 13] = [
     ("drain", "gluster-failed-drain", "migration-removal"),
     ("storage", "gluster-hard-links", "storage-stranded-hard-linked"),
     ("work", "ceph-pinned", "network-management"),
+    ("rebalance", "gluster-2317", "migration-rebalance-einval-dht-migrate-file"),
+    ("errors", "gluster-2187", "error-transient-create-eio"),
+    ("namespace", "gluster-ghost-names", "namespace-unexpected"),
+    ("copies", "hdfs-16423", "copies-too-many"),
+    ("placement", "gluster-few-links", "placement-hard-linked"),
+    ("status", "gluster-undercount", "status-undercount"),
+    ("convergence", "gluster-restless", "convergence-restless"),
 ];
 
 /// A checker, a history in which it finds nothing, and an event that shows that it had something to judge there.
 type Healthy = (&'static str, &'static str, fn(&Event) -> bool);
-const HEALTHY: [Healthy; 11] = [
+const HEALTHY: [Healthy; 17] = [
     ("crash", "hdfs-16456", |event| matches!(event, Event::Crashes(_))),
     ("outage", "gluster-healed-holes", |event| *event == Event::Healed),
     ("hang", "hdfs-16456", |event| matches!(event, Event::MigrationAwaited { .. })),
@@ -43,24 +52,38 @@ const HEALTHY: [Healthy; 11] = [
     ("drain", "gluster-drain", |event| *event == Event::Checkpoint(Checkpoint::MigrationEnded)),
     ("storage", "gluster-large-files", |event| matches!(event, Event::Census(_))),
     ("work", "gluster-no-links", |event| matches!(event, Event::Window(_))),
+    ("errors", "gluster-no-room", |event| matches!(event, Event::Checkpoint(Checkpoint::OperationFailed { .. }))),
+    ("namespace", "gluster-rebalanced", |event| matches!(event, Event::ReadBack { whole: true, .. })),
+    ("copies", "gluster-rebalanced", |event| matches!(event, Event::Audit(audit) if audit.units.len() > 100)),
+    (
+        "placement",
+        "gluster-rebalanced",
+        |event| matches!(event, Event::Census(census) if census.units[0].home.is_some()),
+    ),
+    ("status", "gluster-rebalanced", |event| *event == Event::Checkpoint(Checkpoint::Rebalancing)),
+    (
+        "convergence",
+        "gluster-rebalanced",
+        |event| matches!(event, Event::Asked { checker, .. } if checker == "convergence"),
+    ),
 ];
 
 fn path_of(name: &str) -> String {
     in_repo(&format!("tests/fixtures/v1/histories/{name}.jsonl.gz"))
 }
 
-fn recorded(name: &str) -> Recording {
+pub fn recorded(name: &str) -> Recording {
     read_history(path_of(name).as_ref()).unwrap()
 }
 
 /// With `edit` applied to each event, the latest first.
-fn edited(name: &str, mut edit: impl FnMut(&mut Event)) -> Rechecked {
+pub fn edited(name: &str, mut edit: impl FnMut(&mut Event)) -> Rechecked {
     let mut recording = recorded(name);
     recording.records.iter_mut().rev().for_each(|record| edit(&mut record.event));
     recheck(recording)
 }
 
-fn with_samples(name: &str, edit: impl Fn(&mut Sample)) -> Rechecked {
+pub fn with_samples(name: &str, edit: impl Fn(&mut Sample)) -> Rechecked {
     edited(name, |event| {
         if let Event::Sample(sample) = event {
             edit(sample)
@@ -69,14 +92,14 @@ fn with_samples(name: &str, edit: impl Fn(&mut Sample)) -> Rechecked {
 }
 
 /// Each volume in turn is this full.
-fn fill(sample: &mut Sample, shares: &[f64]) {
+pub fn fill(sample: &mut Sample, shares: &[f64]) {
     let volumes = sample.nodes.iter_mut().flat_map(|node| &mut node.volumes);
     volumes
         .zip(shares.iter().cycle())
         .for_each(|(load, share)| load.used = Bytes((load.capacity.0 as f64 * share) as u64));
 }
 
-fn verdict(rechecked: &Rechecked) -> String {
+pub fn verdict(rechecked: &Rechecked) -> String {
     match &rechecked.review.conclusion {
         Conclusion::Pass => "pass".to_owned(),
         Conclusion::Fail(failure) => failure.signature.slug(),
@@ -85,7 +108,7 @@ fn verdict(rechecked: &Rechecked) -> String {
 }
 
 #[track_caller]
-fn assert_waived(rechecked: Rechecked, waiver: Waiver) {
+pub fn assert_waived(rechecked: Rechecked, waiver: Waiver) {
     assert!(!matches!(rechecked.review.conclusion, Conclusion::Fail(_)), "{rechecked:?}");
     assert!(rechecked.review.waived.iter().any(|waived| waived.waiver == waiver), "{rechecked:?}");
 }
@@ -106,10 +129,10 @@ fn each_checker_is_silent_on_a_healthy_cluster() {
         let recording = recorded(name);
         assert!(recording.records.iter().any(|record| is_evidence(&record.event)), "{checker} on {name}");
         let rechecked = recheck(recording);
-        // The append of that log fails, as it must.
+        // The append of those logs fails, as it must.
         assert_eq!(
             rechecked.checker,
-            (name == "gluster-full-brick").then_some("completeness"),
+            ["gluster-full-brick", "gluster-no-room"].contains(&name).then_some("completeness"),
             "{name}: {rechecked:?}"
         );
     }
@@ -132,7 +155,7 @@ fn the_command_gives_the_same_verdicts() {
             .contains("hard-linked files on the wrong volumes (checker storage)")
     );
     assert!(check("gluster-large-files").exits(0).stdout.contains("waived: chance 1"));
-    assert!(check("gluster-paused").exits(3).stdout.starts_with("no verdict"));
+    assert!(check("gluster-outage").exits(3).stdout.starts_with("no verdict"));
 }
 
 #[test]
@@ -142,8 +165,10 @@ fn what_was_let_go_on_a_real_cluster_names_its_waiver() {
         ("gluster-preallocated", Waiver::Preallocated),
         ("gluster-healed-holes", Waiver::ResizedByFault),
         ("gluster-power-loss", Waiver::UnsyncedData),
-        ("gluster-full-brick", Waiver::FailedOperation),
-        ("gluster-paused", Waiver::Outage),
+        ("gluster-no-room", Waiver::NoRoom),
+        ("gluster-min-free-disk", Waiver::NearlyFull),
+        ("hdfs-held-back", Waiver::BalancerHeldBack),
+        ("gluster-outage", Waiver::Outage),
         ("gluster-heal-refused", Waiver::Refused),
     ] {
         assert_waived(recheck(recorded(name)), waiver);
@@ -151,8 +176,10 @@ fn what_was_let_go_on_a_real_cluster_names_its_waiver() {
 }
 
 #[test]
-fn damage_counts_only_if_the_second_read_finds_it_too() {
-    for name in ["gluster-stale-commit-hash", "gluster-lost-file"] {
+fn damage_is_data_loss_only_if_the_second_read_finds_it_too() {
+    for (name, wanted) in
+        [("gluster-stale-commit-hash", "error-transient-open-unreachable"), ("gluster-lost-file", "no verdict")]
+    {
         let mut is_last = true;
         let repaired = edited(name, |event| {
             if let Event::ReadBack { damage, .. } = event
@@ -161,18 +188,15 @@ fn damage_counts_only_if_the_second_read_finds_it_too() {
                 damage.clear();
             }
         });
-        assert_waived(repaired, Waiver::SecondRead);
+        assert!(verdict(&repaired).starts_with(wanted), "{repaired:?}");
     }
 }
 
 #[test]
 fn a_history_that_was_cut_short_for_a_verdict_never_passes() {
-    let mut is_last = true;
-    let repaired = edited("gluster-lost-file", |event| {
-        if let Event::ReadBack { damage, .. } = event
-            && std::mem::take(&mut is_last)
-        {
-            damage.clear();
+    let repaired = edited("gluster-failed-drain", |event| {
+        if let Event::MigrationAwaited { report: Some(report), .. } = event {
+            (report.completed, report.removal_abandoned) = (true, false);
         }
     });
     assert!(verdict(&repaired).starts_with("no verdict: no checker fails, but"), "{repaired:?}");
@@ -199,19 +223,6 @@ fn a_failed_migration_is_waived_only_on_a_nearly_full_cluster() {
 }
 
 #[test]
-fn a_failed_rebalance_is_waived_only_if_its_retry_is_clean() {
-    let mut is_last = true;
-    let retried = edited("gluster-failed-rebalance", |event| {
-        if let Event::MigrationAwaited { report: Some(report), .. } = event
-            && std::mem::take(&mut is_last)
-        {
-            (report.completed, report.failed) = (true, 0);
-        }
-    });
-    assert_waived(retried, Waiver::MigrationRetry);
-}
-
-#[test]
 fn a_migration_that_cannot_run_again_is_waived_only_if_a_fault_met_it() {
     let with_fault = |offset: usize| {
         let mut recording = recorded("leofs-two-joins");
@@ -235,7 +246,7 @@ fn an_outage_covers_no_crash_on_another_host() {
             detail: "no longer runs".into(),
         };
         let mut last = Some(crash);
-        edited("gluster-paused", |event| {
+        edited("gluster-outage", |event| {
             if let Event::Crashes(crashes) = event {
                 crashes.extend(last.take())
             }
@@ -249,9 +260,22 @@ fn an_outage_covers_no_crash_on_another_host() {
 fn an_imbalance_is_waived_only_as_far_as_each_reason_goes() {
     const NAME: &str = "gluster-hard-links";
     const ID: &str = "storage-stranded-hard-linked";
-    assert_waived(with_samples(NAME, |sample| sample.displaced_share = 0.26), Waiver::FailureDomains);
-    assert_eq!(verdict(&with_samples(NAME, |sample| sample.displaced_share = 0.05)), ID);
-    assert_waived(with_samples(NAME, |sample| fill(sample, &[0.9, 0.9, 0.9, 0.2])), Waiver::NearlyFull);
+    let displaced = |oversized: &[&str]| {
+        let oversized = BTreeMap::from_iter(oversized.iter().map(|volume| (volume.parse().unwrap(), 0.26)));
+        with_samples(NAME, |sample| (sample.displaced_share, sample.oversized) = (0.52, oversized.clone()))
+    };
+    assert_waived(displaced(&["s3:v1", "s4:v1"]), Waiver::FailureDomains);
+    assert_eq!(verdict(&displaced(&["s1:v1", "s2:v1"])), ID, "the empty volumes are not the oversized ones");
+    let with_reserve = |sample: &mut Sample| {
+        fill(sample, &[0.6, 0.6, 0.2, 0.2]);
+        sample
+            .nodes
+            .iter_mut()
+            .flat_map(|node| &mut node.volumes)
+            .skip(2)
+            .for_each(|load| load.reserve = Bytes::mib(800));
+    };
+    assert_waived(with_samples(NAME, with_reserve), Waiver::NearlyFull);
     assert!(verdict(&with_samples(NAME, |sample| fill(sample, &[0.9, 0.9, 0.0, 0.0]))).starts_with("storage"));
     let with_floor = |mib| {
         let mut recording = recorded(NAME);

@@ -50,7 +50,8 @@ fn each_file_in_turn() {
                 assert_eq!(ids(&ended.json()), ids(&sound), "{name} {how}");
                 assert!(!is_read || ended.stderr.contains(name), "{name} {how}:\n{}", ended.stderr);
             };
-            let is_vital = ["run.json", "verdict.json", "repro.log"].iter().any(|end| name.ends_with(end));
+            let is_vital = ["run.json", "verdict.json", "repro.log"].iter().any(|end| name.ends_with(end))
+                && !name.contains("/sightings/");
             check(copy.run("report out --check --json"), is_vital);
             let resume = "fuzz --resume --out out --iterations 1 --set minimize.enabled=false --json";
             check(copy.run(resume), is_vital || name.ends_with("campaign.json"));

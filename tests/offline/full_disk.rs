@@ -73,7 +73,7 @@ fn fail_each_write(campaign: &str, id: &str, stays_full: bool) -> [u32; 3] {
 }
 
 const IMBALANCE: (&str, &str) =
-    ("--seed 4 --set cluster.options.move-linked=off --set search.max_files=200", "storage-stranded-hard-linked");
+    ("--seed 5 --set cluster.options.move-linked=off --set search.max_files=300", "storage-stranded-hard-linked");
 const CRASH: (&str, &str) = (
     "--seed 1 --plant null-id --set search.max_files=40 --set search.operators=create,delete,add_storage,rebalance",
     "crash-mover",

@@ -37,7 +37,11 @@ fn each_finding_of_a_campaign_is_judged_again_as_it_was_with_no_docker() {
     let output = workdir.command("check .").env("DOCKER_HOST", "unix:///nonexistent.sock").output().unwrap();
     let stdout = crate::harness::Ended::from(output).exits(1).stdout;
     assert!(findings > 3 && !stdout.contains("it was"), "{stdout}");
-    assert_eq!(stdout.lines().filter(|line| line.starts_with("FAIL ")).count(), findings, "{stdout}");
+    assert_eq!(
+        stdout.lines().filter(|line| line.starts_with("FAIL ") && !line.contains("/sightings/")).count(),
+        findings,
+        "{stdout}"
+    );
 }
 
 #[test]

@@ -17,6 +17,8 @@ mod harness;
 mod histories;
 mod input;
 mod jobs;
+mod known_cases;
+mod narrow;
 mod pasted;
 mod properties;
 mod release_1;

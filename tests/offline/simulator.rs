@@ -4,7 +4,7 @@ use crate::harness::{Workdir, in_repo};
 use crate::shapes::healthy_settings;
 
 /// Each bug, its finding, and the length of its log in `tests/logs/planted`.
-const PLANTED: [(&str, &str, usize); 10] = [
+const PLANTED: [(&str, &str, usize); 16] = [
     ("move-cache", "data-loss-missing", 6),
     ("spill", "storage-stranded-rewritten", 2),
     ("null-id", "crash-mover", 6),
@@ -15,6 +15,12 @@ const PLANTED: [(&str, &str, usize); 10] = [
     ("leaked-ticket", "hang-migration", 6),
     ("inode-conflict", "storage-stranded-renamed", 4),
     ("stale-checkpoint", "network-storage", 6),
+    ("stale-route", "error-transient-create-eio", 3),
+    ("ghost-entry", "namespace-unexpected", 3),
+    ("split-write", "copies-disagree", 3),
+    ("shy-mover", "placement-mode-changed", 4),
+    ("lost-count", "status-undercount", 4),
+    ("creeping-ranges", "convergence-restless", 3),
 ];
 
 fn log_of(bug: &str) -> String {

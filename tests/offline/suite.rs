@@ -24,10 +24,10 @@ fn undecided(expect: &str) -> String {
 fn the_logs_of_the_planted_bugs_meet_their_expectations_and_miss_them_without_the_bugs() {
     let (workdir, logs) = (Workdir::new(), in_repo("tests/logs/planted"));
     let ended = workdir.run(&format!("test '{logs}' --jobs 3 --out out")).exits(0);
-    assert_eq!(ended.stdout.lines().filter(|line| line.starts_with("ok ")).count(), 11, "{}", ended.stdout);
-    assert!(ended.stdout.contains("null-id.log: crash-mover on sim") && ended.stdout.contains("11 met, 0 missed"));
+    assert_eq!(ended.stdout.lines().filter(|line| line.starts_with("ok ")).count(), 17, "{}", ended.stdout);
+    assert!(ended.stdout.contains("null-id.log: crash-mover on sim") && ended.stdout.contains("17 met, 0 missed"));
     assert_eq!(std::fs::read_dir(workdir.path("out")).unwrap().count(), 2, "only the results stay");
-    assert_eq!(workdir.run(&format!("test '{logs}' --plant none --json")).exits(1).json()["missed"], 11);
+    assert_eq!(workdir.run(&format!("test '{logs}' --plant none --json")).exits(1).json()["missed"], 17);
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn a_line_that_is_tied_to_the_version_goes_before_the_others() {
         ("expect hang on 3.2.3", "Hadoop 3.2.30", "clean"),
         ("expect hang on 3.2\nexpect crash", "Hadoop 3.2.4-SNAPSHOT", "hang"),
         ("expect hang on 3.2\nexpect crash", "Hadoop 3.20.4", "crash"),
-        ("expect hang on 9.2, 11.1", "glusterfs 11.1", "hang"),
+        ("expect hang on 9.2, 17.1", "glusterfs 11.1", "hang"),
         ("expect hang on < 10", "glusterfs 9.2", "hang"),
         ("expect hang on <10", "glusterfs 10.3", "clean"),
         ("expect hang on <=10", "glusterfs 10.3", "hang"),

@@ -13,4 +13,5 @@ mod long_runs;
 mod machine;
 mod native;
 mod sabotage;
+mod upstream;
 mod verdicts;

@@ -1,7 +1,7 @@
 //! Harm done to a cluster behind its back is found by the right checker.
 
 use crate::docker::{Running, docker};
-use crate::harness::{Ended, Workdir};
+use crate::harness::{Ended, Workdir, in_repo};
 
 const LOG: &str = "themis-log 1
 target glusterfs
@@ -143,36 +143,153 @@ fn a_client_that_is_refused_for_its_volume_id_gets_one_more_mount() {
     assert_eq!(with_wrong_volume_id("").finding()["id"], "hang-operation");
 }
 
-/// The end of a replay in which glusterd gives `status` for each rebalance that has completed.
-fn with_forged_status(status: u8, on_server: &str) -> Ended {
-    let forge = format!(
-        r#"printf '#!/bin/sh\n/usr/sbin/gluster "$@" | sed "s/status>3/status>{status}/"\n' >/usr/local/sbin/gluster
-           chmod +x /usr/local/sbin/gluster"#
-    );
+/// The end of a replay in which the shell code `wrapper` stands in for the `gluster` command from the sleep on.
+fn with_forged_gluster(wrapper: &str, on_server: &str, then: &str) -> Ended {
     let workdir = Workdir::new();
     let mut run = Running::start(
-        workdir.write("a.log", format!("{LOG}rebalance\n")),
+        workdir.write("a.log", format!("{LOG}{then}")),
         "replay a.log --set detector.migration_timeout=30s --set detector.replays=0",
     );
     run.wait_for("sleep");
-    run.on("m1", &forge);
+    run.on(
+        "m1",
+        &format!("cat >/usr/local/sbin/gluster <<'EOF'\n#!/bin/sh\n{wrapper}\nEOF\nchmod +x /usr/local/sbin/gluster"),
+    );
     run.on("s1", on_server);
     run.end()
+}
+
+/// glusterd gives `status` for each rebalance that has completed.
+fn with_forged_status(status: u8, on_server: &str) -> Ended {
+    with_forged_gluster(
+        &format!(r#"/usr/sbin/gluster "$@" | sed s/status.3/status\>{status}/"#),
+        on_server,
+        "rebalance\n",
+    )
 }
 
 /// The status may never show the end of a rebalance that has left. Here it never does.
 #[test]
 #[ignore = "needs Docker"]
 fn a_status_that_never_ends_is_a_hang_only_while_a_rebalance_process_lives() {
-    with_forged_status(1, "true").exits(0);
+    assert_eq!(with_forged_status(1, "true").finding()["id"], "status-no-process");
     let lingering = "setsid -f bash -c 'exec -a rebalance sleep 600' >/dev/null 2>&1";
     assert_eq!(with_forged_status(1, lingering).finding()["id"], "hang-migration");
 }
 
 #[test]
 #[ignore = "needs Docker"]
-fn a_failed_status_is_a_finding_unless_the_daemon_has_logged_its_completion() {
-    assert_eq!(with_forged_status(4, "true").exits(0).json()["double_checks"], 0);
+fn a_failed_status_is_a_failed_migration_unless_the_daemon_has_logged_its_completion() {
+    assert_eq!(with_forged_status(4, "true").finding()["id"], "status-contradicts-log");
     let silent = "ln -sf /dev/null /var/log/glusterfs/themis-rebalance.log";
     assert_eq!(with_forged_status(4, silent).finding()["id"], "migration-rebalance");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_count_of_moves_must_agree_with_the_bricks() {
+    let ended = with_forged_gluster(
+        r#"/usr/sbin/gluster "$@" | sed 's/<files>[0-9]*/<files>0/'"#,
+        "true",
+        "add_storage s3\nrebalance\n",
+    );
+    assert_eq!(ended.finding()["id"], "status-undercount");
+}
+
+/// The first drain is stopped before it has begun, and its status forged.
+#[test]
+#[ignore = "needs Docker"]
+fn a_drain_that_completes_with_files_left_is_reported_although_the_second_works() {
+    let reply = "<cliOutput><opRet>0</opRet><volRemoveBrick><node><nodeName>s1</nodeName><files>0</files>\
+                 <lookups>0</lookups><failures>0</failures><skipped>0</skipped><status>3</status>\
+                 <statusStr>completed</statusStr></node></volRemoveBrick></cliOutput>";
+    let wrapper = format!(
+        r#"case "$*" in *stop) rm $0;; *remove-brick*) ;; *) exec /usr/sbin/gluster "$@";; esac; echo '{reply}'"#
+    );
+    assert_eq!(with_forged_gluster(&wrapper, "true", "remove_storage s1\n").finding()["id"], "status-work-left");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_refusal_that_lasts_ends_the_round_after_a_look_at_the_data() {
+    let reply = "<cliOutput><opRet>-1</opRet><opErrstr>Locking failed</opErrstr></cliOutput>";
+    let wrapper = format!(r#"case "$*" in *add-brick*) echo '{reply}';; *) exec /usr/sbin/gluster "$@";; esac"#);
+    let refused = |on_server| with_forged_gluster(&wrapper, on_server, "add_volume s1\n");
+    refused("true").fails(3, "Locking failed");
+    assert_eq!(refused("set -- /bricks/v1/brick/f*; rm $1").finding()["id"], "data-loss-missing");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn an_error_that_outlasts_a_rebalance_is_persistent() {
+    let (finding, report) = after("gluster --mode=script volume set themis features.read-only on", "mkdir /d\n");
+    assert!(finding["id"].as_str().unwrap().starts_with("error-persistent-mkdir-erofs"), "{report}");
+    assert!(report.contains("It failed through a new client") && !report.contains("|| true"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn data_that_no_name_leads_to_is_orphaned() {
+    let (finding, report) = after("cd /bricks/v1/brick/.glusterfs; mkdir -p ab/cd; echo lost >ab/cd/abcd", "");
+    assert_eq!(finding["id"], "copies-orphaned");
+    assert!(report.contains("ab/cd/abcd on s1:v1") && report.contains("cksum"), "{report}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_replica_that_no_client_reads_must_agree_too() {
+    let workdir = Workdir::new();
+    let flags = "--set cluster.redundancy=replica-2 --set cluster.options.cluster.read-subvolume-index=0";
+    let mut run = Running::start(workdir.write("a.log", LOG), &format!("replay a.log {flags}"));
+    run.wait_for("sleep");
+    run.on("s1b", "set -- /bricks/v1/brick/f*; printf xx | dd of=$1 bs=1 seek=9000 conv=notrunc");
+    assert_eq!(run.end().finding()["id"], "copies-disagree");
+}
+
+/// Between the two rebalances a brick grows, which no operation has asked for.
+#[test]
+#[ignore = "needs Docker"]
+fn a_second_rebalance_must_move_nothing() {
+    let workdir = Workdir::new();
+    let log = LOG.replace("sleep 15s", "rebalance\nwait\nsleep 15s\nrebalance");
+    let mut run = Running::start(workdir.write("a.log", log), "replay a.log");
+    run.wait_for("sleep");
+    run.on("s1", "mount -o remount,size=4G /bricks/v1");
+    assert_eq!(run.end().finding()["id"], "convergence-restless");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_stall_that_outlasts_an_outage_is_a_hang() {
+    let workdir = Workdir::new();
+    let log = format!("{LOG}kill s2b\ncreate /g 1KiB count=40\n");
+    let flags = "--set cluster.redundancy=replica-2 --set detector.migration_timeout=20s";
+    let mut run = Running::start(workdir.write("a.log", log), &format!("replay a.log {flags}"));
+    run.wait_for("sleep");
+    run.on("client", "kill -STOP $(pgrep -x glusterfs)");
+    assert_eq!(run.end().finding()["kind"], "hang");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_killed_client_is_a_crash() {
+    let workdir = Workdir::new();
+    let mut run = Running::start(workdir.write("a.log", format!("{LOG}open /f0\n")), "replay a.log");
+    run.wait_for("sleep");
+    run.on("client", "kill -KILL $(pgrep -x glusterfs)");
+    assert_eq!(run.end().finding()["id"], "crash-client");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_chunk_that_differs_on_one_server_is_found_by_a_folder_adapter() {
+    let workdir = Workdir::new();
+    let manifest = std::fs::read_to_string(in_repo("adapters/moosefs/adapter.toml")).unwrap();
+    workdir.copy("adapters/moosefs", "dfs").write("dfs/adapter.toml", manifest.replace("150s", "3s"));
+    let mut run =
+        Running::start(workdir.write("a.log", LOG.replace("target glusterfs\n", "")), "replay a.log --target ./dfs");
+    run.wait_for("sleep");
+    // No client reads this part of a chunk's header.
+    run.on("s1", "set -- $(find /data/v1 -name 'chunk_*'); printf xx | dd of=$1 bs=1 seek=900 conv=notrunc");
+    assert_eq!(run.end().finding()["id"], "copies-disagree");
 }

@@ -1,5 +1,7 @@
 //! Which lines of the daemons' logs tell why something has failed.
 
+use std::collections::BTreeMap;
+
 use super::client::log_of;
 use super::last_run::Level;
 use super::planner::{GlusterPlanner, MOUNT};
@@ -12,6 +14,8 @@ use crate::program::Role;
 
 pub const REBALANCE_LOG: &str = "themis-rebalance.log";
 const MOST: usize = 20;
+/// This many lines from one function are a loop.
+const LOOP: usize = 50;
 
 pub fn about(fleet: &Fleet, planner: &GlusterPlanner, subject: &Subject) -> ClusterResult<Vec<Complaint>> {
     let servers: Vec<&Node> = planner.topology.nodes(Role::Storage).flat_map(|node| servers_of(fleet, node)).collect();
@@ -23,9 +27,22 @@ pub fn about(fleet: &Fleet, planner: &GlusterPlanner, subject: &Subject) -> Clus
             all.retain(|complaint| names_it(&complaint.line));
             Ok(telling(all))
         }
-        Subject::Migration => of_daemons(&servers, REBALANCE_LOG),
-        Subject::Heal => of_daemons(&servers, "glustershd.log"),
+        Subject::Migration => repeated(&servers, REBALANCE_LOG),
+        Subject::Heal => repeated(&servers, "glustershd.log"),
     }
+}
+
+/// What the daemons keep complaining of, if they go round in a loop.
+fn repeated(servers: &[&Node], log: &str) -> ClusterResult<Vec<Complaint>> {
+    let mut by_site: BTreeMap<String, Vec<Complaint>> = BTreeMap::new();
+    for server in servers {
+        for complaint in server::complaints(server, log, &[Level::Error, Level::Warning])? {
+            by_site.entry(complaint.site.clone()).or_default().push(complaint);
+        }
+    }
+    // A failed lookup is how a daemon learns that there is work to do.
+    by_site.retain(|site, all| all.len() >= LOOP && !site.contains("lookup") && !site.contains("socket"));
+    Ok(Vec::from_iter(by_site.into_values().max_by_key(Vec::len).and_then(|mut all| all.pop())))
 }
 
 /// The errors in one log of each of these servers, the earliest first.
@@ -43,6 +60,9 @@ fn telling(mut all: Vec<Complaint>) -> Vec<Complaint> {
     all.retain(|Complaint { site, .. }| {
         site.starts_with("__dht") || !RELAYS.iter().any(|relay| site.starts_with(relay))
     });
+    // The function that has failed often leaves it to its caller to name the error.
+    let error = all.iter().find_map(|complaint| complaint.error.clone());
+    all.iter_mut().take(1).for_each(|first| first.error = first.error.take().or(error.clone()));
     all.truncate(MOST);
     all
 }

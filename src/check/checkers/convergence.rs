@@ -2,7 +2,7 @@
 //! judges the censuses that `status` has asked for, and asks for a second rebalance at the end of a round.
 
 use crate::check::failure::EXAMPLES;
-use crate::check::moves::{Moves, had_no_room};
+use crate::check::moves::Moves;
 use crate::check::{Criteria, Detail, Failure, Input, Kind, Signature, Verdict, Waived};
 use crate::history::{Census, Checkpoint, Need, Resource, Sample, Sequence, Spread, Unit};
 use crate::program::counted;
@@ -49,11 +49,14 @@ fn judge(moves: &Moves, input: &Input) -> Verdict {
         Failure::new(signature, title, [reason].into_iter().chain(examples)).harmless()
     };
     if moves.last.migration.is_repeat {
-        let earlier = moves.last.previous_start.and_then(|start| input.history.census_at(start));
-        if moves.arrived.iter().any(|unit| had_no_room(unit.volume, unit, earlier.map(|(sample, _)| sample), after)) {
+        // What the first has left undone is for `status` to judge.
+        let (_, restless) = moves.left_over_and_not();
+        if moves.first_lacked_room(&moves.arrived, input) {
             return Waived::new(Waiver::NearlyFull, "the first rebalance may have found no room").into();
+        } else if restless.is_empty() {
+            return Verdict::Pass;
         }
-        let moved = counted(moves.arrived.len() as u64, &head.promise.unit);
+        let moved = counted(restless.len() as u64, &head.promise.unit);
         let reason = format!("A rebalance had completed, and nothing had changed since. The next moved {moved}.");
         return fail("restless", "A second rebalance of a cluster at rest moves data", reason).into();
     }

@@ -54,9 +54,9 @@ fn judge(input: &Input, failed: &FailedOperation) -> Result<Verdict, Verdict> {
         Outcome::Done => format!("It succeeded {when}."),
         Outcome::Failed { error, .. } => format!("It failed {when}: {error}"),
     });
-    let first = format!("`{operator}` failed{when}, with no fault in force: {error}");
+    let first = format!("The {operator} failed{when}, with no fault in force: {error}");
     let reasons = [first].into_iter().chain(told).chain(complaint.map(|complaint| complaint.line.clone()));
     let signature = signature.complained(complaint);
-    let title = signature.entitle(&format!("A legal `{operator}` fails{when}, and {end}"));
+    let title = signature.entitle(&format!("A legal {operator} fails{when}, and {end}"));
     Ok(Failure::new(signature, title, reasons).harmless().into())
 }

@@ -6,8 +6,11 @@ use crate::history::{Checkpoint, EndCause, Event, Subject};
 use crate::waivers::Waiver;
 
 pub fn check(input: &Input) -> Verdict {
+    let has_outlasted = || input.history.recent().any(|event| matches!(event, Event::Recovered(Some(_))));
     match input.checkpoint {
-        Checkpoint::End { cause: EndCause::System(stall @ SystemError::Stalled { .. }), .. } => {
+        Checkpoint::End { cause: EndCause::System(stall @ SystemError::Stalled { .. }), outage }
+            if outage.is_none() || has_outlasted() =>
+        {
             judge(input, stall).into()
         }
         _ => Verdict::Pass,

@@ -38,6 +38,13 @@ pub fn check(input: &Input) -> Verdict {
     let before = last.migration.start.and_then(|start| history.census_at(start)).map(|(sample, _)| sample);
     let (turned_away, misplaced): (Vec<_>, Vec<_>) =
         misplaced.partition(|one| had_no_room(one.home, one.unit, before, sample));
+    // If a second rebalance moves them, no kind of file is to blame.
+    if misplaced.len() as u64 > last.report.skipped
+        && !last.migration.is_repeat
+        && !input.asked.contains(&&Need::Rebalance)
+    {
+        return Verdict::Need(vec![Need::Rebalance, Need::Census { deep: true }]);
+    }
     let waived =
         turned_away.first().map(|one| Waived::new(Waiver::NearlyFull, format!("{} had no room", one.home)).into());
     let failures = groups(misplaced).into_iter().map(|group| failure(&group, census, tree));

@@ -2,6 +2,7 @@
 
 use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived, damage};
 use crate::history::{Checkpoint, Damage, Event, Legal, Need};
+use crate::program::{FsPath, Op, Operator};
 use crate::waivers::Waiver;
 
 pub fn check(input: &Input) -> Verdict {
@@ -24,6 +25,7 @@ pub fn check(input: &Input) -> Verdict {
             let title = format!("After a power loss, the files are in no state that the {model} model allows ({harm})");
             let signature = Signature::new(Kind::DataLoss, [format!("{model}-{harm}")]);
             let signature = signature.with_or_none(Detail::During, input.history.state().unread_migration);
+            let signature = signature.with_or_none(Detail::Operation, last_change(&lasting[0].path, input));
             Failure::new(signature, title, damage::reasons(&lasting, input.tree())).into()
         }
         Err(Verdict::Pass) => {
@@ -36,4 +38,18 @@ pub fn check(input: &Input) -> Verdict {
         }
         Err(verdict) => verdict,
     }
+}
+
+/// The last operation that changed this name, or a directory above it.
+fn last_change(name: &FsPath, input: &Input) -> Option<Operator> {
+    let covers = |path: &FsPath| name == path || name.is_inside(path);
+    input.history.state().steps.iter().rev().find_map(|step| match &step.op {
+        Op::File(op) if !matches!(step.op.operator(), Operator::Open | Operator::Fsync) => {
+            let mut members = op.members();
+            members
+                .any(|(path, action)| covers(&path) || action.destination().is_some_and(covers))
+                .then(|| step.op.operator())
+        }
+        _ => None,
+    })
 }

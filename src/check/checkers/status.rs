@@ -3,34 +3,46 @@
 use crate::check::moves::Moves;
 use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived};
 use crate::history::{Checkpoint, Discrepancy, EndedMigration, Gives, Need};
+use crate::program::counted;
 use crate::waivers::Waiver;
 
 pub fn check(input: &Input) -> Verdict {
-    let census = Need::Census { deep: false };
     let last = match (input.checkpoint, &input.history.state().last_migration) {
         // Nothing is wrong yet. This is what its moves will be counted against.
         (Checkpoint::Rebalancing, _) if input.asked.is_empty() && input.gives(Gives::Moves) => {
-            return Verdict::Need(vec![Need::Sample, census]);
+            let deep = input.gives(Gives::Homes) && input.history.state().is_just_rebalanced();
+            return Verdict::Need(vec![Need::Sample, Need::Census { deep }]);
         }
         (Checkpoint::MigrationEnded, Some(last)) => last,
         _ => return Verdict::Pass,
     };
     if input.asked.is_empty() && Moves::start(input).is_some() {
-        return Verdict::Need(vec![Need::SampleAtRest, census]);
+        return Verdict::Need(vec![Need::SampleAtRest, Need::Census { deep: false }]);
     }
-    let miscount =
-        Moves::of(input).filter(|_| input.gives(Gives::MoveCounts)).and_then(|moves| miscount(&moves, input));
+    let by_census = Moves::of(input).into_iter().flat_map(|moves| [work_left(&moves, input), miscount(&moves, input)]);
+    let by_census: Vec<_> = by_census.flatten().collect();
     let is_explained = |(discrepancy, _): &&(Discrepancy, String)| {
         last.migration.was_disturbed || (*discrepancy == Discrepancy::WorkLeft && last.migration.had_clients)
     };
     let (explained, wrong): (Vec<_>, Vec<_>) =
-        last.report.discrepancies.iter().chain(&miscount).partition(is_explained);
+        last.report.discrepancies.iter().chain(&by_census).partition(is_explained);
     let waived = explained.first().map(|(_, text)| Waived::new(Waiver::DisturbedStatus, text).into());
     input.first_new(wrong.into_iter().map(|found| failure(found, last, input))).or(waived).unwrap_or(Verdict::Pass)
 }
 
+/// A second rebalance has moved what the first should have.
+fn work_left(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
+    let (left, _) = moves.left_over_and_not();
+    let first = left.first().filter(|_| moves.last.migration.is_repeat && !moves.first_lacked_room(&left, input))?;
+    let (count, name) = (counted(left.len() as u64, "file"), first.name().unwrap_or_default());
+    let text = format!(
+        "A rebalance completed with {count} away from where the system's own rule says, such as {name}. A second one moved them there."
+    );
+    Some((Discrepancy::WorkLeft, text))
+}
+
 fn miscount(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
-    let (report, arrived) = (&moves.last.report, moves.arrived.len() as u64);
+    let (report, arrived) = (input.gives(Gives::MoveCounts).then_some(&moves.last.report)?, moves.arrived.len() as u64);
     let text = |counted| {
         format!("The balancer counts {counted} moves, and by a census before and after there were {arrived}.")
     };

@@ -26,8 +26,8 @@ enum Load {
 
 pub fn check(input: &Input) -> Verdict {
     let Checkpoint::SequenceEnded(sequence) = input.checkpoint else { return Verdict::Pass };
-    if input.history.state().known_cases.contains("storage") {
-        return Waived::new(Waiver::KnownImbalance, "the bytes are uneven from a known case").into();
+    if input.has_known_imbalance() {
+        return Waived::new(Waiver::KnownImbalance, "a known case has moved or lost bytes").into();
     }
     let Some(sample) = input.samples().next_back() else { return Verdict::need(Need::SampleAtRest) };
     let criteria = Criteria::new(input.history.head(), sequence.tests);

@@ -34,7 +34,7 @@ pub fn check(input: &Input) -> Verdict {
     let mut volumes = windows.first().copied().unwrap_or(&sequence.window).volumes();
     let excuse = match volumes.find(|load| load.is_nearly_full_with(Bytes::ZERO)) {
         Some(full) => Waived::new(Waiver::NearlyFull, format!("{} turns new files away", full.volume)),
-        None if known.contains("storage") => Waived::new(Waiver::KnownImbalance, "new files follow a known case"),
+        None if input.has_known_imbalance() => Waived::new(Waiver::KnownImbalance, "new files follow a known case"),
         None => return calibrated(input, &criteria, sequence, &windows),
     };
     match calibrated(input, &criteria.without_storage_work(), sequence, &windows) {

@@ -1,0 +1,129 @@
+//! Living with findings: details in a known list, rounds that go on, and the cases that are kept.
+
+use crate::harness::{Workdir, in_repo};
+
+const ERRORS: &str = "fuzz --seed 1 --operations 1500 --plant stale-route --set minimize.enabled=false";
+
+fn entry(keys: &str) -> String {
+    format!("[[known]]\nid = 'ours'\ntitle = 't'\nsource = 's'\n{keys}\n")
+}
+
+#[test]
+fn each_detail_narrows_an_entry() {
+    for (keys, code) in [
+        ("", 0),
+        ("tag = 'transient'\noperation = 'create'\nerror = 'eio'\nduring = 'Drain'\nfault = 'none'\nsite = 'none'", 0),
+        ("operation = ['append', 'create']", 0),
+        ("tag = 'persistent'", 1),
+        ("operation = 'append'", 1),
+        ("error = 'ENOENT'", 1),
+        ("during = ['rebalance', 'none']", 1),
+        ("fault = 'outage'", 1),
+        ("site = 'dht_create'", 1),
+    ] {
+        let ended = Workdir::new().write("themis-known.toml", entry(&format!("kind = 'error'\n{keys}"))).run(ERRORS);
+        assert_eq!(ended.code, Some(code), "{keys}: {}", ended.stderr);
+        assert!(!ended.stderr.contains("never match"), "{}", ended.stderr);
+    }
+}
+
+#[test]
+fn a_detail_that_can_never_match_is_told() {
+    let run = |keys: &str| Workdir::new().write("themis-known.toml", entry(keys)).run("fuzz --iterations 1");
+    assert!(run("kind = 'error'\noperation = 'craete'").stderr.contains("did you mean `create`?"));
+    assert!(run("kind = 'storage'\nsite = 'f'").stderr.contains("no storage failure has `site`"));
+    run("kind = 'error'\nerror = []").fails(2, "themis-known.toml:6: ");
+    run("kind = 'error'\nerror = 5").fails(2, "expected a string, or a list");
+}
+
+#[test]
+fn a_round_goes_on_past_a_known_case_and_its_log_does_too() {
+    let workdir = Workdir::new();
+    let line = "fuzz --seed 1 --operations 3000 --set cluster.options.move-linked=off --plant ghost-entry --json";
+    workdir.write("themis-known.toml", entry("kind = 'storage'\ncause = 'stranded'\ntag = 'hard-linked'"));
+    let summary = workdir.run(&format!("{line} --out out")).exits(1).json();
+    assert!(
+        summary["known"][0]["occurrences"].as_u64() > Some(0)
+            && summary["waived"]["known-imbalance"].as_u64() > Some(0)
+    );
+    assert!(!workdir.read("out/timeline.jsonl").contains("Known: "), "no round ends at it");
+    workdir.run("check out/known").exits(0);
+
+    let head = "themis-log 1\nset cluster.options.move-linked off\nset cluster.options.plant split-write\n\
+                set cluster.redundancy replica-2\nset cluster.failure_domain node\n";
+    let steps = "create /f 100KiB count=500\nlink /f /l count=500\ncreate /g 1MiB count=20\nadd_storage s4\nrebalance\nappend /g 1 count=20\n";
+    let id = |known: &str| workdir.write("a.log", format!("{head}{known}{steps}")).run("replay a.log --json").finding();
+    assert_eq!(id("")["id"], "storage-stranded-hard-linked");
+    let finding = id("known storage tag=hard-linked\nknown crash\n");
+    assert_eq!(finding["id"], "copies-disagree");
+    let log = workdir.read(finding["repro"].as_str().unwrap());
+    assert!(log.contains("\nknown storage tag=hard-linked\n") && !log.contains("known crash"), "{log}");
+    let checked =
+        workdir.run(&format!("check {}", finding["repro"].as_str().unwrap().replace("repro.log", ""))).exits(1);
+    assert!(checked.stdout.contains("copies-disagree"), "{}", checked.stdout);
+}
+
+#[test]
+fn a_round_ends_at_a_known_case_after_which_nothing_can_be_trusted() {
+    let log = std::fs::read_to_string(in_repo("tests/logs/planted/null-id.log"))
+        .unwrap()
+        .replace("target sim", "known crash");
+    assert_eq!(Workdir::new().write("a.log", log).run("replay a.log --json").finding()["id"], "crash-mover");
+}
+
+#[test]
+fn a_wrong_known_line_is_refused() {
+    for (line, cause) in [
+        ("known", "a.log:2: the form is `known KIND"),
+        ("known eror", "unknown variant `eror`"),
+        ("known error create", "the form is"),
+        ("known error op=create", "a signature has no `op`"),
+        ("mkdir /d\nknown error", "must come before the first operation"),
+    ] {
+        Workdir::new().write("a.log", format!("themis-log 1\n{line}\n")).run("replay a.log").fails(2, cause);
+    }
+}
+
+#[test]
+fn a_few_different_sightings_are_kept_and_each_replays() {
+    let workdir = Workdir::new();
+    let finding = workdir.run("fuzz --seed 1 --operations 1500 --plant lost-count --out out --json").finding();
+    assert!(finding["occurrences"].as_u64() > Some(10));
+    let sightings = "out/findings/status-undercount/sightings";
+    assert_eq!(workdir.path(sightings).read_dir().unwrap().count(), 3);
+    let logs = [1, 2, 3].map(|nth| format!("{sightings}/{nth}/repro.log"));
+    for log in &logs {
+        assert_eq!(workdir.run(&format!("replay {log} --json")).finding()["id"], "status-undercount");
+    }
+    let operations = logs.map(|log| workdir.operations(&log));
+    assert!(operations[0] != operations[1] && operations[1] != operations[2]);
+}
+
+#[test]
+fn an_id_follows_the_minimal_log() {
+    let log = "themis-log 1\nset cluster.options.plant spill\ncreate /f 1KiB count=600\nsetattr /f mode=600 count=600\n\
+               append /f 100KiB count=600\n";
+    let workdir = Workdir::new();
+    assert_eq!(workdir.write("a.log", log).run("replay a.log --json").finding()["id"], "storage-stranded-mode-changed");
+    let finding = workdir.run("minimize a.log --out out --json").finding();
+    assert_eq!(finding["id"], "storage-stranded-rewritten");
+    assert!(finding["title"].as_str().unwrap().contains("leaves rewritten files"));
+    assert!(workdir.path(finding["report"].as_str().unwrap()).exists());
+    assert_eq!(workdir.path("out/findings").read_dir().unwrap().count(), 1);
+}
+
+/// `cargo bench -- pairs` runs every pair.
+#[test]
+fn accepting_one_bug_hides_no_other_of_its_family() {
+    for (first, second) in [("spill", "shy-mover"), ("shy-mover", "inode-conflict"), ("tombstone", "lost-count")] {
+        let workdir = Workdir::new();
+        workdir.run(&format!("fuzz --seed 1 --operations 3000 --plant {first} --out out")).exits(1);
+        workdir.run("accept out").exits(0);
+        let fresh = "fuzz --seed 2 --fail-fast --set minimize.enabled=false --operations";
+        assert_ne!(
+            workdir.run(&format!("{fresh} 3000 --plant {first} --json")).exits(0).json()["known"],
+            serde_json::json!([])
+        );
+        workdir.run(&format!("{fresh} 30000 --plant {first},{second}")).exits(1);
+    }
+}

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::round::Ending;
 use super::trial::side_by_side;
 use super::{Notice, RunState, Testbed};
-use crate::check::{Failure, Kind, Signature};
+use crate::check::{Failure, Signature};
 use crate::error::is_fatal;
 use crate::exec::Phase;
 use crate::program::{counted, mix};
@@ -29,8 +29,12 @@ pub fn reproduce(
     run_state: &RunState,
 ) -> Result<Reproduced> {
     let keeps_names = log.keeps_names(failure.signature.kind);
+    // A replay may meet a race that the round did not.
+    let mut known = log.known.clone();
+    let listed = run_state.known_patterns().into_iter();
+    known.extend(listed.filter(|pattern| !pattern.covers(&failure.signature) && !log.known.contains(pattern)));
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
-        let mut log = Log { seed: mix(log.seed, nth.into()), ..log.clone() };
+        let mut log = Log { seed: mix(log.seed, nth.into()), known: known.clone(), ..log.clone() };
         let prefix = format!("r{:x}-", log.seed % 4096);
         log.steps.iter_mut().filter(|_| !keeps_names).for_each(|step| step.op.map_paths(|path| path.prefixed(&prefix)));
         log
@@ -67,7 +71,7 @@ pub fn reproduce(
 
 /// For an imbalance any of the same kind counts, since two faults at once may be given either cause.
 fn is_alike(again: &Signature, first: &Signature) -> bool {
-    if first.kind.is_imbalance() { again.kind == first.kind } else { again.matches(first) }
+    if first.kind.is_imbalance() { again.family().0 == first.kind } else { again.matches(first) }
 }
 
 /// For a case that stands without them. With no verdict on any of them, it is 0 of 0.
@@ -81,8 +85,6 @@ pub fn count_replays(testbed: Testbed, log: &Log, failure: &Failure, run_state: 
 /// For a failure that a replay of another one ran into. Only direct evidence counts: these
 /// clusters compete for the machine, and their logs were not made for this failure.
 pub fn keep_stray(testbed: Testbed, run_state: &RunState, case: &Case) -> Result<()> {
-    match case.failure.signature.kind {
-        Kind::Crash | Kind::DataLoss | Kind::Error | Kind::Namespace => run_state.add(testbed, case, None).map(drop),
-        _ => Ok(()),
-    }
+    let kind = case.failure.signature.kind;
+    if kind.is_imbalance() || kind.depends_on_load() { Ok(()) } else { run_state.add(testbed, case, None).map(drop) }
 }

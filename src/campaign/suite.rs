@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{Observer, RunState, Testbed, replay};
 use crate::adapter::Target;
-use crate::check::Signature;
+use crate::check::{Kind, Pattern, Signature};
 use crate::docker::FailedStart;
 use crate::error::{Interrupted, Unwritable, is_fatal};
 use crate::parallel::{self, lock};
@@ -95,6 +95,19 @@ fn accepts(wanted: &[Wanted], seen: Option<&Signature>) -> bool {
     wanted.iter().any(|wanted| wanted.accepts(seen))
 }
 
+/// The failures that a test goes past on its way to one of another kind. Release 1 did not report them, so a log that
+/// it recorded may hold them.
+fn on_the_way(wanted: &[Wanted]) -> Vec<Pattern> {
+    let failures =
+        || wanted.iter().filter_map(|one| if let Wanted::Failure(failure) = one { Some(failure) } else { None });
+    let is_other = |kind: &Kind| {
+        let family = Signature::new(*kind, None::<&str>).family().0;
+        failures().next().is_some() && failures().all(|failure| failure.family().0 != family)
+    };
+    let kinds = [Kind::Error, Kind::Namespace, Kind::Status, Kind::Placement].into_iter().filter(is_other);
+    kinds.map(|kind| Pattern { kind, cause: None, tags: None, details: BTreeMap::new() }).collect()
+}
+
 impl Suite<'_> {
     /// Calls `ended` with the place and the result of each test, as soon as it has one.
     pub fn run(&self, ended: &(dyn Fn(usize, TestResult) -> Result<()> + Sync)) -> Result<()> {
@@ -158,7 +171,7 @@ impl Suite<'_> {
             replay_into(
                 &dir,
                 Testbed { target: *target, factory: factory.as_ref(), observer: self.observer },
-                log,
+                &Log { known: [log.known.clone(), on_the_way(&wanted)].concat(), ..log.clone() },
                 &needs_proof,
             )
         };

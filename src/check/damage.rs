@@ -32,12 +32,16 @@ pub fn lasting<'a>(
         [damage] => {
             Verdict::Need(vec![Need::Pause(SECOND_READ), again(damage.iter().map(|one| one.path.clone()).collect())])
         }
-        [[Damage { path, harm, detail }, ..], .., []] => {
-            let reason = format!("read back wrong once, and right the second time: {path} ({harm}): {detail}");
-            Verdict::Waived(Waived::new(Waiver::SecondRead, reason))
-        }
+        [[passed, ..], .., []] => second_read(passed).into(),
         [.., lasting] => return Ok(lasting),
     })
+}
+
+pub fn second_read(Damage { path, harm, detail }: &Damage) -> Waived {
+    Waived::new(
+        Waiver::SecondRead,
+        format!("read back wrong once, and right the second time: {path} ({harm}): {detail}"),
+    )
 }
 
 /// One for each kind of damage and each operation that may have done it, the worst first. Names that the model has
@@ -48,26 +52,23 @@ pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State)
         let error = (one.harm == DamageKind::Unreadable).then(|| error_name(&one.detail));
         groups.entry((one.harm, culprit(one, state), error)).or_default().push(one);
     }
-    let failure =
-        |((harm, operator, error), damage): ((DamageKind, Option<Operator>, Option<String>), Vec<&Damage>)| {
-            let (kind, title) = match harm {
-                DamageKind::Unexpected => {
-                    (Kind::Namespace, "A name that was deleted, or never made, is there".to_owned())
-                }
-                DamageKind::Twice => (Kind::Namespace, "A directory lists a name twice".to_owned()),
-                DamageKind::Torn => (Kind::Namespace, "A failed operation leaves a file in no legal state".to_owned()),
-                _ => (Kind::DataLoss, format!("Acknowledged files do not read back as written ({harm})")),
-            };
-            let signature = Signature::new(kind, [harm])
-                .with_or_none(Detail::Operation, operator)
-                .with_or_none(Detail::Error, error)
-                .with_or_none(Detail::During, state.unread_migration)
-                .with(Detail::Fault, state.past_faults);
-            let after = operator.map(|operator| format!(" after {operator} during a migration")).unwrap_or_default();
-            let sequel = Sequel::GoesOn(damage.iter().map(|one| one.path.clone()).collect());
-            Failure { sequel, ..Failure::new(signature, title + after.as_str(), reasons(&damage, tree)) }
+    let failures = groups.into_iter().map(|((harm, operator, error), damage)| {
+        let (kind, title) = match harm {
+            DamageKind::Unexpected => (Kind::Namespace, "A name that was deleted, or never made, is there".to_owned()),
+            DamageKind::Twice => (Kind::Namespace, "A directory lists a name twice".to_owned()),
+            DamageKind::Torn => (Kind::Namespace, "A failed operation leaves a file in no legal state".to_owned()),
+            _ => (Kind::DataLoss, format!("Acknowledged files do not read back as written ({harm})")),
         };
-    groups.into_iter().map(failure).collect()
+        let signature = Signature::new(kind, [harm])
+            .with_or_none(Detail::Operation, operator)
+            .with_or_none(Detail::Error, error)
+            .with_or_none(Detail::During, state.unread_migration)
+            .with(Detail::Fault, state.past_faults);
+        let after = operator.map(|operator| format!(" after {operator} during a migration")).unwrap_or_default();
+        let sequel = Sequel::GoesOn(damage.iter().map(|one| one.path.clone()).collect());
+        Failure { sequel, ..Failure::new(signature, title + after.as_str(), reasons(&damage, tree)) }
+    });
+    failures.collect()
 }
 
 /// The last operation that the file had during a migration, of those that touch what is wrong with it.

@@ -134,7 +134,8 @@ impl<'a> Input<'a> {
     /// Whether the round has gone past a known case after which the bytes on the volumes say nothing more.
     pub(super) fn has_known_imbalance(&self) -> bool {
         let known = &self.history.state().known_cases;
-        ["storage", "copies", "data_loss", "failed_operation"].iter().any(|checker| known.contains(*checker))
+        let checkers = ["storage", "copies", "convergence", "rebalance", "data_loss", "failed_operation"];
+        checkers.iter().any(|checker| known.contains(*checker))
     }
 
     /// The first of `failures` that has not been gone past as a known case at this checkpoint.

@@ -203,6 +203,10 @@ impl<'a, M: Monitor> Executor<'a, M> {
         self.recorder.record(Event::Untracked(op.doubted(done)))?;
         let survivors = op.survivors(done);
         let has_no_excuse = self.recorder.state().last_failure.as_ref().is_some_and(|failed| !failed.was_under_fault);
+        // Before a migration or a deletion can make room.
+        if has_no_excuse {
+            self.recorder.try_sample()?;
+        }
         if has_no_excuse || !survivors.is_empty() {
             self.quiesce()?;
         }
@@ -299,7 +303,15 @@ impl<'a, M: Monitor> Executor<'a, M> {
             Need::Survey => recorder.survey()?,
             Need::Pause(time) => recorder.call(Phase::ReadingBack, |cluster| cluster.sleep(time))?,
             Need::DoubleCheck(_) => {}
-            Need::RetryRebalance => self.rebalance()?,
+            Need::RetryRebalance => {
+                let is_for_error = matches!(recorder.history.checkpoint(), Some(Checkpoint::OperationFailed { .. }));
+                match self.rebalance() {
+                    // The error stands, whether or not the system will rebalance.
+                    Err(Stop::Error(error))
+                        if is_for_error && error.is_refusal() && self.recorder.state().migration.is_none() => {}
+                    result => result?,
+                }
+            }
             Need::Rebalance => {
                 self.rebalance()?;
                 self.checkpoint(Checkpoint::Rebalanced)?;
@@ -312,7 +324,13 @@ impl<'a, M: Monitor> Executor<'a, M> {
                 let window = self.recorder.sample()?.since(&start);
                 self.recorder.record(Event::Window(window))?;
             }
-            Need::Probe { .. } => _ = probe::window(recorder)?,
+            Need::Probe { .. } => {
+                let probed = probe::window(recorder);
+                if matches!(recorder.history.recent().next(), Some(Event::ProbeFailed { .. })) {
+                    self.checkpoint(Checkpoint::OperationFailed { survivors: Vec::new() })?;
+                }
+                probed?;
+            }
         }
         Ok(())
     }

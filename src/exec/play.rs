@@ -1,7 +1,7 @@
 //! Runs the steps of a log, at their times.
 
 use super::{Executor, Flow, Monitor, Phase};
-use crate::history::{Event, Sequence};
+use crate::history::{Event, Sequence, State};
 use crate::program::{FaultOp, Op, Outcome, Step};
 use crate::waivers::Waiver;
 
@@ -26,11 +26,12 @@ pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, i
     executor.end_sequence(Sequence { window, tests, is_search, is_last: !is_search }, &mut |_| Ok(()))
 }
 
-/// Says how the step did not go as the log has it, unless an injected fault accounts for that.
+/// Says how the step did not go as the log has it, unless an injected fault or a known case accounts for that.
 fn play_step(executor: &mut Executor<impl Monitor>, Step { op, outcome, .. }: &Step) -> Flow<Option<String>> {
     let state = executor.recorder.state();
     let may_fail = matches!(outcome, Some(Outcome::Failed { .. })) || state.is_under_fault();
     let faults = state.faults;
+    let has_no_excuse = |state: &State| state.faults == faults && state.known_cases.is_empty();
     Ok(match state.model.check(op) {
         // A fault or a known case may have taken a name.
         Err(cause) if faults > 0 || !state.known_cases.is_empty() => {
@@ -41,7 +42,7 @@ fn play_step(executor: &mut Executor<impl Monitor>, Step { op, outcome, .. }: &S
         }
         Err(cause) => Some(format!("`{op}` was left out: {cause}")),
         Ok(()) => match executor.run(op)? {
-            Outcome::Failed { error, .. } if !may_fail && executor.recorder.state().faults == faults => {
+            Outcome::Failed { error, .. } if !may_fail && has_no_excuse(executor.recorder.state()) => {
                 Some(format!("`{op}` failed: {error}"))
             }
             _ => None,

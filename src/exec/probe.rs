@@ -3,7 +3,7 @@
 use super::{Monitor, Phase, Recorder};
 use crate::error::{ClusterResult, SystemError};
 use crate::history::{Event, Sample};
-use crate::program::{Action, Batch, Bytes, FileOp, FsPath, Outcome, Stamp, mix};
+use crate::program::{Action, Batch, Bytes, FileOp, FsPath, Op, Outcome, Stamp, mix};
 
 /// Creates, reads and deletes small files under names that were never used before, and records the work that each node
 /// did for that. It leaves nothing behind, and so is in no log.
@@ -16,10 +16,9 @@ pub fn window<M: Monitor>(recorder: &mut Recorder<M>) -> ClusterResult<Sample> {
     let salt = mix(head.seed, recorder.now().as_millis() as u64);
     let dir = FsPath::reserved(&format!("probe-{salt:x}-"));
     let run = |recorder: &mut Recorder<M>, op: FileOp| -> ClusterResult {
-        let Outcome::Failed { error, .. } = recorder.call(Phase::Measuring, |cluster| cluster.files(&op, stamp))?
-        else {
-            return Ok(());
-        };
+        let outcome = recorder.call(Phase::Measuring, |cluster| cluster.files(&op, stamp))?;
+        let Outcome::Failed { error, .. } = outcome.clone() else { return Ok(()) };
+        recorder.record(Event::ProbeFailed { op: Op::File(op), outcome })?;
         Err(SystemError::Refused { command: "the probe failed".to_owned(), cause: error }.into())
     };
     let dirs = |recorder: &mut Recorder<M>, action| match has_directories {

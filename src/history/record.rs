@@ -81,6 +81,10 @@ pub enum Event {
     Census(Census),
     /// The work that each node did under a probe, or for a second run.
     Window(Sample),
+    ProbeFailed {
+        op: Op,
+        outcome: Outcome,
+    },
     Crashes(Vec<Crash>),
     /// `whole` unless only some names were read.
     ReadBack {

@@ -106,6 +106,8 @@ impl State {
                     self.complete(nth, Stamp(head.seed).nth(nth as u64), outcome);
                 }
             }
+            Event::ProbeFailed { op: Op::File(op), outcome } => self.note_files(op, Stamp(head.seed), outcome),
+            Event::Retried(_) => self.is_rebalanced = false,
             Event::Untracked(paths) => {
                 for updates in &mut self.updates.iter_mut() {
                     paths.iter().for_each(|path| updates.forget(&self.model.tree, path));
@@ -156,6 +158,8 @@ impl State {
         if let Op::File(op) = op {
             self.note_files(op, stamp, outcome);
         }
+        // A rebalance that was refused has not used it.
+        self.next_start = None;
         let is_resize = matches!(op, Op::Topology(TopologyOp::ExpandVolume(..) | TopologyOp::ReduceVolume(..)));
         if let Some(migration) = &mut self.migration {
             migration.had_clients |= matches!(op, Op::File(_)) || is_resize;

@@ -1,5 +1,10 @@
 //! Living with findings: details in a known list, rounds that go on, and the cases that are kept.
 
+use themis::adapter::TARGETS;
+use themis::campaign::KnownConfig;
+use themis::check::{Conclusion, recheck};
+
+use crate::checkers::recorded;
 use crate::harness::{Workdir, in_repo};
 
 const ERRORS: &str = "fuzz --seed 1 --operations 1500 --plant stale-route --set minimize.enabled=false";
@@ -126,4 +131,27 @@ fn accepting_one_bug_hides_no_other_of_its_family() {
         );
         workdir.run(&format!("{fresh} 30000 --plant {first},{second}")).exits(1);
     }
+}
+
+#[test]
+fn a_test_goes_past_a_failure_of_a_new_kind_on_its_way_to_the_one_that_it_expects() {
+    let steps = "set cluster.options.plant stale-route\nset cluster.options.move-linked off\ncreate /f 1MiB count=60\n\
+                 remove_storage s1\ncreate /g 1KiB count=20\nwait\ncreate /h 100KiB count=900\nlink /h /l count=900\n\
+                 add_storage s9\nrebalance\n";
+    let test =
+        |expect: &str| Workdir::new().write("a.log", format!("themis-log 1\n{expect}\n{steps}")).run("test a.log");
+    test("expect storage-stranded-hard-linked").exits(0);
+    assert!(test("expect clean").exits(1).stdout.contains("error-transient-create-eio"));
+}
+
+#[test]
+fn the_list_of_glusterfs_hides_neither_2187_nor_2317() {
+    let target = TARGETS.iter().find(|target| target.profile().name == "glusterfs").unwrap();
+    let list = KnownConfig::default().load(*target, &|warning| panic!("{warning}")).unwrap();
+    let is_listed = |name: &str| {
+        let Conclusion::Fail(failure) = recheck(recorded(name)).review.conclusion else { panic!("{name}") };
+        list.iter().any(|known| known.covers(&failure.signature))
+    };
+    assert!(!is_listed("gluster-2187") && !is_listed("gluster-2317"));
+    assert!(is_listed("gluster-ghost-names") && is_listed("gluster-few-links"));
 }

@@ -262,3 +262,55 @@ fn a_rebalance_must_not_make_things_worse_nor_shuffle_the_data() {
     assert_fails(rebalanced(|_, _| 1), "convergence-less-even");
     assert_fails(rebalanced(|_, node| node % 3 + 1), "convergence-wasteful");
 }
+
+#[test]
+fn a_lost_sample_hides_no_hang() {
+    let mut recording = recorded("gluster-unhealed-symlinks");
+    recording.records.retain(|record| !matches!(record.event, Event::Sample(_)));
+    assert_fails(recheck(recording), "hang-heal");
+}
+
+#[test]
+fn a_disk_that_was_full_when_the_operation_failed_excuses_it() {
+    let mut recording = recorded("gluster-no-room");
+    let full = recording.records.iter().rev().map(|record| &record.event).find(|one| matches!(one, Event::Sample(_)));
+    let full = full.unwrap().clone();
+    for record in &mut recording.records {
+        if let Event::Sample(sample) = &mut record.event {
+            fill(sample, &[0.0; 8]);
+        }
+    }
+    let is_waived = |recording| recheck(recording).review.waived.iter().any(|one| one.waiver == Waiver::NoRoom);
+    assert!(!is_waived(with_before(recording.clone(), is_failed, vec![full.clone()])));
+    assert!(is_waived(with_before(recording, |event| matches!(event, Event::Untracked(_)), vec![full])));
+}
+
+#[test]
+fn an_operation_of_a_probe_must_not_fail_either() {
+    let mut recording = recorded("gluster-2187");
+    let end = recording.records.iter().position(|record| is_failed(&record.event)).unwrap();
+    let start = recording.records[..end].iter().rposition(|record| is_invoked(&record.event)).unwrap();
+    let (Event::Invoked { op, .. }, Event::Completed { outcome, .. }) =
+        (recording.records[start].event.clone(), recording.records[end].event.clone())
+    else {
+        panic!()
+    };
+    recording.records[end].event = Event::ProbeFailed { op, outcome };
+    recording.records.remove(start);
+    assert_fails(recheck(recording), "error-transient-create-eio");
+}
+
+#[test]
+fn damage_that_lasts_hides_no_wrong_read_that_passes() {
+    let mut is_last = true;
+    let trash = Damage { path: "/.trashcan".parse().unwrap(), harm: DamageKind::Unexpected, detail: String::new() };
+    let mut recording = recorded("gluster-stale-commit-hash");
+    for record in recording.records.iter_mut().rev() {
+        if let Event::ReadBack { damage, .. } = &mut record.event
+            && std::mem::take(&mut is_last)
+        {
+            *damage = vec![trash.clone()];
+        }
+    }
+    assert_fails(recheck(recording), "error-transient-open");
+}

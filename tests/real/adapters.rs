@@ -1,8 +1,9 @@
-//! What `doctor` says of a folder whose commands are wrong.
+//! Edited copies of MooseFS's folder: what `doctor` says of wrong commands, and what the checkers find.
 
+use crate::docker::Running;
 use crate::harness::{Workdir, in_repo};
 
-fn doctor(edits: &[(&str, &str)]) -> crate::harness::Ended {
+fn edited(edits: &[(&str, &str)]) -> Workdir {
     let (workdir, read) =
         (Workdir::new(), |name| std::fs::read_to_string(in_repo(&format!("adapters/moosefs/{name}"))).unwrap());
     let manifest = edits.iter().fold(read("adapter.toml"), |text, (old, new)| text.replacen(old, new, 1));
@@ -10,7 +11,11 @@ fn doctor(edits: &[(&str, &str)]) -> crate::harness::Ended {
         .write("dfs/adapter.toml", manifest)
         .write("dfs/Dockerfile", read("Dockerfile"))
         .write("dfs/mfs", read("mfs"));
-    workdir.run("doctor --target ./dfs --set cluster.storage_nodes=1")
+    workdir
+}
+
+fn doctor(edits: &[(&str, &str)]) -> crate::harness::Ended {
+    edited(edits).run("doctor --target ./dfs --set cluster.storage_nodes=1")
 }
 
 #[test]
@@ -20,4 +25,35 @@ fn a_command_that_fails_is_named_with_its_key_and_output() {
     doctor(&[("[roles.client]", "requests = ['echo', 'many']\n[roles.client]")])
         .fails(3, "roles.storage.requests on s1 must print a number, not `many`");
     doctor(&[("[operators.fallocate]", "[operators.link]")]).fails(3, "`fallocate /d/f 8KiB");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_chunk_that_differs_on_one_server_is_found() {
+    let workdir = edited(&[("150s", "3s")]);
+    let log = "themis-log 1\nset cluster.storage_nodes 2\ncreate /f 16KiB count=10\nsleep 10s\n";
+    let mut run = Running::start(workdir.write("a.log", log), "replay a.log --target ./dfs");
+    run.wait_for("sleep");
+    // No client reads this part of a chunk's header.
+    run.on("s1", "set -- $(find /data/v1 -name 'chunk_*'); printf xx | dd of=$1 bs=1 seek=900 conv=notrunc");
+    assert_eq!(run.end().finding()["id"], "copies-disagree");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_balancer_that_gives_up_still_has_its_load_checked() {
+    let log = "themis-log 1\nset cluster.storage_nodes 2\nset cluster.options.CHUNKS_WRITE_REP_LIMIT 20,20,0,0\n\
+               set detector.replays 0\ncreate /f 512KiB count=100\nadd_storage s3\n";
+    let ended = edited(&[("70s", "5s")]).write("a.log", log).run("replay a.log --target ./dfs --json");
+    assert!(ended.json()["waived"]["balancer-gave-up"].as_u64() > Some(0));
+    assert_eq!(ended.finding()["id"], "storage-unlevelled");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_daemon_that_crashes_as_it_is_stopped_is_a_crash() {
+    let fragile = r#"["sh", "-c", "trap 'kill -SEGV $$' TERM; mfschunkserver -f & wait"]"#;
+    let workdir = edited(&[(r#"["mfschunkserver", "-f"]"#, fragile)]);
+    let ended = workdir.write("a.log", "themis-log 1\nremove_storage s3\n").run("replay a.log --target ./dfs --json");
+    assert_eq!(ended.finding()["id"], "crash-storage");
 }

@@ -1,7 +1,7 @@
 //! Harm done to a cluster behind its back is found by the right checker.
 
 use crate::docker::{Running, docker};
-use crate::harness::{Ended, Workdir, in_repo};
+use crate::harness::{Ended, Workdir};
 
 const LOG: &str = "themis-log 1
 target glusterfs
@@ -53,7 +53,8 @@ fn a_killed_brick_is_a_crash_and_not_data_loss() {
 #[test]
 #[ignore = "needs Docker"]
 fn a_killed_osd_is_a_crash() {
-    let flags = "--target cephfs --set cluster.management_nodes=1 --set detector.operation_timeout=60s";
+    let flags = "--target cephfs --set cluster.management_nodes=1 --set detector.operation_timeout=60s \
+                 --set cluster.options.balancer.by_hand=on";
     let (finding, report) = after_on(flags, "pkill -KILL -x ceph-osd", "");
     assert_eq!(finding["id"], "crash-osd");
     assert!(report.contains("on s1 ended with signal 9"), "{report}");
@@ -278,18 +279,4 @@ fn a_killed_client_is_a_crash() {
     run.wait_for("sleep");
     run.on("client", "kill -KILL $(pgrep -x glusterfs)");
     assert_eq!(run.end().finding()["id"], "crash-client");
-}
-
-#[test]
-#[ignore = "needs Docker"]
-fn a_chunk_that_differs_on_one_server_is_found_by_a_folder_adapter() {
-    let workdir = Workdir::new();
-    let manifest = std::fs::read_to_string(in_repo("adapters/moosefs/adapter.toml")).unwrap();
-    workdir.copy("adapters/moosefs", "dfs").write("dfs/adapter.toml", manifest.replace("150s", "3s"));
-    let mut run =
-        Running::start(workdir.write("a.log", LOG.replace("target glusterfs\n", "")), "replay a.log --target ./dfs");
-    run.wait_for("sleep");
-    // No client reads this part of a chunk's header.
-    run.on("s1", "set -- $(find /data/v1 -name 'chunk_*'); printf xx | dd of=$1 bs=1 seek=900 conv=notrunc");
-    assert_eq!(run.end().finding()["id"], "copies-disagree");
 }

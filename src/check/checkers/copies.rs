@@ -85,6 +85,9 @@ fn excuse(flaw: Flaw, unit: &AuditedUnit, audit: &Audit, input: &Input) -> Optio
         _ if was_unsynced && state.past_faults == PastFaults::PowerLoss => {
             (Waiver::UnsyncedData, "a power loss has met it")
         }
+        _ if is_left_over && state.known_cases.contains("rebalance") => {
+            (Waiver::KnownImbalance, "a known case has broken off moves")
+        }
         _ if file.is_some_and(|file| file.doubtful) => (Waiver::DamagedFile, "its file is in doubt"),
         _ => return None,
     };

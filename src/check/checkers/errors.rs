@@ -2,9 +2,9 @@
 //! same client, by a new one, and after a rebalance, to tell whether the error persists.
 
 use crate::check::errno::{error_name, may_mean_no_room};
-use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived};
-use crate::history::{Checkpoint, Event, FailedOperation, Need, Subject};
-use crate::program::{Outcome, Retry};
+use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived, damage};
+use crate::history::{Checkpoint, Damage, Event, FailedOperation, Need, PastFaults, Subject};
+use crate::program::{Bytes, Operator, Outcome, Retry};
 use crate::waivers::Waiver;
 
 const TRIES: [(&str, &[Need]); 3] = [
@@ -16,8 +16,43 @@ const TRIES: [(&str, &[Need]); 3] = [
 pub fn check(input: &Input) -> Verdict {
     match (input.checkpoint, &input.history.state().last_failure) {
         (Checkpoint::OperationFailed { .. }, Some(failed)) => judge(input, failed).into(),
+        (Checkpoint::MigrationEnded | Checkpoint::FilesChanged, _) => first_read(input),
         _ => Verdict::Pass,
     }
+}
+
+/// Damage that has gone by the second read of `data_loss` is no loss, but a client was given it. Where the same harm
+/// lasts on other names, it is part of that failure.
+fn first_read(input: &Input) -> Verdict {
+    let [first, second] = damage::reads_here(input)[..] else { return Verdict::Pass };
+    let state = input.history.state();
+    let has_passed = |one: &&Damage| second.iter().all(|other| other.path != one.path && other.harm != one.harm);
+    let mut passed = first.iter().filter(has_passed).filter(|one| !input.tree().is_given_up(&one.path)).peekable();
+    if let Some(one) = passed.peek().filter(|_| state.past_faults != PastFaults::None) {
+        return damage::second_read(one).into();
+    }
+    let failure = |Damage { path, harm, detail }: &Damage| {
+        let signature = Signature::new(Kind::Error, ["transient"])
+            .with(Detail::Operation, Operator::Open)
+            .with(Detail::Error, harm)
+            .with_or_none(Detail::During, state.unread_migration)
+            .with(Detail::Fault, state.past_faults);
+        let reason = format!("Through a new client, {path}: {detail}. Through another, 3 s later, it was right.");
+        Failure::new(signature, format!("A name reads back wrong for a while ({harm})"), [reason]).harmless()
+    };
+    input.first_new(passed.map(failure)).unwrap_or(Verdict::Pass)
+}
+
+/// Whether a volume was nearly full at some time since the operation failed.
+fn lacked_room_for(input: &Input, more: Bytes) -> Result<bool, Verdict> {
+    let is_failure = |event: &&Event| {
+        matches!(event, Event::Completed { outcome: Outcome::Failed { .. }, .. } | Event::ProbeFailed { .. })
+    };
+    let since = input.history.before_checkpoint().iter().rev().map(|record| &record.event);
+    let was_full = since.take_while(|event| !is_failure(event)).any(
+        |event| matches!(event, Event::Sample(sample) if sample.volumes().any(|load| load.is_nearly_full_with(more))),
+    );
+    Ok(input.lacks_room_for(more)? || was_full)
 }
 
 fn judge(input: &Input, failed: &FailedOperation) -> Result<Verdict, Verdict> {
@@ -30,7 +65,7 @@ fn judge(input: &Input, failed: &FailedOperation) -> Result<Verdict, Verdict> {
     if failed.was_in_doubt || input.tree().is_given_up(path) {
         return waive(Waiver::DamagedFile);
     }
-    if may_mean_no_room(&name) && input.lacks_room_for(action.length_after(*length))? {
+    if may_mean_no_room(&name) && lacked_room_for(input, action.length_after(*length))? {
         return waive(Waiver::NoRoom);
     }
     let complaint = input.complaint(Subject::Operation(path.clone()))?;

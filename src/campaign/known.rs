@@ -10,7 +10,7 @@ use strum::{VariantArray, VariantNames};
 
 use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
-use crate::check::{Cause, Detail, Kind, NONE, Pattern, Signature, as_slug, variant};
+use crate::check::{Cause, Detail, Kind, NONE, PLACEMENT, Pattern, Signature, as_slug, variant};
 use crate::history::{PastFaults, Purpose};
 use crate::program::{ClusterConfig, Operator, Setup, suggestion};
 use crate::store::{Version, Versions};
@@ -63,6 +63,8 @@ pub struct KnownCase {
     fault: Vec<String>,
     #[serde(default, deserialize_with = "one_or_more")]
     stack: Vec<String>,
+    #[serde(default, deserialize_with = "one_or_more")]
+    follows: Vec<String>,
     /// Operators that lead to the case. They become rare once it has been seen.
     #[serde(default)]
     pub restrain: Vec<Operator>,
@@ -95,7 +97,7 @@ impl KnownConfig {
 impl KnownCase {
     /// A key that the entry leaves out matches anything.
     pub fn pattern(&self) -> Pattern {
-        let Self { operation, error, site, during, fault, stack, .. } = self;
+        let Self { operation, error, site, during, fault, stack, follows, .. } = self;
         let details = [
             (Detail::Operation, operation),
             (Detail::Error, error),
@@ -103,6 +105,7 @@ impl KnownCase {
             (Detail::During, during),
             (Detail::Fault, fault),
             (Detail::Stack, stack),
+            (Detail::Follows, follows),
         ];
         let details = details.into_iter().filter(|(_, values)| !values.is_empty());
         Pattern {
@@ -150,6 +153,7 @@ impl KnownCase {
             Detail::Operation => Operator::ALL.iter().map(|one| as_slug(&one.to_string())).chain(slugs(&[])).collect(),
             Detail::During => slugs(Purpose::VARIANTS),
             Detail::Fault => slugs(PastFaults::VARIANTS),
+            Detail::Follows => slugs(&[PLACEMENT]),
             Detail::Error | Detail::Site | Detail::Stack => return None,
         };
         let hint = suggestion(&as_slug(value), &values);

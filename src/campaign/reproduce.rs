@@ -5,16 +5,17 @@ use anyhow::Result;
 use super::round::Ending;
 use super::trial::side_by_side;
 use super::{Notice, RunState, Testbed};
-use crate::check::{Failure, Signature};
+use crate::check::{Failure, Kind, Signature, skews_load};
 use crate::error::is_fatal;
 use crate::exec::Phase;
+use crate::history::{Event, Recording};
 use crate::program::{counted, mix};
 use crate::store::{Case, Log, Reproduced};
 
 /// More clusters than this at once would mostly slow each other down.
 pub const SIDE_BY_SIDE: usize = 3;
 
-/// The system refused something in every replay. The environment is not to blame, so trying later is no use.
+/// No replay could be judged. The environment is not to blame, so trying later is no use.
 #[derive(Debug, thiserror::Error)]
 #[error("no replay reached a verdict: {0}")]
 pub struct NoVerdict(String);
@@ -52,6 +53,9 @@ pub fn reproduce(
     let replay = |some| run_state.timed(Phase::Replays, || side_by_side(testbed, some, 0));
     for result in logs.chunks(testbed.factory.room().min(width)).flat_map(replay) {
         match result {
+            Ok(Ending::Healthy(history)) if failure.signature.kind == Kind::Storage && has_known_skew(&history) => {
+                fault = Some(NoVerdict("a known case has moved or lost bytes".to_owned()).into());
+            }
             Ok(Ending::Healthy(_)) => reproduced.n += 1,
             Ok(Ending::Failed(again)) if is_alike(&again.failure.signature, &failure.signature) => {
                 reproduced = Reproduced { k: reproduced.k + 1, n: reproduced.n + 1 };
@@ -67,6 +71,10 @@ pub fn reproduce(
     }
     // A replay with no verdict says nothing either way.
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
+}
+
+fn has_known_skew(history: &Recording) -> bool {
+    history.records.iter().any(|record| matches!(&record.event, Event::WentPast { checker, .. } if skews_load(checker)))
 }
 
 /// For an imbalance any of the same kind counts, since two faults at once may be given either cause.

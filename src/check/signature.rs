@@ -13,6 +13,7 @@ use crate::program::{Consistency, Mark};
 
 /// The value of a detail that does not apply.
 pub const NONE: &str = "none";
+pub const PLACEMENT: &str = "placement";
 pub(super) const ORPHANED: (Kind, Option<Cause>) = (Kind::Storage, Some(Cause::Orphaned));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display, VariantArray)]
@@ -73,7 +74,8 @@ impl Kind {
     pub fn details(self) -> &'static [Detail] {
         use Detail::*;
         match self {
-            Self::Storage | Self::Cpu | Self::Network | Self::Placement => &[],
+            Self::Storage | Self::Placement => &[],
+            Self::Cpu | Self::Network => &[Follows],
             Self::DataLoss | Self::Namespace => &[Operation, Error, During, Fault],
             Self::Error => &[Operation, Error, Site, During, Fault],
             Self::Crash => &[Stack],
@@ -146,6 +148,8 @@ pub enum Detail {
     Fault,
     /// The innermost frames of a crash.
     Stack,
+    /// What the uneven work of storage nodes comes from: [`PLACEMENT`], if new files fall as unevenly.
+    Follows,
 }
 
 /// It holds no name, size or count.

@@ -48,6 +48,11 @@ impl Verdict {
     }
 }
 
+/// Whether a known case of this checker leaves bytes where they do not belong.
+pub fn skews_load(checker: &str) -> bool {
+    ["storage", "copies", "rebalance", "data_loss", "failed_operation"].contains(&checker)
+}
+
 /// A checker may use `?` on a step that ends its turn.
 impl From<Result<Self, Self>> for Verdict {
     fn from(result: Result<Self, Self>) -> Self {
@@ -133,9 +138,7 @@ impl<'a> Input<'a> {
 
     /// Whether the round has gone past a known case after which the bytes on the volumes say nothing more.
     pub(super) fn has_known_imbalance(&self) -> bool {
-        let known = &self.history.state().known_cases;
-        let checkers = ["storage", "copies", "convergence", "rebalance", "data_loss", "failed_operation"];
-        checkers.iter().any(|checker| known.contains(*checker))
+        self.history.state().known_cases.iter().any(|checker| skews_load(checker))
     }
 
     /// The first of `failures` that has not been gone past as a known case at this checkpoint.

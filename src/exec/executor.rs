@@ -324,8 +324,9 @@ impl<'a, M: Monitor> Executor<'a, M> {
                 let window = self.recorder.sample()?.since(&start);
                 self.recorder.record(Event::Window(window))?;
             }
-            Need::Probe { .. } => {
-                let probed = probe::window(recorder);
+            Need::Probe { .. } | Need::Scatter => {
+                let probed =
+                    if need == Need::Scatter { probe::scatter(recorder) } else { probe::window(recorder).map(drop) };
                 if matches!(recorder.history.recent().next(), Some(Event::ProbeFailed { .. })) {
                     self.checkpoint(Checkpoint::OperationFailed { survivors: Vec::new() })?;
                 }

@@ -1,52 +1,106 @@
 //! An even load, under which a healthy system spreads its CPU time and requests evenly.
 
+use std::collections::BTreeMap;
+
 use super::{Monitor, Phase, Recorder};
 use crate::error::{ClusterResult, SystemError};
 use crate::history::{Event, Sample};
-use crate::program::{Action, Batch, Bytes, FileOp, FsPath, Op, Outcome, Stamp, mix};
+use crate::program::{Action, Batch, Bytes, FileOp, FsPath, NodeId, Op, Outcome, Stamp, mix};
 
-/// Creates, reads and deletes small files under names that were never used before, and records the work that each node
-/// did for that. It leaves nothing behind, and so is in no log.
+const CREATE: Action = Action::Create { size: Bytes::kib(4) };
+
+/// Creates, reads and deletes small files, and records the work that each node did for that.
 pub fn window<M: Monitor>(recorder: &mut Recorder<M>) -> ClusterResult<Sample> {
-    recorder.monitor.doing("measuring under an even probe load");
-    let (head, has_directories) = (recorder.history.head(), recorder.has_directories);
-    let ((directories, files), stamp) = (head.setup.detector.probe_shape(), Stamp(head.seed));
-    // A system that hands out directories may wait until they hold something.
-    let keeps_one = head.promise.work_by_directory;
-    let salt = mix(head.seed, recorder.now().as_millis() as u64);
-    let dir = FsPath::reserved(&format!("probe-{salt:x}-"));
-    let run = |recorder: &mut Recorder<M>, op: FileOp| -> ClusterResult {
-        let outcome = recorder.call(Phase::Measuring, |cluster| cluster.files(&op, stamp))?;
-        let Outcome::Failed { error, .. } = outcome.clone() else { return Ok(()) };
-        recorder.record(Event::ProbeFailed { op: Op::File(op), outcome })?;
-        Err(SystemError::Refused { command: "the probe failed".to_owned(), cause: error }.into())
-    };
-    let dirs = |recorder: &mut Recorder<M>, action| match has_directories {
-        true => run(recorder, FileOp { action, path: dir.clone(), batch: Some(Batch::of(directories)) }),
-        false => Ok(()),
-    };
-    let in_each = |recorder: &mut Recorder<M>, action: Action, batch: Option<Batch>| {
-        (0..directories).try_for_each(|nth| {
-            let name = format!("{:x}-", mix(salt, nth.into()));
-            let path = if has_directories { dir.indexed(nth).join(&name) } else { FsPath::reserved(&name) };
-            run(recorder, FileOp { action: action.clone(), path, batch })
-        })
-    };
-
-    dirs(recorder, Action::Mkdir)?;
-    if keeps_one {
-        in_each(recorder, Action::Create { size: Bytes::ZERO }, None)?;
-        recorder.rest()?;
-    }
+    let probe = Probe::begin(recorder)?;
     let before = recorder.sample()?;
-    for action in [Action::Create { size: Bytes::kib(4) }, Action::Open, Action::Delete] {
-        in_each(recorder, action, Some(Batch::of(files)))?;
+    for action in [CREATE, Action::Open, Action::Delete] {
+        probe.on_files(recorder, action)?;
     }
     let window = recorder.sample()?.since(&before);
-    if keeps_one {
-        in_each(recorder, Action::Delete, None)?;
-    }
-    dirs(recorder, Action::Rmdir)?;
+    probe.end(recorder)?;
     recorder.record(Event::Window(window.clone()))?;
     Ok(window)
+}
+
+/// Records where the bytes of such files go.
+pub fn scatter<M: Monitor>(recorder: &mut Recorder<M>) -> ClusterResult {
+    let used = |recorder: &mut Recorder<M>| -> ClusterResult<BTreeMap<NodeId, Bytes>> {
+        recorder.rest()?;
+        let nodes = recorder.sample()?.nodes.into_iter();
+        Ok(nodes.map(|load| (load.node, load.volumes.iter().map(|volume| volume.used).sum())).collect())
+    };
+    let probe = Probe::begin(recorder)?;
+    let before = used(recorder)?;
+    probe.on_files(recorder, CREATE)?;
+    let mut added = used(recorder)?;
+    probe.on_files(recorder, Action::Delete)?;
+    probe.end(recorder)?;
+    for (node, bytes) in &mut added {
+        *bytes = Bytes(bytes.0.saturating_sub(before.get(node).map_or(0, |bytes| bytes.0)));
+    }
+    Ok(recorder.record(Event::Scattered(added))?)
+}
+
+/// Its names were never used before. It leaves nothing behind, and so is in no log.
+struct Probe {
+    salt: u64,
+    directories: u32,
+    files: u32,
+    /// A system that hands out directories may wait until they hold something.
+    keeps_one: bool,
+}
+
+impl Probe {
+    fn begin(recorder: &mut Recorder<impl Monitor>) -> ClusterResult<Self> {
+        recorder.monitor.doing("measuring under an even probe load");
+        let head = recorder.history.head();
+        let (directories, files) = head.setup.detector.probe_shape();
+        let salt = mix(head.seed, recorder.now().as_millis() as u64);
+        let probe = Self { salt, directories, files, keeps_one: head.promise.work_by_directory };
+        probe.on_directories(recorder, Action::Mkdir)?;
+        if probe.keeps_one {
+            probe.in_each(recorder, Action::Create { size: Bytes::ZERO }, None)?;
+            recorder.rest()?;
+        }
+        Ok(probe)
+    }
+
+    fn end(self, recorder: &mut Recorder<impl Monitor>) -> ClusterResult {
+        if self.keeps_one {
+            self.in_each(recorder, Action::Delete, None)?;
+        }
+        self.on_directories(recorder, Action::Rmdir)
+    }
+
+    fn stem(&self) -> FsPath {
+        FsPath::reserved(&format!("probe-{:x}-", self.salt))
+    }
+
+    fn on_directories(&self, recorder: &mut Recorder<impl Monitor>, action: Action) -> ClusterResult {
+        match recorder.has_directories {
+            true => run(recorder, FileOp { action, path: self.stem(), batch: Some(Batch::of(self.directories)) }),
+            false => Ok(()),
+        }
+    }
+
+    fn on_files(&self, recorder: &mut Recorder<impl Monitor>, action: Action) -> ClusterResult {
+        self.in_each(recorder, action, Some(Batch::of(self.files)))
+    }
+
+    fn in_each(&self, recorder: &mut Recorder<impl Monitor>, action: Action, batch: Option<Batch>) -> ClusterResult {
+        (0..self.directories).try_for_each(|nth| {
+            let name = format!("{:x}-", mix(self.salt, nth.into()));
+            let path =
+                if recorder.has_directories { self.stem().indexed(nth).join(&name) } else { FsPath::reserved(&name) };
+            run(recorder, FileOp { action: action.clone(), path, batch })
+        })
+    }
+}
+
+fn run(recorder: &mut Recorder<impl Monitor>, op: FileOp) -> ClusterResult {
+    let stamp = Stamp(recorder.history.head().seed);
+    let outcome = recorder.call(Phase::Measuring, |cluster| cluster.files(&op, stamp))?;
+    let Outcome::Failed { error, .. } = outcome.clone() else { return Ok(()) };
+    recorder.record(Event::ProbeFailed { op: Op::File(op), outcome })?;
+    Err(SystemError::Refused { command: "the probe failed".to_owned(), cause: error }.into())
 }

@@ -124,4 +124,6 @@ pub enum Need {
     Probe {
         first: bool,
     },
+    /// How the bytes of a probe's files fall on the nodes.
+    Scatter,
 }

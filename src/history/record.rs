@@ -1,5 +1,6 @@
 //! The stored form of a history: a head, and one event after another.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +9,7 @@ use super::{
     Audit, BalancerReport, Census, Checkpoint, Complaint, Crash, Damage, Need, ObservedEntry, RecordedPromise, Sample,
 };
 use crate::error::SystemError;
-use crate::program::{Actor, FsPath, Host, Op, Outcome, Setup};
+use crate::program::{Actor, Bytes, FsPath, Host, NodeId, Op, Outcome, Setup};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Head {
@@ -81,6 +82,8 @@ pub enum Event {
     Census(Census),
     /// The work that each node did under a probe, or for a second run.
     Window(Sample),
+    /// The bytes that a probe's files have added to each node.
+    Scattered(BTreeMap<NodeId, Bytes>),
     ProbeFailed {
         op: Op,
         outcome: Outcome,

@@ -155,3 +155,19 @@ fn the_list_of_glusterfs_hides_neither_2187_nor_2317() {
     assert!(!is_listed("gluster-2187") && !is_listed("gluster-2317"));
     assert!(is_listed("gluster-ghost-names") && is_listed("gluster-few-links"));
 }
+
+#[test]
+fn uneven_requests_say_whether_they_follow_the_files() {
+    let follows = |log: String| {
+        let workdir = Workdir::new();
+        assert_eq!(workdir.write("a.log", log).run("replay a.log --out out --json").finding()["id"], "network-storage");
+        workdir.run("accept out").exits(0);
+        workdir.read("themis-known.toml").lines().find(|line| line.starts_with("follows")).unwrap().to_owned()
+    };
+    let lookups = std::fs::read_to_string(in_repo("tests/logs/planted/stale-checkpoint.log")).unwrap();
+    assert_eq!(follows(lookups), "follows = \"none\"");
+    let ranges = "themis-log 1\nset cluster.options.plant lost-resize\nset cluster.storage_nodes 2\n\
+                  create /f 512 count=512\nexpand_volume s1 2GiB\nadd_storage s4\nremove_storage s4\n\
+                  reduce_volume s1 2304MiB\ntruncate-overwrite /f 511 count=512\n";
+    assert_eq!(follows(ranges.to_owned()), "follows = \"placement\"");
+}

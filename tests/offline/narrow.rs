@@ -3,7 +3,7 @@
 use themis::check::{Rechecked, recheck};
 use themis::error::SystemError;
 use themis::history::{Checkpoint, Complaint, Damage, DamageKind, Discrepancy, Event, Need, Record, Recording};
-use themis::program::{Actor, Outcome};
+use themis::program::{Actor, Bytes, Outcome};
 use themis::waivers::Waiver;
 
 use crate::checkers::{assert_waived, edited, fill, recorded, verdict, with_samples};
@@ -277,7 +277,7 @@ fn a_disk_that_was_full_when_the_operation_failed_excuses_it() {
     let full = full.unwrap().clone();
     for record in &mut recording.records {
         if let Event::Sample(sample) = &mut record.event {
-            fill(sample, &[0.0; 8]);
+            sample.nodes[1].volumes[0].capacity = Bytes::mib(1024);
         }
     }
     let is_waived = |recording| recheck(recording).review.waived.iter().any(|one| one.waiver == Waiver::NoRoom);

@@ -155,7 +155,7 @@ fn a_line_that_is_tied_to_the_version_goes_before_the_others() {
         ("expect hang on 3.2.3", "Hadoop 3.2.30", "clean"),
         ("expect hang on 3.2\nexpect crash", "Hadoop 3.2.4-SNAPSHOT", "hang"),
         ("expect hang on 3.2\nexpect crash", "Hadoop 3.20.4", "crash"),
-        ("expect hang on 9.2, 17.1", "glusterfs 11.1", "hang"),
+        ("expect hang on 9.2, 11.1", "glusterfs 11.1", "hang"),
         ("expect hang on < 10", "glusterfs 9.2", "hang"),
         ("expect hang on <10", "glusterfs 10.3", "clean"),
         ("expect hang on <=10", "glusterfs 10.3", "hang"),

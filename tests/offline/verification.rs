@@ -183,7 +183,7 @@ fn a_case_whose_replays_were_cut_short_gets_them_when_the_run_is_resumed() {
     let testbed = Testbed { target: &back, factory: &back, observer: &() };
     let run_state = RunState::resume(RunFolder::reopen(&workdir.path("out")).unwrap(), testbed, Vec::new()).unwrap();
     campaign::fuzz(testbed, &campaign, &run_state).unwrap();
-    assert_eq!(run_state.summary().findings[0].reproduced, Some(Reproduced { k: 2, n: 3 }));
+    assert_eq!(run_state.summary().findings[0].reproduced, Some(Reproduced { k: 3, n: 3 }));
     assert_eq!(workdir.read("out/findings/storage-stranded-hard-linked/samples.jsonl"), samples);
     assert!(!workdir.path("out/undecided/round-1").exists());
 }

@@ -57,7 +57,7 @@ fn a_workaround_hides_no_other_bug() {
     let list =
         "[[known]]\nid = 'links'\ntitle = 't'\nsource = 's'\nkind = 'storage'\nworkaround = { weighted = 'on' }\n";
     let workdir = Workdir::new();
-    let line = "fuzz --seed 1 --iterations 200 --set cluster.options.move-linked=off --plant stale-route --json";
+    let line = "fuzz --seed 1 --iterations 1000 --set cluster.options.move-linked=off --plant stale-route --json";
     let finding =
         workdir.write("themis-known.toml", list).run(&format!("{line} --set minimize.enabled=false")).finding();
     assert!(workdir.read(finding["repro"].as_str().unwrap()).contains("weighted on"), "{finding}");

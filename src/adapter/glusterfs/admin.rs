@@ -25,7 +25,7 @@ const PASSING: [&str; 7] = [
 
 pub fn gluster(fleet: &Fleet, peer: impl ToString, command: &[String]) -> ClusterResult<GlusterReply> {
     let (peer, line) = (fleet.node(peer), format!("gluster {}", command.join(" ")));
-    let argv = [&words("gluster --mode=script --xml"), command].concat();
+    let mut argv = [&words("gluster --mode=script --xml"), command].concat();
     let (start, mut is_retry) = (Instant::now(), false);
     loop {
         let ran = peer.run(&argv, fleet.deadlines.migration)?;
@@ -34,6 +34,11 @@ pub fn gluster(fleet: &Fleet, peer: impl ToString, command: &[String]) -> Cluste
             Err(cause) => format!("{cause} {}", ran.stderr.trim()).trim().to_owned(),
         };
         tracing::debug!("{}: {line}: {cause}", peer.host());
+        // The first try of an add-brick may have marked its new bricks before another peer refused it.
+        if is_retry && cause.contains("is already part of a volume") && !argv.ends_with(&words("force")) {
+            argv.push("force".to_owned());
+            continue;
+        }
         // A question is safe to repeat, and fails in many ways while a daemon starts or leaves.
         let is_question = command.last().is_some_and(|word| word == "status");
         if start.elapsed() > RETRY_FOR || !(is_question || PASSING.iter().any(|passing| cause.contains(passing))) {

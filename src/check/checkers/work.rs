@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use crate::check::criteria::{Significant, Suspect};
-use crate::check::{Criteria, Failure, Input, Stage, Verdict, Waived};
+use crate::check::{Criteria, Detail, Failure, Input, PLACEMENT, Stage, Verdict, Waived};
 use crate::history::{Checkpoint, Event, History, Need, Sample, Sequence, Spread};
 use crate::program::{Bytes, NodeId, Role};
 use crate::waivers::Waiver;
@@ -81,12 +81,34 @@ fn calibrated(input: &Input, criteria: &Criteria, sequence: &Sequence, windows: 
         Some(Err(waived)) => waived.dismisses(kind, Stage::DoubleCheck, first),
         Some(Ok((after, Significant { suspect, why }))) => {
             let role = suspect.reading.member.parse::<NodeId>().map_or(Role::Storage, |node| node.role);
-            let reasons =
+            if role == Role::Storage && !input.asked.contains(&&Need::Scatter) {
+                return Verdict::Need(vec![Need::Scatter; count]);
+            }
+            let mut reasons =
                 vec![format!("After a rebalance, over {count} windows of an even probe load, {suspect}."), why];
+            let followed = followed_share(input, &suspect, &after);
+            reasons
+                .extend(followed.map(|share| format!("It also gets {:.1}% of the bytes of new files.", 100.0 * share)));
             let before = criteria.work(probed).into_iter().find(|spread| spread.resource == after.resource);
-            Failure { reasons, ..Failure::of_uneven(after.resource, role) }.with_loads(before, after).into()
+            let uneven = Failure::of_uneven(after.resource, role);
+            let signature = uneven.signature.clone().with_or_none(Detail::Follows, followed.and(Some(PLACEMENT)));
+            Failure { signature, reasons, ..uneven }.with_loads(before, after).into()
         }
     }
+}
+
+/// The suspect's share of new files' bytes, if that accounts for at least half of its distance from its fair share.
+fn followed_share(input: &Input, suspect: &Suspect, work: &Spread) -> Option<f64> {
+    let scattered =
+        input.answers().filter_map(|event| if let Event::Scattered(added) = event { Some(added) } else { None });
+    let (mut own, mut total) = (0.0, 0.0);
+    for (node, bytes) in scattered.flatten() {
+        own += if node.to_string() == suspect.reading.member { bytes.0 as f64 } else { 0.0 };
+        total += bytes.0 as f64;
+    }
+    let off = |share: f64| share - share.clamp(suspect.reading.least_share, suspect.reading.most_share);
+    let share = (total > 0.0).then(|| own / total)?;
+    (off(share) / off(suspect.reading.load / work.total()) >= 0.5).then_some(share)
 }
 
 /// The paper measures the work of the sequence itself. A replay has none to run again, so it probes.

@@ -12,6 +12,7 @@ use super::known::{self, KnownCase};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, Signature};
 use crate::error::Unwritable;
+use crate::program::{Mark, Operator};
 use crate::store::{CaseFolder, VerdictFile, Version};
 use crate::text::to_text;
 
@@ -47,6 +48,7 @@ struct Entry<'a> {
     tags: Vec<&'a String>,
     #[serde(flatten)]
     details: &'a BTreeMap<Detail, String>,
+    restrain: Option<&'static [Operator]>,
 }
 
 impl Accepted {
@@ -69,8 +71,10 @@ impl Accepted {
     fn entry(&self, id: &str) -> Result<String> {
         let (Self { title, source, target, .. }, Signature { kind, cause, tags, details }) = (self, &self.signature);
         let on = self.version.as_deref().and_then(Version::find).map(|version| version.to_string());
-        let entry =
-            Entry { id, title, source, target, on, kind: *kind, cause: *cause, tags: Vec::from_iter(tags), details };
+        // While most files have the mark, the entry also hides a second bug that strands some of them.
+        let makers = tags.iter().filter_map(|tag| tag.parse().ok()).map(Mark::makers);
+        let (restrain, tags) = (makers.min_by_key(|makers| makers.len()), Vec::from_iter(tags));
+        let entry = Entry { id, title, source, target, on, kind: *kind, cause: *cause, tags, details, restrain };
         Ok(format!("[[known]]\n{}", toml::to_string(&entry)?))
     }
 

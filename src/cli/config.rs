@@ -102,12 +102,12 @@ impl Config {
         config.check(target).map_err(|cause| bad_input!("the target's defaults.toml: {cause}"))?;
         earlier.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         earlier.first().map_or(Ok(()), |setting| config.check(target).map_err(|cause| setting.error(cause)))?;
-        from_file.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
+        Setting::apply_all(from_file.iter(), &mut config, |config| config.check(target))?;
         // A config and its known lists travel together.
         if let Some(dir) = file.and_then(Path::parent) {
             config.known.files.iter_mut().for_each(|list| *list = dir.join(&list));
         }
-        overrides.iter().try_for_each(|setting| setting.apply(&mut config, |config| config.check(target)))?;
+        Setting::apply_all(overrides.iter(), &mut config, |config| config.check(target))?;
         config.setup.check_whole(from_file.iter().chain(overrides))?;
         let named = earlier.iter().chain(&from_file).chain(overrides).rfind(|setting| setting.key == "search.faults");
         let faults = config.search.faults_on(target, &config.setup.cluster);

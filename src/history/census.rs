@@ -45,6 +45,13 @@ pub struct Clue {
     pub shares: BTreeMap<String, f64>,
 }
 
+impl Clue {
+    /// Whether the balancer has been told to aim at other shares than those of the capacity.
+    pub fn blames_weights(&self) -> bool {
+        matches!(self.tag.as_str(), "wrong-weights" | "weightless-osd")
+    }
+}
+
 /// How far from its fair share the balancer leaves a volume on purpose.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Tolerance {

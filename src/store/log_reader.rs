@@ -108,9 +108,7 @@ impl LogFile {
     /// Applies the log's settings and then `overrides`, and checks that every operation is legal.
     pub fn resolve(self, target: &dyn Target, overrides: &[Setting]) -> Result<Log> {
         let mut setup = Setup::of(target)?;
-        for setting in self.settings.iter().chain(overrides) {
-            setting.apply(&mut setup, |setup| setup.check(target))?;
-        }
+        Setting::apply_all(self.settings.iter().chain(overrides), &mut setup, |setup| setup.check(target))?;
         setup.check_whole(self.settings.iter().chain(overrides))?;
         let faults = self.steps.iter().map(|(_, step)| step.op.operator()).filter(|operator| operator.is_fault());
         setup.prepare_for(&faults.collect::<Vec<_>>(), target);

@@ -105,6 +105,20 @@ impl Setting {
         self.typed.as_deref()
     }
 
+    /// Their order does not matter to `check`. If it fails, the first setting after which it does is blamed.
+    pub fn apply_all<'a, T: Serialize + DeserializeOwned + Clone>(
+        mut settings: impl Iterator<Item = &'a Self> + Clone,
+        config: &mut T,
+        check: impl Fn(&T) -> Result<(), String>,
+    ) -> Result<()> {
+        let mut whole = config.clone();
+        if settings.clone().all(|setting| setting.apply(&mut whole, |_| Ok(())).is_ok()) && check(&whole).is_ok() {
+            *config = whole;
+            return Ok(());
+        }
+        settings.try_for_each(|setting| setting.apply(config, &check))
+    }
+
     /// Changes `config`, and then asks `check` whether it still makes sense.
     pub fn apply<T: Serialize + DeserializeOwned>(
         &self,

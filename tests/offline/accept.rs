@@ -38,7 +38,11 @@ fn a_list_keeps_its_text_and_gets_each_finding_once() {
     std::os::unix::fs::symlink("real.toml", workdir.path("k.toml")).unwrap();
     assert!(workdir.run("accept out --known k.toml").exits(0).stdout.contains(&format!("as {ID}-2\n")));
     let text = workdir.read("real.toml");
-    assert!(text.starts_with(&own) && text.ends_with("cause = \"stranded\"\ntags = [\"hard-linked\"]\n"), "{text}");
+    assert!(
+        text.starts_with(&own)
+            && text.ends_with("cause = \"stranded\"\ntags = [\"hard-linked\"]\nrestrain = [\"link\"]\n"),
+        "{text}"
+    );
 
     let stdout = workdir.run(&format!("accept out/findings/{ID} --known k.toml")).exits(0).stdout;
     assert!(stdout.contains("already known") && workdir.read("real.toml") == text, "{stdout}");

@@ -114,3 +114,16 @@ fn leofs_says_what_image_it_needs() {
         .run("replay a.log")
         .fails(2, "a.log:4: leofs does not support append: an object");
 }
+
+#[test]
+fn the_order_of_settings_does_not_matter() {
+    let (workdir, _) = with_mistake("", "");
+    let (copies, domain) = ("set cluster.redundancy replica-2\n", "set cluster.failure_domain node\n");
+    let replay = |settings: String| {
+        let log = format!("themis-log 1\n{settings}delete /absent\n");
+        workdir.write("dfs/defaults.toml", "").write("a.log", log).run("replay a.log --target ./dfs")
+    };
+    replay(copies.to_owned()).fails(2, "a.log:2: custom-moosefs keeps copies apart by node");
+    replay(format!("{copies}{domain}")).fails(2, "a.log:4: ");
+    replay(format!("{domain}{copies}")).fails(2, "a.log:4: ");
+}

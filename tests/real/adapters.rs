@@ -24,14 +24,16 @@ fn a_command_that_fails_is_named_with_its_key_and_output() {
     doctor(&[("has-joined", "has-joint")]).fails(3, "roles.storage.ready on s1: mfs has no command has-joint");
     doctor(&[("[roles.client]", "requests = ['echo', 'many']\n[roles.client]")])
         .fails(3, "roles.storage.requests on s1 must print a number, not `many`");
-    doctor(&[("[operators.fallocate]", "[operators.link]")]).fails(3, "`fallocate /d/f 8KiB");
+    doctor(&[("[operators.fallocate]", "[operators.link]")])
+        .fails(3, "The fallocate failed, with no fault in force: /d/f");
 }
 
 #[test]
 #[ignore = "needs Docker"]
 fn a_chunk_that_differs_on_one_server_is_found() {
     let workdir = edited(&[("150s", "3s")]);
-    let log = "themis-log 1\nset cluster.storage_nodes 2\ncreate /f 16KiB count=10\nsleep 10s\n";
+    let log = "themis-log 1\nset cluster.storage_nodes 2\nset cluster.redundancy replica-2\nset cluster.failure_domain node\n\
+               create /f 16KiB count=10\nsleep 10s\n";
     let mut run = Running::start(workdir.write("a.log", log), "replay a.log --target ./dfs");
     run.wait_for("sleep");
     // No client reads this part of a chunk's header.

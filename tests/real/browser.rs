@@ -77,7 +77,7 @@ fn the_charts_show_what_the_run_did() {
         workdir.read("runs/b/timeline.jsonl").lines().filter(|line| !line.contains(r#""variance":null"#)).count();
     let expected = json!({
         "heading": "1 finding in 2 runs", "lines": ["s1", "s2", "s3", "s4"], "colours": 4,
-        "marks": ["create /f 100KiB count=600", "sleep 5s", "add_storage s4", "rebalance", "wait"],
+        "marks": ["create /f 100KiB count=600", "sleep 5s", "add_storage s4", "rebalance", "wait", "rebalance", "wait"],
         "bandBeginsAtTheRebalance": true, "newNodeFillsToTheLevelOfTheOld": true, "clickOpensARound": true,
         "variancePoints": measured + 1, "operators": themis::program::Operator::USUAL.len(), "findings": 1,
         "deadLinks": 0, "outsideTheirChart": 0, "scrollsSideways": false, "requests": 0,

@@ -156,7 +156,9 @@ fn with_forged_gluster(wrapper: &str, on_server: &str, then: &str) -> Ended {
         "m1",
         &format!("cat >/usr/local/sbin/gluster <<'EOF'\n#!/bin/sh\n{wrapper}\nEOF\nchmod +x /usr/local/sbin/gluster"),
     );
-    run.on("s1", on_server);
+    for server in ["s1", "s2"] {
+        run.on(server, on_server);
+    }
     run.end()
 }
 

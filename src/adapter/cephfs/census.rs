@@ -15,7 +15,7 @@ const ROUNDING: Bytes = Bytes::kib(4);
 /// CRUSH keeps weights to 1/65536.
 const SLACK: f64 = 0.005;
 
-pub fn take(planner: &CephPlanner, dump: &PgDump, osds: Option<&OsdList>) -> Census {
+pub fn take(planner: &CephPlanner, dump: &PgDump, osds: &OsdList) -> Census {
     let counts: BTreeMap<VolumeId, f64> =
         planner.osds.iter().map(|(volume, osd)| (*volume, dump.data_groups_on(osd.id).count() as f64)).collect();
     let (copies, deviation) = (counts.values().sum::<f64>(), options::deviation(&planner.config));
@@ -28,7 +28,7 @@ pub fn take(planner: &CephPlanner, dump: &PgDump, osds: Option<&OsdList>) -> Cen
         .osds
         .iter()
         .flat_map(|(volume, osd)| units(*volume, dump.data_groups_on(osd.id).collect(), dump.data_on(osd.id)));
-    let clue = osds.and_then(|osds| clue(planner, osds, &counts, deviation));
+    let clue = clue(planner, osds, &counts, deviation);
     Census { units: units.collect(), tolerance, levelled: false, clue }
 }
 

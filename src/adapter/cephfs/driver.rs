@@ -102,8 +102,8 @@ impl Driver for CephDriver {
         all_nodes(&self.planner.topology).map(|node| self.load_of(fleet, node)).collect()
     }
 
-    fn census(&mut self, fleet: &Fleet, deep: bool) -> ClusterResult<Census> {
-        Ok(census::take(&self.planner, &self.dump, deep.then(|| query(fleet, "osd df")).transpose()?.as_ref()))
+    fn census(&mut self, fleet: &Fleet, _: bool) -> ClusterResult<Census> {
+        Ok(census::take(&self.planner, &self.dump, &query(fleet, "osd df")?))
     }
 
     fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {

@@ -4,7 +4,7 @@
 use crate::check::failure::EXAMPLES;
 use crate::check::moves::Moves;
 use crate::check::{Criteria, Detail, Failure, Input, Kind, Signature, Verdict, Waived};
-use crate::history::{Census, Checkpoint, Need, Resource, Sample, Sequence, Spread, Unit};
+use crate::history::{Census, Checkpoint, Clue, Need, Resource, Sample, Sequence, Spread, Unit};
 use crate::program::counted;
 use crate::waivers::Waiver;
 
@@ -59,6 +59,10 @@ fn judge(moves: &Moves, input: &Input) -> Verdict {
         let moved = counted(restless.len() as u64, &head.promise.unit);
         let reason = format!("A rebalance had completed, and nothing had changed since. The next moved {moved}.");
         return fail("restless", "A second rebalance of a cluster at rest moves data", reason).into();
+    }
+    // The balancer is then right to move away from the fair shares. `storage` judges where that ends, and names the cause.
+    if moves.after.1.clue.as_ref().is_some_and(Clue::blames_weights) {
+        return Verdict::Pass;
     }
     let (Some(was), Some(is)) = (levelled(moves.before), levelled(moves.after)) else { return Verdict::Pass };
     let weight = |unit: &Unit| if is.resource == Resource::Storage { unit.size.0 as f64 } else { 1.0 };

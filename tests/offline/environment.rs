@@ -58,7 +58,8 @@ fn answer(mut stream: &UnixStream, memory: u64, special: &[Reply], seen: &Mutex<
     let (_, status, body) = special.or(replies.into_iter().find(fits)).unwrap_or(("", 200, "{}"));
     let query = head[0].split(['?', ' ']).nth(2).filter(|_| request.ends_with("/build")).unwrap_or_default();
     seen.lock().unwrap().push(format!("{request}{}", percent_encoding::percent_decode_str(query).decode_utf8_lossy()));
-    write!(stream, "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len()).unwrap();
+    // A client that needs only the status may hang up before the body.
+    _ = write!(stream, "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len());
 }
 
 #[test]

@@ -101,7 +101,7 @@ pub fn holdings(census: &Census, tree: &Tree) -> Vec<Holding> {
     for unit in &census.units {
         let marks = unit.path.as_ref().and_then(|path| tree.file(path)).map(Inode::marks).unwrap_or_default();
         let kinds = marks.iter().copied().map(Some).chain(marks.is_empty().then_some(None));
-        let misplaced = unit.home.is_some_and(|home| home != unit.volume);
+        let misplaced = unit.is_away();
         for key in kinds.map(|mark| (true, mark)).chain([(false, None)]) {
             let row = rows.entry(key).or_default();
             row.count += 1;

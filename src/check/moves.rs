@@ -35,7 +35,7 @@ impl<'a> Moves<'a> {
 
     /// Of the copies that a second rebalance has moved: those that the first had left away from home, and the others.
     pub fn left_over_and_not(&self) -> (Vec<&'a Unit>, Vec<&'a Unit>) {
-        let away = self.before.1.units.iter().filter(|unit| unit.home.is_some_and(|home| home != unit.volume));
+        let away = self.before.1.units.iter().filter(|unit| unit.is_away());
         let due: BTreeSet<_> = away.map(|unit| (unit.name(), unit.home)).collect();
         self.arrived.iter().partition(|unit| due.contains(&(unit.name(), Some(unit.volume))))
     }

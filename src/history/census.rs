@@ -33,6 +33,11 @@ impl Unit {
     pub fn name(&self) -> Option<&str> {
         self.id.as_deref().or(self.path.as_ref().map(FsPath::as_str))
     }
+
+    /// Whether it lies elsewhere than the system's own rule says.
+    pub fn is_away(&self) -> bool {
+        self.home.is_some_and(|home| home != self.volume)
+    }
 }
 
 /// Something an adapter saw in the system's placement rule or balancer that would explain uneven shares.

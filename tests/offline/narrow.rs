@@ -215,6 +215,47 @@ fn a_full_volume_excuses_only_the_files_that_belong_on_it() {
     );
 }
 
+const WANTS_ANOTHER_REBALANCE: &str = "no verdict: the history lacks what the checker placement now needs (rebalance";
+
+#[test]
+fn skipped_hard_links_do_not_vouch_for_other_misplaced_files() {
+    let with_link = |line: &str| {
+        edited("gluster-few-links", |event| match event {
+            Event::Invoked { op, .. } if op.to_string().starts_with("link") => *op = line.parse().unwrap(),
+            _ => {}
+        })
+    };
+    assert_fails(with_link("link /f /l count=12"), "placement-hard-linked");
+    assert_fails(with_link("link /f /l count=10"), WANTS_ANOTHER_REBALANCE);
+    assert_fails(with_link("setattr /f mode=0600 count=12"), "placement-mode-changed");
+}
+
+/// The rebalance is run twice, and skips nothing. The files are misplaced after the second.
+#[test]
+fn a_kind_of_file_is_blamed_only_if_two_rebalances_have_left_it() {
+    let twice = |were_away: bool| {
+        let mut recording = recorded("gluster-few-links");
+        for record in &mut recording.records {
+            if let Event::MigrationAwaited { report: Some(report), .. } = &mut record.event {
+                report.skipped = 0;
+            }
+        }
+        let events: Vec<Event> = recording.records.iter().map(|record| record.event.clone()).collect();
+        let is_its_end = |event: &Event| matches!(event, Event::Checkpoint(Checkpoint::SequenceEnded(_)));
+        let start = events.iter().position(|event| matches!(event, Event::Checkpoint(Checkpoint::Rebalancing)));
+        let mut second = events[start.unwrap() - 1..events.iter().position(is_its_end).unwrap()].to_vec();
+        let Some(Event::Census(mut deep)) = events.into_iter().rfind(|event| matches!(event, Event::Census(_))) else {
+            panic!()
+        };
+        deep.units.iter_mut().filter(|_| !were_away).for_each(|unit| unit.home = Some(unit.volume));
+        second[2] = Event::Asked { checker: "status".into(), needs: vec![Need::Sample, Need::Census { deep: true }] };
+        second[4] = Event::Census(deep);
+        recheck(with_before(recording, is_its_end, second))
+    };
+    assert_fails(twice(true), "placement-hard-linked");
+    assert_fails(twice(false), WANTS_ANOTHER_REBALANCE);
+}
+
 #[test]
 fn an_outage_excuses_no_stall_that_outlasts_it() {
     let stalled = SystemError::Stalled { what: "a create".into(), after: Default::default() };

@@ -31,17 +31,16 @@ pub fn check(input: &Input) -> Verdict {
         return Verdict::Need(vec![Need::Sample, Need::Census { deep: true }]);
     };
     let misplaced = census.units.iter().filter_map(|unit| {
-        let home = unit.home.filter(|home| *home != unit.volume)?;
+        let home = unit.home.filter(|_| unit.is_away())?;
         let file = tree.file(unit.path.as_ref()?).filter(|file| !file.doubtful);
         Some(Misplaced { unit, home, marks: file.map(Inode::marks)? })
     });
-    let before = last.migration.start.and_then(|start| history.census_at(start)).map(|(sample, _)| sample);
+    let before = last.migration.start.and_then(|start| history.census_at(start));
     let (turned_away, misplaced): (Vec<_>, Vec<_>) =
-        misplaced.partition(|one| had_no_room(one.home, one.unit, before, sample));
-    // If a second rebalance moves them, no kind of file is to blame.
-    if misplaced.len() as u64 > last.report.skipped
-        && !last.migration.is_repeat
-        && !input.asked.contains(&&Need::Rebalance)
+        misplaced.partition(|one| had_no_room(one.home, one.unit, before.map(|(sample, _)| sample), sample));
+    // If another rebalance moves them, no kind of file is to blame.
+    let is_left_twice = last.migration.is_repeat && before.is_some_and(|(_, census)| were_away(&misplaced, census));
+    if !(are_skipped(&misplaced, last.report.skipped, tree) || is_left_twice || input.asked.contains(&&Need::Rebalance))
     {
         return Verdict::Need(vec![Need::Rebalance, Need::Census { deep: true }]);
     }
@@ -49,6 +48,20 @@ pub fn check(input: &Input) -> Verdict {
         turned_away.first().map(|one| Waived::new(Waiver::NearlyFull, format!("{} had no room", one.home)).into());
     let failures = groups(misplaced).into_iter().map(|group| failure(&group, census, tree));
     input.first_new(failures).or(waived).unwrap_or(Verdict::Pass)
+}
+
+/// Whether the balancer's count of `skipped` files covers these. It may count a hard-linked file once for each name, and
+/// then the count says nothing about other files.
+fn are_skipped(misplaced: &[Misplaced], skipped: u64, tree: &Tree) -> bool {
+    let has_links = tree.inodes().values().any(|inode| inode.marks().contains(&Mark::HardLinked));
+    misplaced.len() as u64 <= skipped && misplaced.iter().all(|one| !has_links || one.marks.contains(&Mark::HardLinked))
+}
+
+/// Whether all were misplaced in an earlier `census` too. A rebalance that changes the rule can misplace others.
+fn were_away(misplaced: &[Misplaced], census: &Census) -> bool {
+    let away = census.units.iter().filter(|unit| unit.is_away());
+    let names: BTreeSet<_> = away.map(Unit::name).collect();
+    misplaced.iter().all(|one| names.contains(&one.unit.name()))
 }
 
 /// First the files of the commonest mark, then of the commonest among the rest, and so on. So one cause does not hide

@@ -72,3 +72,16 @@ fn two_bricks_on_faultfs_in_one_server_each_get_their_full_share() {
                add_volume s1:v2\nrebalance\nwait\ncreate /f 16KiB count=1500\n";
     Workdir::new().write("a.log", log).run("replay a.log").exits(0);
 }
+
+/// Two containers give their OSDs the same pid, and one after the other may have the same IP address.
+#[test]
+#[ignore = "needs Docker"]
+fn the_address_of_an_osd_does_not_end_in_its_pid() {
+    const LARGEST_PID: u64 = 1 << 22;
+    let workdir = Workdir::new();
+    let finding = replay(&workdir, "ceph-weights", "--set detector.replays=0").finding();
+    let log = workdir.read(&finding["report"].as_str().unwrap().replace("report.md", "daemons/mon-mon.log"));
+    let boots = log.lines().filter_map(|line| line.strip_suffix(" boot")?.rsplit_once('/'));
+    let nonces: Vec<u64> = boots.map(|(_, nonce)| nonce.parse().unwrap()).collect();
+    assert!(nonces.len() >= 3 && nonces.iter().any(|nonce| *nonce > LARGEST_PID), "{nonces:?}");
+}

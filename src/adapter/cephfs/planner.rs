@@ -311,6 +311,8 @@ fn run(line: &str) -> Act<CephTask> {
     Act::Run(words(line))
 }
 
+/// A daemon's address ends in a nonce, by default its pid. In containers both the IP address and the pid repeat, so peers
+/// would take a new OSD for a removed one, and lose what they send it. Ceph's own `cephadm` sets this variable too.
 fn start(name: &str, line: &str) -> Act<CephTask> {
-    Act::Start { name: name.to_owned(), argv: words(line) }
+    Act::Start { name: name.to_owned(), argv: words(&format!("env CEPH_USE_RANDOM_NONCE=1 {line}")) }
 }

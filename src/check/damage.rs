@@ -7,7 +7,7 @@ use super::errno::error_name;
 use super::failure::EXAMPLES;
 use super::{Detail, Failure, Input, Kind, Sequel, Signature, Verdict, Waived};
 use crate::history::{Damage, DamageKind, Event, Need, State};
-use crate::program::{FsPath, Inode, Operator, Tree};
+use crate::program::{FsPath, Inode, InodeId, Operator, Tree};
 use crate::waivers::Waiver;
 
 /// How long damage must last.
@@ -48,9 +48,14 @@ pub fn second_read(Damage { path, harm, detail }: &Damage) -> Waived {
 /// given up on are left out.
 pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State) -> Vec<Failure> {
     let (tree, mut groups) = (&state.model.tree, BTreeMap::<_, Vec<&Damage>>::new());
-    for one in damage.into_iter().filter(|one| !tree.is_given_up(&one.path)) {
+    let damage: Vec<&Damage> = damage.into_iter().filter(|one| !tree.is_given_up(&one.path)).collect();
+    let mut missing = BTreeMap::<InodeId, u32>::new();
+    for one in damage.iter().filter(|one| one.harm == DamageKind::Missing) {
+        tree.inode_id(&one.path).into_iter().for_each(|id| *missing.entry(id).or_default() += 1);
+    }
+    for one in damage {
         let error = (one.harm == DamageKind::Unreadable).then(|| error_name(&one.detail));
-        groups.entry((one.harm, culprit(one, state), error)).or_default().push(one);
+        groups.entry((one.harm, culprit(one, state, &missing), error)).or_default().push(one);
     }
     let failures = groups.into_iter().map(|((harm, operator, error), damage)| {
         let (kind, title) = match harm {
@@ -71,19 +76,22 @@ pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State)
     failures.collect()
 }
 
-/// The last operation that the file had during a migration, of those that touch what is wrong with it.
-fn culprit(Damage { path, harm, .. }: &Damage, state: &State) -> Option<Operator> {
+/// The last operation that the file had during a migration, of those that touch what is wrong with it. `missing`
+/// counts the names that each file has lost.
+fn culprit(Damage { path, harm, .. }: &Damage, state: &State, missing: &BTreeMap<InodeId, u32>) -> Option<Operator> {
     use Operator::*;
+    let (id, links) = (state.model.tree.inode_id(path)?, state.model.tree.file(path)?.links);
     let suspects: &[Operator] = match harm {
         DamageKind::WrongSize | DamageKind::WrongContent => {
             &[Append, Overwrite, TruncateOverwrite, Write, Truncate, Fallocate, Link]
         }
         DamageKind::WrongLinks => &[Link, Delete, Rename],
         DamageKind::WrongMode => &[Setattr],
+        // The loss of a whole file is another bug, whatever names it had.
+        DamageKind::Missing if missing[&id] < links => &[Link],
         _ => &[],
     };
-    let operators = state.overlapped.get(&state.model.tree.inode_id(path)?)?;
-    operators.iter().copied().rfind(|operator| suspects.contains(operator))
+    state.overlapped.get(&id)?.iter().copied().rfind(|operator| suspects.contains(operator))
 }
 
 pub fn reasons(damage: &[&Damage], tree: &Tree) -> Vec<String> {

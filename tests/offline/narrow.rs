@@ -1,9 +1,9 @@
 //! Each waiver of a checker goes only as far as its reason. Real histories are edited to lie on either side of it.
 
-use themis::check::{Rechecked, recheck};
+use themis::check::{Conclusion, Rechecked, recheck};
 use themis::error::SystemError;
 use themis::history::{Checkpoint, Complaint, Damage, DamageKind, Discrepancy, Event, Need, Record, Recording};
-use themis::program::{Actor, Bytes, Outcome};
+use themis::program::{Actor, Bytes, Op, Outcome};
 use themis::waivers::Waiver;
 
 use crate::checkers::{assert_waived, edited, fill, recorded, verdict, with_samples};
@@ -91,6 +91,26 @@ fn a_wrong_read_that_passes_is_waived_only_after_a_fault() {
     last.unwrap().clear();
     assert_fails(recheck(recording.clone()), "error-transient-open");
     assert_waived(recheck(with_before(recording, is_invoked, vec![fault(), Event::Healed])), Waiver::SecondRead);
+}
+
+#[test]
+fn a_missing_name_is_blamed_on_a_link_during_the_migration_only_if_the_file_has_survived() {
+    let id = |lines: &[&str], is_next: fn(&Event) -> bool| {
+        let events = lines.iter().flat_map(|line| ran(&format!("{line} count=100"))).collect();
+        let mut recording = with_before(recorded("gluster-stale-commit-hash"), is_next, events);
+        for record in &mut recording.records {
+            if let Event::ReadBack { damage, .. } = &mut record.event {
+                damage.iter_mut().for_each(|one| one.harm = DamageKind::Missing);
+            }
+        }
+        let Conclusion::Fail(failure) = recheck(recording).review.conclusion else { panic!() };
+        failure.signature.slug() + failure.signature.suffix().as_str()
+    };
+    let during = |event: &Event| matches!(event, Event::Invoked { op: Op::Wait, .. });
+    let before = |event: &Event| matches!(event, Event::Invoked { op: Op::Rebalance, .. });
+    assert_eq!(id(&["rename /f /g", "link /g /f"], during), "data-loss-missing-link");
+    assert_eq!(id(&["rename /f /g", "link /g /f", "delete /g"], during), "data-loss-missing");
+    assert_eq!(id(&["rename /f /g", "link /g /f"], before), "data-loss-missing");
 }
 
 #[test]

@@ -111,6 +111,8 @@ table! {
         "https://github.com/apache/hadoop/pull/3883";
     DisturbedStatus, ANY, "A migration's status was wrong after a fault, or it left files that a client had changed meanwhile.",
         "https://github.com/gluster/glusterfs/blob/v10.3/cli/src/cli-cmd-volume.c#L1720-L1730";
+    MovedTwice, ANY, "A rebalance counted more moves than a census shows, and its log names the files that it moved more than once.",
+        "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L2178";
     UnsyncedData, ANY, "A power loss took only what the consistency model lets it take.",
         "https://doi.org/10.1145/3458817.3476144, section 4.4.2";
     MigrationRetry, ANY, "The balancer reported failures beside a client or a fault, and none when it ran again alone.",

@@ -80,6 +80,9 @@ pub struct Census {
 pub struct BalancerReport {
     pub completed: bool,
     pub moved: u64,
+    /// Of those, the moves that no census shows, since its log says that the same unit moved again.
+    #[serde(default)]
+    pub overtaken: u64,
     pub skipped: u64,
     pub failed: u64,
     /// A volume could not be emptied, so it is still in the cluster.

@@ -188,6 +188,24 @@ fn a_client_excuses_work_left_and_only_a_fault_a_wrong_status() {
 }
 
 #[test]
+fn files_that_moved_twice_excuse_just_their_own_moves() {
+    // The last rebalance has made 201 moves, of 194 files.
+    let with = |moved, overtaken| {
+        let mut is_last = true;
+        edited("gluster-moved-twice", |event| {
+            if let Event::MigrationAwaited { report: Some(report), .. } = event
+                && std::mem::take(&mut is_last)
+            {
+                (report.moved, report.overtaken) = (moved, overtaken);
+            }
+        })
+    };
+    assert_waived(with(201, 7), Waiver::MovedTwice);
+    assert_fails(with(201, 0), "status-overcount");
+    assert_fails(with(208, 7), "status-overcount");
+}
+
+#[test]
 fn a_failed_rebalance_gets_a_retry_only_if_it_did_not_run_alone() {
     let mut recording = recorded("gluster-failed-rebalance");
     let retry = recording.records.iter_mut().rev().find_map(|record| match &mut record.event {

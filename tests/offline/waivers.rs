@@ -95,6 +95,7 @@ fn nearest_bug(waiver: Waiver) -> &'static str {
         SystemName => "only_a_hidden_name_at_the_top_is_the_system_s_own",
         PostponedDeletion => "postponed_deletions_excuse_a_copy_too_many_and_none_too_few",
         DisturbedStatus => "a_client_excuses_work_left_and_only_a_fault_a_wrong_status",
+        MovedTwice => "files_that_moved_twice_excuse_just_their_own_moves",
         UnsyncedData => "the_loss_of_unsynced_data_is_a_finding_only_under_a_model_that_promises_it",
         MigrationRetry => "a_failed_rebalance_gets_a_retry_only_if_it_did_not_run_alone",
         MigrationAfterFault => "a_migration_that_cannot_run_again_is_waived_only_if_a_fault_met_it",

@@ -1,5 +1,7 @@
 //! What a daemon has logged since it last started. Each run appends to the same file.
 
+use std::collections::BTreeMap;
+
 use crate::history::Complaint;
 
 const START: &str = "Started running";
@@ -52,6 +54,14 @@ impl<'a> LastRun<'a> {
         })
     }
 
+    /// Each file that a rebalance daemon has moved, with the subvolume that it left and the one that it went to.
+    fn moves(&self) -> impl Iterator<Item = (&'a str, &'a str, &'a str)> + use<'a> {
+        self.0.lines().filter_map(|line| {
+            let (path, way) = line.split_once(": completed migration of ")?.1.rsplit_once(" from subvolume ")?;
+            way.trim_end().split_once(" to ").map(|(from, to)| (path, from, to))
+        })
+    }
+
     /// Of a rebalance daemon that says that it has completed.
     pub fn totals(&self) -> Option<Totals> {
         let (_, after) = self.0.split_once("Rebalance is completed")?;
@@ -63,6 +73,22 @@ impl<'a> LastRun<'a> {
             skipped: number("skipped: ")?,
         })
     }
+}
+
+/// How many moves of one rebalance leave no trace: all but one of each file's, or all if it ends where it began.
+pub fn overtaken_moves(logs: &[String]) -> u64 {
+    let mut ways: BTreeMap<&str, (Vec<&str>, Vec<&str>)> = BTreeMap::new();
+    for (path, from, to) in logs.iter().flat_map(|log| LastRun::of(log).moves()) {
+        let (left, reached) = ways.entry(path).or_default();
+        left.push(from);
+        reached.push(to);
+    }
+    let overtaken = ways.into_values().map(|(mut left, mut reached)| {
+        left.sort_unstable();
+        reached.sort_unstable();
+        left.len() as u64 - u64::from(left != reached)
+    });
+    overtaken.sum()
 }
 
 #[cfg(test)]
@@ -87,6 +113,21 @@ mod tests {
             (&*first.site, first.error.as_deref()),
             ("dht_find_local_subvol_cbk", Some("Transport endpoint is not connected"))
         );
+    }
+
+    #[test]
+    fn a_move_is_overtaken_only_by_another_of_the_same_file_in_the_same_run() {
+        let line = |(path, from, to): &(&str, u8, u8)| {
+            format!(
+                "[2026-12-30 02:38:11.658265 +0000] I [MSGID: 109022] [dht-rebalance.c:2178:dht_migrate_file] 0-themis-dht: \
+                 completed migration of {path} from subvolume themis-client-{from} to themis-client-{to} \n"
+            )
+        };
+        let run = |moves: &[(&str, u8, u8)]| format!("{START}\n{}", moves.iter().map(line).collect::<String>());
+        let first = run(&[("/a", 0, 1), ("/b c", 0, 1)]);
+        assert_eq!(overtaken_moves(&[[first.clone(), run(&[("/a", 1, 2)])].concat()]), 0);
+        assert_eq!(overtaken_moves(&[first.clone(), run(&[("/a", 1, 2)])]), 1);
+        assert_eq!(overtaken_moves(&[first, run(&[("/a", 1, 2), ("/b c", 1, 0)])]), 3);
     }
 
     #[test]

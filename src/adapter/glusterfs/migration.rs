@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::admin::gluster;
 use super::complaints::{self, REBALANCE_LOG};
-use super::last_run::LastRun;
+use super::last_run::{LastRun, overtaken_moves};
 use super::planner::{GlusterPlanner, LOGS};
 use super::server::{self, servers_of};
 use super::xml::Migrator;
@@ -112,7 +112,9 @@ fn await_migration(
             migrator.complete(totals);
         }
     }
-    let mut report = BalancerReport { discrepancies, ..report(&migrators) };
+    let logs = servers.iter().map(|server| server.tail(format!("{LOGS}/{REBALANCE_LOG}")));
+    let overtaken = overtaken_moves(&logs.collect::<ClusterResult<Vec<_>>>()?);
+    let mut report = BalancerReport { discrepancies, overtaken, ..report(&migrators) };
     if !report.is_clean() {
         for server in &servers {
             report.errors.extend(server::errors(server, REBALANCE_LOG)?);

@@ -19,14 +19,17 @@ pub fn check(input: &Input) -> Verdict {
     if input.asked.is_empty() && Moves::start(input).is_some() {
         return Verdict::Need(vec![Need::SampleAtRest, Need::Census { deep: false }]);
     }
-    let by_census = Moves::of(input).into_iter().flat_map(|moves| [work_left(&moves, input), miscount(&moves, input)]);
+    let (moves, overtaken) = (Moves::of(input), last.report.overtaken);
+    let by_census = moves.iter().flat_map(|moves| [work_left(moves, input), miscount(moves, overtaken, input)]);
     let by_census: Vec<_> = by_census.flatten().collect();
+    let moved_twice = moves.iter().filter(|_| overtaken > 0).find_map(|moves| miscount(moves, 0, input));
     let is_explained = |(discrepancy, _): &&(Discrepancy, String)| {
         last.migration.was_disturbed || (*discrepancy == Discrepancy::WorkLeft && last.migration.had_clients)
     };
     let (explained, wrong): (Vec<_>, Vec<_>) =
         last.report.discrepancies.iter().chain(&by_census).partition(is_explained);
     let waived = explained.first().map(|(_, text)| Waived::new(Waiver::DisturbedStatus, text).into());
+    let waived = waived.or(moved_twice.map(|(_, text)| Waived::new(Waiver::MovedTwice, text).into()));
     input.first_new(wrong.into_iter().map(|found| failure(found, last, input))).or(waived).unwrap_or(Verdict::Pass)
 }
 
@@ -41,7 +44,7 @@ fn work_left(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
     Some((Discrepancy::WorkLeft, text))
 }
 
-fn miscount(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
+fn miscount(moves: &Moves, overtaken: u64, input: &Input) -> Option<(Discrepancy, String)> {
     let (report, arrived) = (input.gives(Gives::MoveCounts).then_some(&moves.last.report)?, moves.arrived.len() as u64);
     let text = |counted| {
         format!("The balancer counts {counted} moves, and by a census before and after there were {arrived}.")
@@ -52,8 +55,11 @@ fn miscount(moves: &Moves, input: &Input) -> Option<(Discrepancy, String)> {
     }
     // A census leaves out names with no data. A balancer with no rule may move one unit several times.
     let unseen = input.tree().entries().count().saturating_sub(moves.after.1.units.len()) as u64;
-    let is_over =
-        if input.gives(Gives::Homes) { report.moved > arrived + unseen } else { report.moved > 0 && arrived == 0 };
+    let is_over = if input.gives(Gives::Homes) {
+        report.moved > arrived + unseen + overtaken
+    } else {
+        report.moved > 0 && arrived == 0
+    };
     is_over.then(|| (Discrepancy::Overcount, text(report.moved)))
 }
 

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # One shard of a campaign for each task of a Slurm job array:
 #
-#   sbatch scripts/slurm-array.sh DIR --target glusterfs --duration 6h --jobs 4
+#   sbatch scripts/slurm-array.sh DIR --target glusterfs --duration 6h --jobs auto
 #
 # DIR must be on a file system that all nodes share, and the other arguments go to `themis fuzz`. A task
 # that is requeued, or submitted again with the same DIR, resumes. THEMIS names a binary that is not on PATH.

@@ -56,7 +56,7 @@ jobs:
         # GitHub ends a job after 6 hours, and would upload nothing. A finding is for the last job to tell.
         run: |
           chmod +x themis
-          timeout --preserve-status 330m ./themis fuzz --target "$TARGET" --duration "$DURATION" --jobs 2 \
+          timeout --preserve-status 330m ./themis fuzz --target "$TARGET" --duration "$DURATION" --jobs auto \
             --seed $((GITHUB_RUN_NUMBER * 100 + SHARD)) \
             --corpus "night/corpus/$TARGET" --out "night/runs/$TARGET-$SHARD" || [ $? -eq 1 ]
       - uses: actions/upload-artifact@v6

@@ -23,7 +23,13 @@ RUN /tmp/proxy.sh >/tmp/proxy.xml \
 COPY hdfs /usr/local/bin/
 RUN for app in hdfs datanode journal static; do mkdir -p "/opt/hadoop/web/webapps/$app"; done
 
-# Every admin command is a JVM. An archive of parsed classes halves the time that one takes to start.
+# Once another tool has run in its JVM, `hdfs dfs` insists on the two files of router-based federation.
+COPY Resident.java /tmp/
+RUN java -m jdk.compiler/com.sun.tools.javac.Main -proc:none -cp "$(printf '%s:' /opt/hadoop/lib/*.jar)" \
+      -d /opt/hadoop/resident /tmp/Resident.java \
+ && echo '<configuration/>' | tee /opt/hadoop/resident/hdfs-rbf-default.xml >/opt/hadoop/resident/hdfs-rbf-site.xml
+
+# An archive of parsed classes halves the time that a JVM takes to start.
 RUN HADOOP_OPTS=-XX:DumpLoadedClassList=/tmp/classes hdfs namenode -format -nonInteractive 2>/dev/null \
  && cd /opt/hadoop/lib \
  && for jar in hadoop-[ach]*.jar jersey-*.jar jetty-*.jar jackson-*.jar; do unzip -Z1 "$jar"; done \

@@ -4,7 +4,7 @@ FROM ${BASE}
 
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-      moosefs-master moosefs-chunkserver moosefs-client moosefs-cli procps \
+      moosefs-master moosefs-chunkserver moosefs-client moosefs-cli libfaketime procps \
  && rm -rf /var/lib/apt/lists/*
 
 # mfscli is asked again and again, and spends most of its time being compiled.

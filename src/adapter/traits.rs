@@ -150,6 +150,11 @@ pub trait Target: Sync {
         &[]
     }
 
+    /// What `cluster.quickened` does to it, if anything.
+    fn quickening(&self) -> Option<&str> {
+        None
+    }
+
     /// Why its nodes cannot be made to fail, if so.
     fn bars_faults(&self, _: &ClusterConfig) -> Option<&'static str> {
         None
@@ -269,6 +274,12 @@ pub trait Cluster {
     /// Reads names back, past any client's cache. If they are the `whole` tree, no directory may list another.
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult<Vec<Damage>>;
 
+    /// The same for the whole tree. It may leave out the content of a file that was intact at the last such call, if
+    /// neither a client nor the system has touched it since.
+    fn verify_changes(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>> {
+        self.verify(expected, true)
+    }
+
     /// Does what is left of an operation that has failed.
     fn retry(&mut self, retry: &Retry, new_client: bool) -> ClusterResult<Outcome>;
 
@@ -288,6 +299,11 @@ pub trait Cluster {
 
     /// Pairs of a file name and the end of that log.
     fn daemon_logs(&mut self) -> ClusterResult<Vec<(String, String)>>;
+
+    /// What all processes in its containers have used since the last call.
+    fn take_cpu_time(&mut self) -> Duration {
+        Duration::ZERO
+    }
 
     /// Those used since the last call, each with one line of detail.
     fn take_waivers(&mut self) -> Vec<(Waiver, String)> {

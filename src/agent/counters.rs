@@ -39,13 +39,34 @@ pub fn read(paths: &[String]) -> Result<Counters> {
     })
 }
 
-/// Live processes only: a zombie has no command line.
 pub fn processes() -> Result<Vec<Process>> {
-    let process = |pid: u32| {
-        let line = fs::read(format!("/proc/{pid}/cmdline")).ok().filter(|line| !line.is_empty())?;
-        Some(Process { argv: String::from_utf8_lossy(&line).split_terminator('\0').map(str::to_owned).collect() })
-    };
     Ok(pids()?.filter_map(process).collect())
+}
+
+/// Only a live one: a zombie has no command line.
+fn process(pid: u32) -> Option<Process> {
+    let line = fs::read(format!("/proc/{pid}/cmdline")).ok().filter(|line| !line.is_empty())?;
+    Some(Process { argv: String::from_utf8_lossy(&line).split_terminator('\0').map(str::to_owned).collect() })
+}
+
+/// Says whether one is left.
+pub fn await_exit(word: &str, at_most: Duration) -> Result<bool> {
+    let is_wanted = |pid: &u32| process(*pid).is_some_and(|process| process.argv.iter().any(|own| own == word));
+    let (mut running, began) = (Vec::from_iter(pids()?.filter(is_wanted)), Instant::now());
+    while !running.is_empty() && began.elapsed() < at_most {
+        std::thread::sleep(Duration::from_millis(20));
+        running.retain(is_wanted);
+    }
+    Ok(!running.is_empty())
+}
+
+pub fn take_cpu_time() -> Result<Duration> {
+    static TAKEN: Mutex<u64> = Mutex::new(0);
+    let (mut taken, total) = (lock(&TAKEN), cpu_micros_of(|_, _| true)?);
+    // A process that is reaped during the count may be missed, and is in its parent's time at the next.
+    let new = total.saturating_sub(*taken);
+    *taken += new;
+    Ok(Duration::from_micros(new))
 }
 
 /// 0 on a kernel that keeps no such statistics.
@@ -70,11 +91,15 @@ fn waits() -> Result<BTreeMap<PathBuf, u64>> {
 /// Leaves out the agent, faultfs and admin commands.
 fn cpu_micros() -> Result<u64> {
     let (agent, daemons) = (std::process::id(), children::started_pids());
+    cpu_micros_of(|pid, parent| pid != agent && (parent != u64::from(agent) || daemons.contains(&pid)))
+}
+
+/// Of the processes that `counts`, given their id and their parent's.
+fn cpu_micros_of(counts: impl Fn(u32, u64) -> bool) -> Result<u64> {
     let ticks: u64 = pids()?
-        .filter(|pid| *pid != agent)
         .filter_map(|pid| {
             let (parent, ticks) = parent_and_ticks(&fs::read_to_string(format!("/proc/{pid}/stat")).ok()?)?;
-            (parent != u64::from(agent) || daemons.contains(&pid)).then_some(ticks)
+            counts(pid, parent).then_some(ticks)
         })
         .sum();
     Ok(ticks * 1_000_000 / rustix::param::clock_ticks_per_second())

@@ -24,6 +24,7 @@ pub fn list(root: &str, skip: &str, progress: Progress) -> Result<Vec<Listed>> {
                 links: metadata.nlink(),
                 length: Bytes(metadata.len()),
                 allocated: Bytes(metadata.blocks() * 512),
+                changed: (metadata.ctime(), metadata.ctime_nsec()),
             }),
             // Daemons delete files of their own while we walk.
             Err(error) if error.depth() > 0 && error.io_error().is_some_and(|io| io.kind() == ErrorKind::NotFound) => {}

@@ -1,5 +1,7 @@
 //! Requests and replies, one JSON object per line. Both ends are always the same binary.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Objects, WebHdfs};
@@ -37,7 +39,7 @@ pub enum Request {
     /// Nothing.
     MakeDir { path: String },
     /// Nothing. Makes the file's directory too. The file is executable.
-    Write { path: String, text: String },
+    Write { path: String, content: Vec<u8> },
     /// Nothing. A tmpfs with a real size.
     MountVolume { path: String, size: Bytes },
     /// Nothing. The same, under faultfs.
@@ -70,10 +72,14 @@ pub enum Request {
     Calls,
     /// [`Counters`].
     Counters { volumes: Vec<String> },
+    /// A `Duration`: the CPU time of all processes here, the agent included, since it was last asked.
+    TakeCpuTime,
     /// A number: the largest share of the next second that any thread of the system waits for a CPU.
     Starvation,
     /// A list of [`Process`].
     Processes,
+    /// Yes or no: whether a process with this word in its command line still runs, after waiting for none to.
+    AwaitExit { word: String, at_most: Duration },
     /// A list of [`Listed`]: everything under `root`, except under names that equal `skip`.
     List { root: String, skip: String },
     /// An optional number for each path: a checksum of the file's length and content.
@@ -164,6 +170,8 @@ pub struct Listed {
     pub links: u64,
     pub length: Bytes,
     pub allocated: Bytes,
+    /// Its ctime, in seconds and nanoseconds.
+    pub changed: (i64, i64),
 }
 
 impl Listed {

@@ -85,7 +85,7 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Lines { address, lines } => to_value(network::lines(&address, &lines, progress)),
         Request::Reach { host } => to_value(network::reach(&host)),
         Request::Get { url } => to_value(network::get(&url)),
-        Request::Write { path, text } => to_value(write(&path, &text).context(path)?),
+        Request::Write { path, content } => to_value(write(&path, &content).context(path)?),
         Request::MakeDir { path } => to_value(std::fs::create_dir_all(&path).context(path)?),
         Request::MountVolume { path, size } => to_value(volumes::mount(&path, size)?),
         Request::MountFaultfs { path, size } => to_value(volumes::mount_faultfs(&path, size)?),
@@ -109,6 +109,8 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Order { line } => to_value(layers::order(&line)?),
         Request::HasFired => to_value(layers::has_fired()?),
         Request::Calls => to_value(layers::calls()?),
+        Request::TakeCpuTime => to_value(counters::take_cpu_time()?),
+        Request::AwaitExit { word, at_most } => to_value(counters::await_exit(&word, at_most)?),
         Request::Starvation => to_value(counters::starvation()?),
         Request::Processes => to_value(counters::processes()?),
         Request::List { root, skip } => to_value(inspect::list(&root, &skip, progress)?),
@@ -124,9 +126,9 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
 }
 
 /// A daemon that reads the file meanwhile gets the old text or the new.
-fn write(path: &str, text: &str) -> std::io::Result<()> {
+fn write(path: &str, content: &[u8]) -> std::io::Result<()> {
     Path::new(path).parent().map_or(Ok(()), std::fs::create_dir_all)?;
     let draft = format!("{path}.new");
-    File::options().write(true).create(true).truncate(true).mode(0o755).open(&draft)?.write_all(text.as_bytes())?;
+    File::options().write(true).create(true).truncate(true).mode(0o755).open(&draft)?.write_all(content)?;
     std::fs::rename(draft, path)
 }

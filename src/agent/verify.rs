@@ -183,14 +183,19 @@ impl<V: TreeReader> Reader<'_, V> {
             (Expected::Symlink(target), Actual::Symlink(actual)) => {
                 differs(DamageKind::WrongContent, "target", actual, target)
             }
-            (Expected::File { content, mode, links }, Actual::File { length, mode: has_mode, links: has_links }) => {
-                match differs(DamageKind::WrongSize, "size", *length, content.length().0) {
-                    None => self.compare(path, content)?,
-                    wrong => wrong,
+            (Expected::File { content, mode, links }, Actual::File { .. }) => {
+                let attributes = Expected::Attributes { length: content.length(), mode: *mode, links: *links };
+                match self.mismatch(path, &attributes, actual)? {
+                    wrong @ Some((DamageKind::WrongSize, _)) => wrong,
+                    other => self.compare(path, content)?.or(other),
                 }
-                .or_else(|| differs(DamageKind::WrongLinks, "link count", *has_links, (*links).into()))
-                .or_else(|| differs(DamageKind::WrongMode, "mode", format!("{has_mode:04o}"), format!("{mode:04o}")))
             }
+            (
+                Expected::Attributes { length, mode, links },
+                Actual::File { length: has_length, mode: has_mode, links: has_links },
+            ) => differs(DamageKind::WrongSize, "size", *has_length, length.0)
+                .or_else(|| differs(DamageKind::WrongLinks, "link count", *has_links, (*links).into()))
+                .or_else(|| differs(DamageKind::WrongMode, "mode", format!("{has_mode:04o}"), format!("{mode:04o}"))),
             _ => Some((DamageKind::WrongType, format!("is {actual}"))),
         })
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{KnownCase, Notice, Testbed};
 use crate::adapter::Focus;
 use crate::check::{Kind, Pattern, Signature, as_slug};
-use crate::program::{Operator, Outcome};
+use crate::program::{ClusterConfig, Operator, Outcome};
 use crate::store::{Case, CaseFolder, Category, Listing, Log, Reproduced, RunFolder, StoredCase, Summary, VerdictFile};
 
 /// What became of a case.
@@ -42,6 +42,8 @@ struct Catalogued {
     steps: Option<usize>,
     /// Of each case that is kept beside the best.
     sightings: Vec<Outline>,
+    /// Replays or minimising have begun on its best case while the search goes on.
+    keeps_best_case: bool,
 }
 
 /// How many cases of a finding are kept beside the best.
@@ -83,8 +85,15 @@ impl Catalogue {
                 let steps = salvaged.has_log.then_some(log.steps.len());
                 let sightings = (1..=SIGHTINGS).map_while(|nth| folder.sighting(nth).load().ok());
                 let sightings = sightings.map(|case| outline(&case.verdict.failure.signature, &case.log)).collect();
-                let mut entry =
-                    Catalogued { category, folder, listing, signature: failure.signature, steps, sightings };
+                let mut entry = Catalogued {
+                    category,
+                    folder,
+                    listing,
+                    signature: failure.signature,
+                    steps,
+                    sightings,
+                    keeps_best_case: false,
+                };
                 entry.show(testbed)?;
                 catalogue.entries.push(entry);
             }
@@ -149,6 +158,7 @@ impl Catalogue {
             signature: signature.clone(),
             steps: Some(steps),
             sightings: Vec::new(),
+            keeps_best_case: false,
         };
         save_at_all_costs(testbed, run, &entry.folder, case, reproduced)
             .inspect_err(|_| testbed.observer.notice(Notice::Unsaved(case, true)))?;
@@ -159,21 +169,31 @@ impl Catalogue {
     }
 
     /// Brings a finding's listing in line with its folder, which has been changed. Once it is minimised, its id too.
-    pub fn refresh(&mut self, testbed: Testbed, id: &str, minimised: bool) -> Result<()> {
-        let is_it = |entry: &Catalogued| entry.category == Category::Findings && entry.listing.id == id;
-        let Some(nth) = self.entries.iter().position(is_it) else { return Ok(()) };
+    pub fn refresh(&mut self, testbed: Testbed, id: &str, is_now_minimised: bool) -> Result<String> {
+        let Some(nth) = self.finding(id) else { return Ok(id.to_owned()) };
         let signature = self.entries[nth].folder.best().verdict()?.failure.signature;
         let has_lost_its_tag = Signature::from_slug(id).is_some_and(|named| {
             named.tags.iter().any(|rest| !signature.tags.iter().any(|tag| as_slug(rest).starts_with(&as_slug(tag))))
         });
-        if minimised && has_lost_its_tag && !signature.tags.is_empty() {
+        if is_now_minimised && has_lost_its_tag && !signature.tags.is_empty() {
             let new = self.free_id(&signature);
             self.entries[nth].folder.rename(&new)?;
             testbed.observer.notice(Notice::Note(&format!("{id} is now {new}, after its minimal log")));
             self.entries[nth].listing.id = new;
         }
-        self.entries[nth].listing.minimised = minimised;
-        self.entries[nth].show(testbed)
+        self.entries[nth].listing.minimised |= is_now_minimised;
+        self.entries[nth].show(testbed).map(|()| self.entries[nth].listing.id.clone())
+    }
+
+    pub fn keep_best_case(&mut self, id: &str) {
+        if let Some(nth) = self.finding(id) {
+            // One that has lost its log must take its next case.
+            self.entries[nth].keeps_best_case = self.entries[nth].steps.is_some();
+        }
+    }
+
+    fn finding(&self, id: &str) -> Option<usize> {
+        self.entries.iter().position(|entry| entry.category == Category::Findings && entry.listing.id == id)
     }
 
     /// Two signatures may have one slug.
@@ -192,10 +212,10 @@ impl Catalogued {
         // Its id names its kind, which stays.
         let is_worse =
             |had| rank(signature, steps) >= rank(&self.signature, had) || signature.kind != self.signature.kind;
-        if self.steps.is_some_and(is_worse) || self.folder.minimal().holds_a_case() {
+        if self.steps.is_some_and(is_worse) || self.keeps_best_case || self.folder.minimal().holds_a_case() {
             return self.keep_sighting(testbed, case);
         }
-        self.signature = signature.clone();
+        (self.signature, self.listing.minimised) = (signature.clone(), false);
         match self.steps.replace(steps).and(self.listing.reproduced) {
             Some(_) => save(testbed, &self.folder.candidate(), case, None),
             None => save(testbed, &self.folder, case, None).and_then(|()| self.show(testbed)),
@@ -264,6 +284,7 @@ pub fn save(testbed: Testbed, finding: &CaseFolder, case: &Case, reproduced: Opt
         identity: testbed.factory.identity().clone(),
         promise: testbed.target.profile().promise.statement.to_owned(),
         reproduced,
+        real_speed: None,
     };
     let steps = case.log.steps.iter().map(|step| (step.op.clone(), step.outcome.clone().unwrap_or(Outcome::Done)));
     let focus = match case.failure.signature.kind {
@@ -277,6 +298,7 @@ pub fn save(testbed: Testbed, finding: &CaseFolder, case: &Case, reproduced: Opt
         Kind::Copies | Kind::Placement => Focus::Copies,
         Kind::Crash | Kind::Hang | Kind::Migration | Kind::Status => Focus::Daemons,
     };
-    let script = testbed.factory.native_script(&case.log.setup.cluster, &steps.collect::<Vec<_>>(), focus);
+    let cluster = ClusterConfig { quickened: false, ..case.log.setup.cluster.clone() };
+    let script = testbed.factory.native_script(&cluster, &steps.collect::<Vec<_>>(), focus);
     finding.save(case, &verdict, script.as_deref())
 }

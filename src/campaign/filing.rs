@@ -130,26 +130,27 @@ pub fn prove_held(testbed: Testbed, run_state: &RunState) -> Result<()> {
 /// The replays that could wait for the search to end: of findings that stand without them, and of
 /// candidates. One of those takes the place of a proven case only if it reproduces as well.
 pub fn replay_deferred(testbed: Testbed, run_state: &RunState) -> Result<()> {
-    for listing in run_state.summary().findings {
-        let folder = run_state.folder.finding(Category::Findings, &listing.id);
-        // One that has lost its log waits for its next case.
-        let (Ok(caught), candidate) = (folder.load(), folder.candidate()) else { continue };
-        match caught.verdict.reproduced {
-            None if caught.log.setup.detector.makes_replays() => {
-                folder.save_replays(count_replays(testbed, &caught.log, &caught.verdict.failure, run_state)?)?
-            }
-            Some(old) if candidate.holds_a_case() => {
-                let case = candidate.load_case()?;
-                let reproduced = count_replays(testbed, &case.log, &case.failure, run_state)?;
-                if reproduced.n > 0 && reproduced.k >= old.k {
-                    save(testbed, &folder, &case, Some(reproduced))?
-                } else {
-                    candidate.remove()?
-                }
-            }
-            _ => continue,
+    run_state.summary().findings.iter().try_for_each(|listing| replay_finding(testbed, run_state, &listing.id))
+}
+
+pub fn replay_finding(testbed: Testbed, run_state: &RunState, id: &str) -> Result<()> {
+    let folder = run_state.folder.finding(Category::Findings, id);
+    // One that has lost its log waits for its next case.
+    let (Ok(caught), candidate) = (folder.load(), folder.candidate()) else { return Ok(()) };
+    match caught.verdict.reproduced {
+        None if caught.log.setup.detector.makes_replays() => {
+            folder.save_replays(count_replays(testbed, &caught.log, &caught.verdict.failure, run_state)?)?
         }
-        run_state.refresh(testbed, &listing.id, false)?;
+        Some(old) if candidate.holds_a_case() => {
+            let case = candidate.load_case()?;
+            let reproduced = count_replays(testbed, &case.log, &case.failure, run_state)?;
+            if reproduced.n > 0 && reproduced.k >= old.k {
+                save(testbed, &folder, &case, Some(reproduced))?
+            } else {
+                candidate.remove()?
+            }
+        }
+        _ => return Ok(()),
     }
-    Ok(())
+    run_state.refresh(testbed, id, false).map(drop)
 }

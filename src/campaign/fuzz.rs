@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::job::Job;
 use super::pool::Pool;
 use super::workers::{Campaign, Workers};
-use super::{Notice, RunState, Testbed, filing};
+use super::{Notice, RunState, Testbed, filing, triage};
 use crate::docker::{Containers, FailedStart};
 use crate::error::{Interrupted, is_fatal};
 use crate::exec::{Phase, deadlines};
@@ -39,9 +39,7 @@ pub fn fuzz(testbed: Testbed, campaign: &Campaign, run_state: &RunState) -> Resu
         note("the search has reached its bound, which counts from the start of the run: raise it to go on");
     }
     let team = (0..jobs).map(|nth| Job::new(&workers, nth)).collect::<Result<Vec<_>>>()?;
-    let mut errors: Vec<_> =
-        parallel::map(team, |job| work(&workers, job)).into_iter().filter_map(Result::err).collect();
-    workers.note_time();
+    let mut errors = search(&workers, team);
     errors.sort_by_key(|error| error.is::<Interrupted>());
     errors.pop().map_or(Ok(()), Err)?;
 
@@ -55,6 +53,21 @@ pub fn fuzz(testbed: Testbed, campaign: &Campaign, run_state: &RunState) -> Resu
         bail!("no round reached a verdict");
     }
     filing::replay_deferred(testbed, run_state)
+}
+
+/// Returns what has ended any of them.
+fn search(workers: &Workers, team: Vec<Job>) -> Vec<anyhow::Error> {
+    std::thread::scope(|scope| {
+        let triage = workers.campaign.triage.as_ref().map(|config| {
+            scope.spawn(move || {
+                triage::beside_search(workers, config).inspect_err(|_| workers.is_over.store(true, Ordering::Relaxed))
+            })
+        });
+        let mut results = parallel::map(team, |job| work(workers, job));
+        workers.note_time();
+        results.extend(triage.map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))));
+        results.into_iter().filter_map(Result::err).collect()
+    })
 }
 
 /// When one job ends, by its budget, an error or a panic, the others end too.

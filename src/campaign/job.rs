@@ -31,6 +31,7 @@ const ADAPTIVE_END: f64 = 0.10;
 const PLAIN_ROUNDS: u64 = 7;
 /// And one in this many without the settings that help the system along.
 const UNAIDED_ROUNDS: u64 = 4;
+const MOST_STEPS_TO_GO_ON: usize = 90;
 
 pub struct Job<'a> {
     workers: &'a Workers<'a>,
@@ -133,12 +134,11 @@ impl<'a> Job<'a> {
         filing::keep_undecided(self.workers.testbed, self.workers.run_state, self.round, log, why)
     }
 
-    /// With other jobs at work, replays take this job's place, so there is never a cluster more than
-    /// there are jobs.
+    /// With other jobs at work, replays take this job's place, so they need no more memory.
     fn file(&mut self, case: &Case, share: RwLockReadGuard<()>) -> Result<()> {
-        let Workers { testbed, run_state, jobs, .. } = *self.workers;
-        let signature = &case.failure.signature;
-        let is_in_doubt = jobs > 1 && signature.kind.depends_on_load();
+        let Workers { testbed, run_state, .. } = *self.workers;
+        let (signature, had_company) = (&case.failure.signature, self.workers.has_company());
+        let is_in_doubt = had_company && signature.kind.depends_on_load();
         if is_in_doubt && !case.log.setup.detector.makes_replays() && run_state.is_new(signature) {
             let why = format!("{}, beside other clusters, and replays are off", case.failure.title);
             run_state.waive(self.round, Waived::new(Waiver::OtherClusters, &why))?;
@@ -146,7 +146,7 @@ impl<'a> Job<'a> {
         }
         run_state.progress(|progress| progress.judged_rounds += 1);
         let prove = |width| filing::prove(testbed, run_state, self.round, case, width);
-        let filed = if !filing::hold(testbed, run_state, self.round, case, jobs > 1)? {
+        let filed = if !filing::hold(testbed, run_state, self.round, case, had_company)? {
             run_state.add(testbed, case, None)
         } else if is_in_doubt {
             drop(share);
@@ -155,7 +155,7 @@ impl<'a> Job<'a> {
                 .notice(Notice::Note(&format!("the other jobs pause for the replays of: {}", case.failure.title)));
             self.workers.alone(|| prove(1))
         } else {
-            prove(if jobs > 1 { 1 } else { SIDE_BY_SIDE })
+            prove(if had_company { 1 } else { SIDE_BY_SIDE })
         };
         let filed = match filed {
             Err(error) if !is_fatal(&error) => {
@@ -182,6 +182,7 @@ impl<'a> Job<'a> {
 
     fn play(&mut self, round: &mut Round) -> Flow {
         self.adopt_seeds();
+        round.executor.recorder.reads_changes = self.workers.campaign.setup.cluster.quickened;
         let mut first_files = self.searcher.begin_round(round.executor.model());
         while let Some(genes) = self.searcher.propose(round.executor.model()) {
             self.sequence.clear();
@@ -189,7 +190,10 @@ impl<'a> Job<'a> {
                 round.executor.recorder.sample()?;
                 self.run_amid_faults(&mut round.executor, &op)?;
             }
-            self.iterate(genes, &mut round.executor)?;
+            if self.iterate(genes, &mut round.executor)? {
+                round.executor.check_all_files()?;
+                first_files = self.searcher.restock(round.executor.model());
+            }
             self.count(round.lap())?;
             // Its log must stay within what a replay reads.
             let steps = &round.executor.recorder.state().steps;
@@ -204,11 +208,11 @@ impl<'a> Job<'a> {
             }
             self.adopt_seeds();
         }
-        round.executor.check_files()
+        round.executor.check_all_files()
     }
 
-    fn iterate(&mut self, genes: Vec<Gene>, executor: &mut Supervised) -> Flow {
-        let is_last = self.searcher.is_round_over();
+    /// Says whether the round has come to its end, and goes on in place of a reset.
+    fn iterate(&mut self, genes: Vec<Gene>, executor: &mut Supervised) -> Flow<bool> {
         executor.quiesce()?;
         let start = executor.recorder.sample()?;
         let mut all_done = true;
@@ -236,9 +240,11 @@ impl<'a> Job<'a> {
             progress.tests += 1;
             progress.tests
         });
+        let is_last = self.searcher.is_round_over();
+        let goes_on = is_last && is_reusable(executor) && self.searcher.go_on(executor.model());
         // What is no longer legal, such as adding the same node, is left out of the second run.
         let (searcher, sequence) = (&mut self.searcher, &self.sequence);
-        executor.end_sequence(Sequence { window, tests, is_search: true, is_last }, &mut |executor| {
+        executor.end_sequence(Sequence { window, tests, is_search: true, is_last, goes_on }, &mut |executor| {
             for op in sequence {
                 if searcher.allows(op, executor.model()) {
                     run(executor, searcher, op)?;
@@ -250,7 +256,7 @@ impl<'a> Job<'a> {
             self.searcher.drifted(&self.sequence);
             self.share_sequence();
         }
-        Ok(())
+        Ok(goes_on)
     }
 
     /// Says whether it succeeded. A fault may leave it with nothing to act on.
@@ -270,7 +276,11 @@ impl<'a> Job<'a> {
     fn count(&mut self, mut lap: Lap) -> Result<()> {
         lap.entry.variance = self.variance.take();
         self.workers.note_time();
-        self.workers.run_state.count(self.round, lap)
+        self.workers.run_state.count(self.round, lap)?;
+        if let Some(pace) = self.workers.run_state.pace() {
+            self.workers.testbed.observer.notice(Notice::Pace(pace));
+        }
+        Ok(())
     }
 
     fn share_sequence(&self) {
@@ -282,6 +292,12 @@ impl<'a> Job<'a> {
         pool.scan(self.workers.run_state, self.workers.testbed.observer);
         pool.news(self.nth, &mut self.seeds_had).for_each(|seed| self.searcher.adopt(seed));
     }
+}
+
+/// Whether a round may go on in place of a reset. All must be as the model has it, and the log short enough to minimise.
+fn is_reusable(executor: &Supervised) -> bool {
+    let state = executor.recorder.state();
+    state.known_cases.is_empty() && state.faults == 0 && state.steps.len() <= MOST_STEPS_TO_GO_ON
 }
 
 /// Says whether the operation succeeded.

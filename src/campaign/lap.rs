@@ -15,6 +15,7 @@ pub struct Lap {
     /// Each operation that ended, and whether it succeeded.
     pub ended: Vec<(Operator, bool)>,
     pub spent: BTreeMap<Phase, Duration>,
+    pub cpu_time: Duration,
     pub double_checks: u64,
     /// For the first time in its round.
     pub has_paper_rule_fired: bool,

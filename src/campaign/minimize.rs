@@ -40,34 +40,48 @@ impl Default for MinimizeConfig {
 }
 
 impl MinimizeConfig {
+    pub const MOST_JOBS: u32 = 16;
+
     pub fn check(&self) -> Result<(), String> {
-        span("minimize.budget", self.budget).and_then(|()| within("minimize.jobs", self.jobs, 1..=16))
+        span("minimize.budget", self.budget).and_then(|()| within("minimize.jobs", self.jobs, 1..=Self::MOST_JOBS))
     }
 }
 
 /// Every improvement is saved at once, so an interrupted run keeps what it had, and a resumed one
 /// goes on from there.
 pub fn minimize_findings(testbed: Testbed, config: &MinimizeConfig, run_state: &RunState) -> Result<()> {
-    let is_due = |listing: &Listing| !listing.minimised && listing.reproduced.is_none_or(|replays| replays.k > 0);
-    run_state
-        .summary()
-        .findings
-        .into_iter()
-        .filter(is_due)
-        .try_for_each(|listing| minimize(testbed, config, run_state, &listing.id))
+    let findings = run_state.summary().findings;
+    findings.iter().try_for_each(|listing| minimize(testbed, config, run_state, &listing.id, &|| false).map(drop))
 }
 
-fn minimize(testbed: Testbed, config: &MinimizeConfig, run_state: &RunState, id: &str) -> Result<()> {
+/// Returns the finding's id, which its minimal log may change. If it `must_yield`, it stops, and is still due.
+pub(super) fn minimize(
+    testbed: Testbed,
+    config: &MinimizeConfig,
+    run_state: &RunState,
+    id: &str,
+    must_yield: &dyn Fn() -> bool,
+) -> Result<String> {
+    let is_due = |listing: &Listing| {
+        listing.id == id && !listing.minimised && listing.reproduced.is_none_or(|replays| replays.k > 0)
+    };
+    if !config.enabled || run_state.find_finding(is_due).is_none() {
+        return Ok(id.to_owned());
+    }
     let note = |text: String| testbed.observer.notice(Notice::Note(&format!("minimising {id}: {text}")));
     let folder = run_state.folder.finding(Category::Findings, id);
     // One that has lost its log waits for its next case.
-    let (Ok(first), minimal) = (folder.best().load(), folder.minimal()) else { return Ok(()) };
+    let (Ok(first), minimal) = (folder.best().load(), folder.minimal()) else { return Ok(id.to_owned()) };
     let mut shrinker = Shrinker::new(testbed, config, &first.verdict.failure.signature, &first.log);
     note(format!("{}; for up to {}", shrinker.best, humantime::format_duration(config.budget)));
-    while let Some(case) = run_state.timed(Phase::Minimising, || shrinker.improve(run_state))? {
+    while let Some(case) = run_state.timed(Phase::Minimising, || shrinker.improve(run_state, must_yield))? {
         note(format!("down to {}", shrinker.best));
         catalogue::save(testbed, &minimal, &case, None)?;
         run_state.refresh(testbed, id, false)?;
+    }
+    if must_yield() {
+        note("it pauses, since a job needs the machine for itself".to_owned());
+        return Ok(id.to_owned());
     }
     let end = if shrinker.has_time() { "nothing more can go" } else { "the budget is spent" };
     note(format!("{end} after {}", counted(shrinker.tried.len() as u64 - 1, "trial")));
@@ -119,7 +133,7 @@ impl<'a> Shrinker<'a> {
     }
 
     /// Runs trials until one keeps the failure. `None` when the time or the ideas have run out.
-    fn improve(&mut self, run_state: &RunState) -> Result<Option<Case>> {
+    fn improve(&mut self, run_state: &RunState, must_yield: &dyn Fn() -> bool) -> Result<Option<Case>> {
         // What failed on a larger log seldom works on a smaller one, so it goes to the back.
         let (stale, fresh): (Vec<_>, Vec<_>) = self
             .best
@@ -127,7 +141,7 @@ impl<'a> Shrinker<'a> {
             .into_iter()
             .partition(|reduction| self.refuted.contains(reduction));
         let mut queue = std::mem::take(&mut self.promising).into_iter().chain(fresh).chain(stale);
-        while self.has_time() {
+        while self.has_time() && !must_yield() {
             let drafts = queue.by_ref().filter_map(|reduction| Some((self.best.reduce(&reduction)?, reduction)));
             let drafts = drafts.filter(|(draft, _)| can_run(self.testbed, &draft.log, self.management_nodes));
             let drafts = drafts.filter(|(draft, _)| replays_as_it_is(self.testbed, &draft.log));

@@ -2,7 +2,7 @@
 
 use crate::check::Dismissal;
 use crate::program::{Op, Outcome};
-use crate::store::{Case, CaseFolder, Category, Listing, Summary};
+use crate::store::{Case, CaseFolder, Category, Listing, Pace, Summary};
 
 #[derive(Debug)]
 pub enum Notice<'a> {
@@ -21,6 +21,7 @@ pub enum Notice<'a> {
         variance: f64,
         seeds: usize,
     },
+    Pace(Pace),
     /// A round of the search has ended in a failure that stands, new or not.
     Failed(&'a Case),
     /// A failure of a new kind is on record.

@@ -41,8 +41,10 @@ pub fn reproduce(
         log
     });
     let logs: Vec<Log> = renamed.collect();
+    let is_slowed = !log.setup.cluster.quickened && testbed.target.quickening().is_some();
+    let speed = if is_slowed { "at real speed " } else { "" };
     let doing = format!(
-        "replaying on {}{}",
+        "replaying {speed}on {}{}",
         counted(logs.len() as u64, "fresh cluster"),
         if keeps_names { "" } else { " under other file names" }
     );

@@ -71,6 +71,7 @@ impl<'a> Round<'a> {
 
     /// All since the last lap. Time that was spent on nothing else is our own.
     pub fn lap(&mut self) -> Lap {
+        let cpu_time = self.executor.recorder.call(Phase::Measuring, |cluster| cluster.take_cpu_time());
         let Recorder { history, monitor, spent, .. } = &mut self.executor.recorder;
         let now = (Instant::now(), history.records().len(), monitor.has_paper_rule_fired);
         let (since, from, had_fired) = std::mem::replace(&mut self.lap, now);
@@ -79,6 +80,7 @@ impl<'a> Round<'a> {
         spent.insert(Phase::Themis, own);
         Lap {
             spent,
+            cpu_time,
             has_paper_rule_fired: monitor.has_paper_rule_fired && !had_fired,
             waived: std::mem::take(&mut monitor.review.waived),
             ..Lap::of(&history.records()[from..])

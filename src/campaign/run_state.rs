@@ -15,7 +15,8 @@ use crate::docker::FailedStart;
 use crate::exec::Phase;
 use crate::parallel::lock;
 use crate::store::{
-    Case, Category, Dismissed, Level, Progress, Reproduced, RunFolder, Stream, Summary, Tally, TimelineEntry,
+    Case, Category, Dismissed, Level, Listing, Pace, Progress, Reproduced, RunFolder, Stream, Summary, Tally,
+    TimelineEntry,
 };
 
 /// A simulator changes the counters hundreds of times a second, and each save waits for the disk. So
@@ -88,6 +89,10 @@ impl RunState {
         lock(&self.shared).summary.clone()
     }
 
+    pub(super) fn pace(&self) -> Option<Pace> {
+        lock(&self.shared).summary.pace()
+    }
+
     /// Writes the summary for the last time.
     pub fn close(&self, error: Option<&anyhow::Error>) -> Result<()> {
         let shared = &mut *lock(&self.shared);
@@ -128,7 +133,9 @@ impl RunState {
     /// Takes in what a round has done since the last time.
     pub(super) fn count(&self, round: u64, lap: Lap) -> Result<()> {
         let shared = &mut *lock(&self.shared);
-        let Summary { tally, time_secs, search, .. } = &mut shared.summary;
+        let Summary { tally, time_secs, cpu_secs, search, .. } = &mut shared.summary;
+        *cpu_secs += lap.cpu_time.as_secs_f64();
+        tally.migrations += lap.entry.migrations.len() as u64;
         tally.double_checks += lap.double_checks;
         tally.paper_rule_rounds += u64::from(lap.has_paper_rule_fired);
         for (operator, ok) in lap.ended {
@@ -198,10 +205,21 @@ impl RunState {
         self.write(shared).map(|()| filed)
     }
 
-    /// A finding's folder has been changed.
-    pub(super) fn refresh(&self, testbed: Testbed, id: &str, minimised: bool) -> Result<()> {
+    /// The id of the first that `is_wanted`.
+    pub(super) fn find_finding(&self, is_wanted: impl Fn(&Listing) -> bool) -> Option<String> {
+        lock(&self.shared).summary.findings.iter().find(|listing| is_wanted(listing)).map(|listing| listing.id.clone())
+    }
+
+    /// From now on, no job writes a better case into this finding's folder.
+    pub(super) fn keep_best_case(&self, id: &str) {
+        lock(&self.shared).catalogue.keep_best_case(id);
+    }
+
+    /// A finding's folder has been changed. Returns its id, which may change if it `is_now_minimised`.
+    pub(super) fn refresh(&self, testbed: Testbed, id: &str, is_now_minimised: bool) -> Result<String> {
         let shared = &mut *lock(&self.shared);
-        shared.catalogue.refresh(testbed, id, minimised).and_then(|()| self.write(shared))
+        let id = shared.catalogue.refresh(testbed, id, is_now_minimised)?;
+        self.write(shared).map(|()| id)
     }
 
     pub(super) fn save(&self) -> Result<()> {

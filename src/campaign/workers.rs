@@ -6,7 +6,7 @@ use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
 use std::time::{Duration, Instant};
 
 use super::pool::Pool;
-use super::{RunState, Testbed};
+use super::{MinimizeConfig, RunState, Testbed};
 use crate::exec::Phase;
 use crate::parallel::lock;
 use crate::program::Setup;
@@ -34,6 +34,8 @@ pub struct Campaign {
     /// In place of the one in the run folder.
     pub corpus: Option<PathBuf>,
     pub reuse_containers: bool,
+    /// If findings are to be replayed and minimised while the search goes on.
+    pub triage: Option<MinimizeConfig>,
 }
 
 pub(super) struct Workers<'a> {
@@ -51,6 +53,8 @@ pub(super) struct Workers<'a> {
     /// A cluster has come up.
     pub has_worked: AtomicBool,
     pub is_over: AtomicBool,
+    /// The trials of a finding have run beside the jobs.
+    pub has_triaged: AtomicBool,
     /// Rounds in a row.
     pub lost: AtomicUsize,
 }
@@ -65,7 +69,7 @@ impl<'a> Workers<'a> {
         earlier: Progress,
     ) -> Self {
         let (pool, began) = (Mutex::new(pool), Instant::now());
-        let (machine, wanted_alone, has_worked, is_over, lost) = Default::default();
+        let (machine, wanted_alone, has_worked, is_over, has_triaged, lost) = Default::default();
         Self {
             testbed,
             campaign,
@@ -78,6 +82,7 @@ impl<'a> Workers<'a> {
             wanted_alone,
             has_worked,
             is_over,
+            has_triaged,
             lost,
         }
     }
@@ -116,6 +121,11 @@ impl<'a> Workers<'a> {
     pub fn share_machine(&self) -> RwLockReadGuard<'_, ()> {
         let wait = || self.machine.read().unwrap_or_else(PoisonError::into_inner);
         self.machine.try_read().unwrap_or_else(|_| self.run_state.timed(Phase::Waiting, wait))
+    }
+
+    /// Whether a job's cluster may have had to share the machine.
+    pub fn has_company(&self) -> bool {
+        self.jobs > 1 || self.has_triaged.load(Ordering::Relaxed)
     }
 
     /// A round ends early for that.

@@ -6,13 +6,16 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
+use super::Jobs;
 use crate::adapter::{Plant, Target};
 use crate::bad_input;
 use crate::campaign::{MinimizeConfig, USUAL_LIST};
-use crate::program::{Rule, limits};
+use crate::program::Rule;
 use crate::search::{FaultChoice, Strategy};
 use crate::store::setting::Setting;
 use crate::store::{Log, LogFile};
+
+pub const QUICKENED: &str = "cluster.quickened";
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 nothing new found, 1 a finding, 2 bad usage or input,
@@ -56,7 +59,7 @@ pub enum Command {
     /// Search for failures
     #[command(after_help = examples(&[
         ("The simulator, with a bug to find", "fuzz --plant spill"),
-        ("A night on real GlusterFS", "fuzz --target glusterfs --duration 8h --jobs 4 --out night"),
+        ("A night on real GlusterFS", "fuzz --target glusterfs --duration 8h --jobs auto --out night"),
         ("With nodes that fail", "fuzz --target cephfs --faults kill,pause,partition"),
         ("Go on after Ctrl-C, a kill or a full disk", "fuzz --resume --out night"),
         ("One of several machines", "fuzz --config team.toml --seed 2 --corpus /shared/seeds"),
@@ -198,6 +201,12 @@ pub struct RunArgs {
     /// Give the simulator a bug, several with commas, or `all`; see `themis targets`
     #[arg(long, value_name = "BUG")]
     plant: Vec<String>,
+    /// Cut the system's fixed waits short [default: for a search, and where a log says so]
+    #[arg(long, conflicts_with = "real_speed")]
+    quicken: bool,
+    /// Turn all quickening off
+    #[arg(long)]
+    real_speed: bool,
     /// The rule that judges imbalance [default: calibrated]
     #[arg(long, value_name = "RULE")]
     pub detector: Option<Rule>,
@@ -231,9 +240,9 @@ pub struct FuzzArgs {
     /// How sequences are chosen
     #[arg(long, value_name = "NAME")]
     pub strategy: Option<Strategy>,
-    /// Clusters that search side by side, as far as memory allows [default: 1]
-    #[arg(long, value_name = "N")]
-    pub jobs: Option<u32>,
+    /// Clusters that search side by side, as far as memory allows; auto fills the cores [default: 1]
+    #[arg(long, value_name = "N|auto")]
+    pub jobs: Option<Jobs>,
     /// A folder of seeds, which other runs and machines may share [default: in the run folder]
     #[arg(long, value_name = "DIR")]
     pub corpus: Option<PathBuf>,
@@ -273,8 +282,8 @@ pub struct ExploreArgs {
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration, default_value = "1h")]
     pub duration: Duration,
     /// Clusters side by side, as far as memory allows
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(limits::JOBS)))]
-    pub jobs: u32,
+    #[arg(long, value_name = "N|auto", default_value = "1", value_parser = Jobs::checked)]
+    pub jobs: Jobs,
     /// End at the first finding
     #[arg(long)]
     pub fail_fast: bool,
@@ -298,8 +307,8 @@ pub struct TestArgs {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     pub repeat: u32,
     /// Clusters side by side
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(limits::JOBS)))]
-    pub jobs: u32,
+    #[arg(long, value_name = "N|auto", default_value = "1", value_parser = Jobs::checked)]
+    pub jobs: Jobs,
 }
 
 #[derive(Args)]
@@ -310,8 +319,8 @@ pub struct MinimizeArgs {
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     duration: Option<Duration>,
     /// Clusters side by side [default: 4, as far as memory allows]
-    #[arg(long, value_name = "N")]
-    jobs: Option<u32>,
+    #[arg(long, value_name = "N|auto")]
+    jobs: Option<Jobs>,
 }
 
 #[derive(Args)]
@@ -378,16 +387,23 @@ impl RunArgs {
         let bugs = self.plant.join(",");
         let key = format!("cluster.options.{}", Plant::OPTION);
         let plant = self.plant.first().map(|_| Ok(Setting::from_text(&key, &bugs, format!("--plant {bugs}"))));
-        self.settings.iter().map(|text| Setting::from_flag(text)).chain(plant).collect()
+        let flag = if self.quicken { "--quicken" } else { "--real-speed" };
+        let speed = (self.quicken || self.real_speed)
+            .then(|| Ok(Setting::from_text(QUICKENED, &self.quicken.to_string(), flag.to_owned())));
+        self.settings.iter().map(|text| Setting::from_flag(text)).chain(plant).chain(speed).collect()
     }
 }
 
 impl MinimizeArgs {
-    pub fn config(&self) -> Result<MinimizeConfig> {
+    pub fn config(&self, target: &dyn Target) -> Result<MinimizeConfig> {
         let default = MinimizeConfig::default();
         let config = MinimizeConfig {
             budget: self.duration.unwrap_or(default.budget),
-            jobs: self.jobs.unwrap_or(default.jobs),
+            jobs: match self.jobs {
+                Some(Jobs::Auto) => Jobs::Auto.count_for(target)?.min(MinimizeConfig::MOST_JOBS),
+                Some(Jobs::Fixed(jobs)) => jobs,
+                None => default.jobs,
+            },
             ..default
         };
         config.check().map_err(|cause| {

@@ -6,11 +6,12 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::Jobs;
 use crate::adapter::{self, Support, Target};
 use crate::bad_input;
 use crate::campaign::{KnownConfig, MinimizeConfig};
 use crate::program::limits::{self, span, within};
-use crate::program::{Bytes, Setup};
+use crate::program::{Bytes, ClusterConfig, Setup};
 use crate::search::SearchConfig;
 use crate::store::DEFAULT_CAP;
 use crate::store::setting::Setting;
@@ -27,7 +28,7 @@ pub struct Config {
     pub iterations: Option<u64>,
     pub operations: Option<u64>,
     pub fail_fast: bool,
-    pub jobs: u32,
+    pub jobs: Jobs,
     pub reuse_containers: bool,
     pub out: Option<PathBuf>,
     pub corpus: Option<PathBuf>,
@@ -51,12 +52,12 @@ impl Default for Config {
             iterations: None,
             operations: None,
             fail_fast: false,
-            jobs: 1,
+            jobs: Jobs::Fixed(1),
             reuse_containers: true,
             out: None,
             corpus: None,
             disk_cap: DEFAULT_CAP,
-            setup: Setup::default(),
+            setup: Setup { cluster: ClusterConfig { quickened: true, ..ClusterConfig::default() }, ..Setup::default() },
             search: SearchConfig::default(),
             known: KnownConfig::default(),
             minimize: MinimizeConfig::default(),
@@ -120,7 +121,7 @@ impl Config {
 
     pub fn check(&self, target: &dyn Target) -> Result<(), String> {
         self.duration.map_or(Ok(()), |duration| span("duration", duration))?;
-        within("jobs", self.jobs, 1..=limits::JOBS)?;
+        self.jobs.check()?;
         within("disk_cap", self.disk_cap, Bytes::mib(1)..=*limits::VOLUME_SIZE.end())?;
         self.prefix.as_ref().map_or(Ok(()), |prefix| target.installed_at(prefix).map(drop))?;
         for (key, bound) in [("iterations", self.iterations), ("operations", self.operations)] {

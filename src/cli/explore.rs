@@ -40,7 +40,7 @@ pub fn run(args: &ExploreArgs) -> Result<Exit> {
         prelude: args.from as usize - 1,
         seed: args.seed,
         duration: args.duration,
-        jobs: args.jobs,
+        jobs: args.jobs.count_for(target)?,
         fail_fast: args.fail_fast,
     };
     let (most, time) = (counted(args.max_faults.into(), "fault"), humantime::format_duration(args.duration));

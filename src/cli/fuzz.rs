@@ -41,7 +41,8 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
     let known = config.known.load(target, &warn)?;
     config.corpus.as_deref().map(Corpus::open).transpose()?;
 
-    let Config { duration, iterations, operations, fail_fast, jobs, reuse_containers, .. } = config;
+    let Config { duration, iterations, operations, fail_fast, reuse_containers, .. } = config;
+    let jobs = config.jobs.count_for(target)?;
     let campaign = Campaign {
         seed,
         bounds: Bounds { duration, iterations, operations, fail_fast },
@@ -50,6 +51,8 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         jobs,
         corpus: config.corpus.clone(),
         reuse_containers,
+        // One job on a simulator must give the same run each time.
+        triage: (jobs > 1 || !matches!(target.profile().image, ImageSource::None)).then(|| config.minimize.clone()),
     };
     let run = Invocation {
         target,
@@ -62,11 +65,12 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         disk_cap: config.disk_cap,
         config: Some(stored),
         json: args.run.json,
-        intent: intent(&config),
+        intent: intent(&config, jobs),
     };
     run.carry_out(|testbed, run_state| {
         campaign::fuzz(testbed, &campaign, run_state)?;
-        if config.minimize.enabled { campaign::minimize_findings(testbed, &config.minimize, run_state) } else { Ok(()) }
+        campaign::minimize_findings(testbed, &config.minimize, run_state)?;
+        campaign::replay_at_real_speed(testbed, run_state)
     })
 }
 
@@ -98,15 +102,18 @@ fn configure(args: &FuzzArgs, earlier: &[Setting]) -> Result<(Config, &'static d
     Ok((config, target))
 }
 
-fn intent(config: &Config) -> String {
+fn intent(config: &Config, jobs: u32) -> String {
     let limits = [
         config.duration.map(|time| format_duration(time).to_string()),
         config.iterations.map(|count| counted(count, "iteration")),
         config.operations.map(|count| counted(count, "operation")),
     ];
     let mut intent = format!("searching for {}", limits.into_iter().flatten().collect::<Vec<_>>().join(" or "));
-    if config.jobs > 1 {
-        intent += &format!(" on {} clusters at once", config.jobs);
+    if jobs > 1 {
+        intent += &format!(" on {jobs} clusters at once");
+    }
+    if config.setup.cluster.quickened {
+        intent += ", quickened";
     }
     if config.search.strategy != Strategy::Default {
         intent += &format!(" with the strategy {}", config.search.strategy);

@@ -11,6 +11,7 @@ mod explore;
 mod faultfs;
 mod fuzz;
 mod image;
+mod jobs;
 mod output;
 mod replay;
 mod report;
@@ -25,6 +26,7 @@ use clap::{CommandFactory, Parser};
 use self::args::{Cli, Command};
 pub use self::config::Config;
 pub use self::exit::Exit;
+pub use self::jobs::Jobs;
 use self::output::{Diagnostics, flushed, print};
 use crate::text::{say, steers};
 use crate::{agent, interrupt, search};
@@ -52,7 +54,7 @@ fn dispatch(command: Command) -> Result<Exit> {
     match command {
         Command::Fuzz(args) => fuzz::run(&args),
         Command::Replay(args) => replay::run(&args, None),
-        Command::Minimize(args) => replay::run(&args.replay, Some(&args.config()?)),
+        Command::Minimize(args) => replay::run(&args.replay, Some(&args)),
         Command::Explore(args) => explore::run(&args),
         Command::Test(args) => test::run(&args),
         Command::Check { dirs } => check::run(&dirs),

@@ -3,11 +3,11 @@
 use anyhow::Result;
 
 use super::Exit;
-use super::args::ReplayArgs;
+use super::args::{MinimizeArgs, ReplayArgs};
 use super::config::installed;
 use super::run::{Destination, Invocation};
 use crate::adapter::Target;
-use crate::campaign::{self, MinimizeConfig, Notice, Testbed};
+use crate::campaign::{self, Notice, Testbed};
 use crate::program::counted;
 use crate::store::{DEFAULT_CAP, Log, LogFile};
 
@@ -18,14 +18,17 @@ pub struct LogInput {
     cut_at: Option<usize>,
 }
 
-pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeConfig>) -> Result<Exit> {
+pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeArgs>) -> Result<Exit> {
     let source = LogInput::read(args)?;
+    let minimize = minimize.map(|args| args.config(source.target)).transpose()?;
     let intent =
         format!("replaying {} from {}", counted(source.log.steps.len() as u64, "operation"), args.log.display());
     run_of(args, &source, intent).carry_out(|testbed, run_state| {
         source.note_cut(args, testbed);
         campaign::replay(testbed, &source.log, run_state)?;
-        minimize.map_or(Ok(()), |config| campaign::minimize_findings(testbed, config, run_state))
+        let Some(config) = minimize else { return Ok(()) };
+        campaign::minimize_findings(testbed, &config, run_state)?;
+        campaign::replay_at_real_speed(testbed, run_state)
     })
 }
 

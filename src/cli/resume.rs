@@ -6,7 +6,7 @@ use std::path::{PathBuf, absolute};
 use anyhow::Result;
 
 use super::Config;
-use super::args::FuzzArgs;
+use super::args::{FuzzArgs, QUICKENED};
 use super::config::settings_in;
 use super::output::warn;
 use crate::bad_input;
@@ -47,6 +47,7 @@ pub fn check_same_system(folder: &RunFolder, earlier: &[Setting], now: &BTreeMap
     for (key, value) in now {
         let is_optional = matches!(&**key, "image" | "prefix") || key.starts_with("cluster.options.");
         let is_fixed = is_optional || matches!(&**key, "target" | "seed") || key.starts_with("cluster.");
+        let is_fixed = is_fixed && key != QUICKENED;
         // A key that a later release has added is at its default.
         let was = before.get(&**key).copied().or(is_optional.then_some("not set"));
         if let Some(was) = was.filter(|was| is_fixed && was != value) {

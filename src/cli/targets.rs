@@ -36,6 +36,7 @@ fn describe(target: &dyn Target) -> Result<Vec<String>> {
         ImageSource::Supplied(needs) => Some(format!("Image: {needs}")),
         ImageSource::None => None,
     });
+    lines.extend(target.quickening().map(|means| format!("Quickening: {means}")));
     lines.extend(
         KnownConfig::default().load(target, &warn)?.iter().map(|known| format!("Known: {}: {}", known.id, known.title)),
     );

@@ -35,6 +35,8 @@ pub fn run(args: &TestArgs) -> Result<Exit> {
         return Ok(exit);
     }
     assign_images(&mut tests, args.run.image.as_deref())?;
+    let in_containers = tests.iter().find(|test| !matches!(test.target.profile().image, ImageSource::None));
+    let jobs = in_containers.or(tests.first()).map_or(Ok(1), |test| args.jobs.count_for(test.target))?;
     let out = claim(args.run.out.as_deref())?;
     let report = |results| TestReport::new(tests.len(), out.clone(), results);
     // A folder that cannot be written is then refused before any cluster starts.
@@ -45,7 +47,7 @@ pub fn run(args: &TestArgs) -> Result<Exit> {
     let suite = Suite {
         tests: &tests,
         repeat: args.repeat as usize,
-        jobs: args.jobs as usize,
+        jobs: jobs as usize,
         out: &out,
         observer: &Quiet(&terminal),
         building: &|output| terminal.building(output),

@@ -93,6 +93,11 @@ impl Engine {
         Ok(Bytes(total.min(system.available_memory())))
     }
 
+    pub fn cores(&self) -> Result<u32> {
+        let cores = self.call("ask Docker for its cores", self.api.info())?.ncpu;
+        Ok(cores.and_then(|cores| u32::try_from(cores).ok()).unwrap_or(1))
+    }
+
     pub fn require_memory(&self, needed: Bytes) -> Result<()> {
         let free = self.free_memory()?;
         if needed > free {

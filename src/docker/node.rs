@@ -62,6 +62,11 @@ impl Node<'_> {
         Ok(counters)
     }
 
+    /// Since the last call. No verdict rests on it, so a node that does not answer has used none.
+    pub fn take_cpu_time(&self) -> Duration {
+        self.exchange(Request::TakeCpuTime, PROMPTLY).ok().flatten().unwrap_or_default()
+    }
+
     /// Fails unless the node answers at once. One that is paused or starved would explain a stall.
     fn require_awake(&self) -> ClusterResult {
         if self.exchange::<Counters>(Request::Counters { volumes: Vec::new() }, PROMPTLY)?.is_none() {

@@ -74,6 +74,12 @@ impl<'a, M: Monitor> Executor<'a, M> {
         if self.recorder.state().is_read_back { Ok(()) } else { self.checkpoint(Checkpoint::FilesChanged) }
     }
 
+    /// The same, unless the content of every file was read then.
+    pub fn check_all_files(&mut self) -> Flow {
+        self.check_files()?;
+        if self.recorder.has_read_changes { self.checkpoint(Checkpoint::FilesChanged) } else { Ok(()) }
+    }
+
     pub fn checkpoint(&mut self, checkpoint: Checkpoint) -> Flow {
         self.checkpoint_with(checkpoint, &mut |_| Ok(()))
     }

@@ -23,7 +23,7 @@ pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, i
     executor.check_files()?;
     let window = executor.recorder.sample()?.since(&start);
     // The log is the whole case, and a recorded one already holds the second run.
-    executor.end_sequence(Sequence { window, tests, is_search, is_last: !is_search }, &mut |_| Ok(()))
+    executor.end_sequence(Sequence { window, tests, is_search, is_last: !is_search, goes_on: false }, &mut |_| Ok(()))
 }
 
 /// Says how the step did not go as the log has it, unless an injected fault or a known case accounts for that.

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::Phase;
 use crate::adapter::{Cluster, Deadlines};
 use crate::error::{ClusterError, ClusterResult, is_fatal};
-use crate::history::{Census, Event, Head, History, Legal, Need, Record, Sample, State};
+use crate::history::{Census, Checkpoint, Event, Head, History, Legal, Need, Record, Sample, State};
 use crate::program::{DetectorConfig, Expected, FsPath};
 use crate::waivers::Waiver;
 
@@ -74,6 +74,10 @@ pub struct Recorder<'a, M> {
     pub spent: BTreeMap<Phase, Duration>,
     /// An object store has none.
     pub has_directories: bool,
+    /// After a migration, only the files that may have changed are read. Whoever sets this has all read in the end.
+    pub reads_changes: bool,
+    /// The last read-back was such a one.
+    pub(super) has_read_changes: bool,
     cluster: Box<dyn Cluster + 'a>,
     /// When the last sample was taken. `None` if none are wanted for charts.
     charted: Option<f64>,
@@ -88,7 +92,16 @@ impl<'a, M: Monitor> Recorder<'a, M> {
         monitor: M,
     ) -> Self {
         let (history, charted) = (History::new(head), is_charted.then_some(0.0));
-        Self { history, monitor, spent: BTreeMap::new(), has_directories, cluster, charted }
+        Self {
+            history,
+            monitor,
+            spent: BTreeMap::new(),
+            has_directories,
+            reads_changes: false,
+            has_read_changes: false,
+            cluster,
+            charted,
+        }
     }
 
     pub fn state(&self) -> &State {
@@ -154,7 +167,15 @@ impl<'a, M: Monitor> Recorder<'a, M> {
 
     pub(super) fn read_back(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult {
         self.monitor.doing("reading the files back");
-        let damage = self.call(Phase::ReadingBack, |cluster| cluster.verify(expected, whole))?;
+        let is_routine = self.history.checkpoint() == Some(&Checkpoint::MigrationEnded) && self.state().faults == 0;
+        let only_changes = whole && is_routine && self.reads_changes;
+        let damage = self.call(Phase::ReadingBack, |cluster| match only_changes {
+            true => cluster.verify_changes(expected),
+            false => cluster.verify(expected, whole),
+        })?;
+        if whole {
+            self.has_read_changes = only_changes;
+        }
         Ok(self.record(Event::ReadBack { whole, damage })?)
     }
 

@@ -47,8 +47,11 @@ pub struct Sequence {
     pub tests: u64,
     /// A search drops at once what is within the promise. A replay gives it the double check too.
     pub is_search: bool,
-    /// The cluster goes after it, so a probe cannot be put off.
+    /// The round's full check is due.
     pub is_last: bool,
+    /// The round then goes on in place of a reset, so a probe can still be put off.
+    #[serde(default)]
+    pub goes_on: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

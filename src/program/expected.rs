@@ -12,6 +12,12 @@ pub enum Expected {
         mode: u32,
         links: u32,
     },
+    /// A file whose content need not be read.
+    Attributes {
+        length: Bytes,
+        mode: u32,
+        links: u32,
+    },
     Symlink(String),
     Absent,
     /// All that is known is that it exists.

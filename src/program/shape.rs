@@ -23,6 +23,9 @@ pub struct ClusterConfig {
     pub racks: u32,
     /// Volumes lie under it.
     pub faultfs: bool,
+    /// The system's fixed waits are cut short. A search has that by default, and a log only if it says so.
+    #[serde(default)]
+    pub quickened: bool,
     /// Settings of the system under test, under its own names.
     pub options: BTreeMap<String, String>,
 }
@@ -38,6 +41,7 @@ impl Default for ClusterConfig {
             failure_domain: FailureDomain::Group,
             racks: 1,
             faultfs: false,
+            quickened: false,
             options: BTreeMap::new(),
         }
     }

@@ -185,6 +185,7 @@ fn add(sum: &mut Tally, tally: &Tally) {
     add(&mut sum.iterations, tally.iterations);
     add(&mut sum.operations, tally.operations);
     add(&mut sum.rounds, tally.rounds);
+    add(&mut sum.migrations, tally.migrations);
     add(&mut sum.lost_rounds, tally.lost_rounds);
     add(&mut sum.undecided_rounds, tally.undecided_rounds);
     add(&mut sum.double_checks, tally.double_checks);

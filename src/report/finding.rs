@@ -9,7 +9,7 @@ use super::{markdown, replay_command};
 use crate::check::{Evidence, Holding, Kind};
 use crate::history::Spread;
 use crate::program::{FailureDomain, Outcome, Role, Topology};
-use crate::store::{CaseFolder, StoredCase, write_atomic};
+use crate::store::{CaseFolder, Reproduced, StoredCase, write_atomic};
 
 pub fn write_report(finding: &CaseFolder) -> Result<()> {
     write_atomic(&finding.report_path(), &render(finding)?)
@@ -87,6 +87,7 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
         ("Topology at the start", Some(topology(&Topology::new(cluster)))),
         ("Topology at the end", Some(topology(&best.log.walk().0.topology))),
         ("Reproduced", replays(best)),
+        ("At real speed", cluster.quickened.then(|| real_speed(caught, best))),
         (
             "Minimised from",
             is_minimal.then(|| {
@@ -101,6 +102,21 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
     ];
     let rows = rows.into_iter().filter_map(|(name, value)| Some(vec![name.to_owned(), value?]));
     Block::Table { header: &["", ""], rows: rows.collect() }
+}
+
+/// For a case from a quickened cluster.
+fn real_speed(caught: &StoredCase, best: &StoredCase) -> String {
+    match (best.verdict.real_speed, caught.verdict.real_speed) {
+        (None | Some(Reproduced { n: 0, .. }), _) => {
+            "not known: this cluster was quickened, and `themis replay --real-speed` runs the log without that"
+                .to_owned()
+        }
+        (Some(replays @ Reproduced { k: 1.., .. }), _) => replays.to_string(),
+        (Some(Reproduced { n, .. }), Some(first @ Reproduced { k: 1.., .. })) => {
+            format!("0 of {n} with this log, and {first} with the one that it was minimised from")
+        }
+        (Some(Reproduced { n, .. }), _) => format!("0 of {n}: it has shown only when quickened"),
+    }
 }
 
 fn topology(topology: &Topology) -> String {

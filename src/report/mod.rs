@@ -17,7 +17,7 @@ pub use html::page;
 pub use junit::junit;
 pub use overview::{headline, summary_markdown};
 pub use suite::TestReport;
-pub use summary::{summary_text, waived_text};
+pub use summary::{summary_text, time_text, waived_text};
 pub use terminal::{Quiet, Terminal};
 
 use std::path::Path;

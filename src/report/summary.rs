@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::replay_command;
 use crate::exec::Phase;
 use crate::program::{Op, counted};
-use crate::store::{Category, Level, Listing, RunFolder, Summary};
+use crate::store::{Category, Level, Listing, Pace, Reproduced, RunFolder, Summary};
 
 /// `resume` is the command that goes on with a run that was cut short.
 pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
@@ -20,6 +20,10 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
         counted(tally.double_checks, "double check"),
         counted(tally.dismissed, "suspect"),
     )];
+    lines.extend(summary.pace().map(|Pace { migrations_an_hour, cpu_secs_each }| {
+        let migrations = counted(tally.migrations, "migration");
+        format!("pace: {migrations}, {migrations_an_hour:.0} an hour, {cpu_secs_each:.1} CPU seconds each")
+    }));
     lines.extend(time_text(&summary.time_secs).map(|split| format!("time: {split}")));
     lines.extend(summary.levels.iter().skip(1).map(level_text));
     lines.extend(waived_text(&tally.waived));
@@ -44,7 +48,12 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
     }
     for finding in &summary.findings {
         let replays = finding.reproduced.map(|replays| format!(", reproduced {replays}")).unwrap_or_default();
-        lines.push(format!("\nFINDING {}: {} ({}{replays})", finding.id, finding.title, seen(finding)));
+        let real_speed = match finding.real_speed {
+            None | Some(Reproduced { n: 0, .. }) => String::new(),
+            Some(Reproduced { k: 0, .. }) => ", only when quickened".to_owned(),
+            Some(replays) => format!(", at real speed {replays}"),
+        };
+        lines.push(format!("\nFINDING {}: {} ({}{replays}{real_speed})", finding.id, finding.title, seen(finding)));
         lines.push(format!("  report: {}", finding.report.display()));
         lines.push(format!("  replay: {}", replay_command(&finding.repro, &summary.target, &summary.identity)));
         let folder = RunFolder::at(&summary.out).finding(Category::Findings, &finding.id).dir;
@@ -71,7 +80,7 @@ pub fn waived_text(waived: &BTreeMap<String, u64>) -> Option<String> {
     (!counts.is_empty()).then(|| format!("waived: {}", counts.join(", ")))
 }
 
-pub(super) fn time_text(secs: &BTreeMap<Phase, f64>) -> Option<String> {
+pub fn time_text(secs: &BTreeMap<Phase, f64>) -> Option<String> {
     let parts: Vec<String> = time_split(secs).map(|(phase, percent)| format!("{phase} {percent:.0}%")).collect();
     (!parts.is_empty()).then(|| parts.join(", "))
 }

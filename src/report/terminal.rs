@@ -11,7 +11,7 @@ use crate::campaign::{Notice, Observer};
 use crate::check::Stage;
 use crate::parallel::lock;
 use crate::program::{Outcome, counted};
-use crate::store::{Case, Category, Summary};
+use crate::store::{Case, Category, Pace, Summary};
 use crate::text::{escaped, say};
 
 /// How often a status line is printed where it cannot be redrawn.
@@ -35,6 +35,7 @@ struct Status {
     known: u64,
     variance: f64,
     seeds: usize,
+    pace: Option<Pace>,
     doing: String,
     intervals: u64,
     routine_lines: u32,
@@ -48,10 +49,14 @@ impl Status {
             _ if *seeds == 0 => format!("iter {iterations}  variance {variance:.2}  "),
             _ => format!("iter {iterations}  variance {variance:.2}  seeds {seeds}  "),
         };
+        let pace = self.pace.map(|Pace { migrations_an_hour, cpu_secs_each }| {
+            format!("migrations {migrations_an_hour:.0}/h at {cpu_secs_each:.1} CPU s  ")
+        });
+        let pace = pace.unwrap_or_default();
         match operations {
             0 => doing.clone(),
             _ => format!(
-                "{search}ops {operations}  checks {double_checks}  findings {findings}  known {known} | {doing}"
+                "{search}ops {operations}  {pace}checks {double_checks}  findings {findings}  known {known} | {doing}"
             ),
         }
     }
@@ -128,6 +133,7 @@ impl Observer for Terminal {
                 status.iterations += 1;
                 (status.variance, status.seeds) = (variance, seeds);
             }
+            Notice::Pace(pace) => status.pace = Some(pace),
             Notice::Failed(_) => {}
             Notice::Filed(Category::Known, listing) => {
                 status.known += 1;

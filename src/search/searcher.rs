@@ -3,13 +3,18 @@
 
 use super::SearchConfig;
 use super::generator::Generator;
-use super::mutation::Gene;
+use super::mutation::{Aim, Gene};
 use super::rng::Rng;
 use super::strategy::{self, Proposer, Style};
 use crate::program::{ClusterConfig, Model, Op, Operator};
 
+/// A round with few files has this part of `max_files`, or else the least number.
+const FEW_FILES: (u32, u32) = (5, 100);
+
 pub struct Searcher {
+    /// With this round's `max_files`.
     config: SearchConfig,
+    max_files: u32,
     cluster: ClusterConfig,
     operators: Vec<Operator>,
     rng: Rng,
@@ -28,13 +33,18 @@ impl Searcher {
         operators: Vec<Operator>,
     ) -> Result<Self, String> {
         let mut rng = Rng::new(seed);
+        let mut proposer = strategy::proposer(&mut rng, config, &operators)?;
+        if cluster.quickened {
+            proposer.quicken();
+        }
         Ok(Self {
-            proposer: strategy::proposer(&mut rng, config, &operators)?,
+            proposer,
+            max_files: config.max_files,
             config: config.clone(),
             cluster: cluster.clone(),
             operators,
             rng,
-            style: Style { iterations: 0, large_files: false },
+            style: Style { iterations: 0, large_files: false, few_files: false },
             variance: 0.0,
         })
     }
@@ -43,8 +53,27 @@ impl Searcher {
     pub fn begin_round(&mut self, model: &Model) -> Option<Op> {
         let style = self.proposer.begin_round(&mut self.rng);
         self.style = Style { iterations: self.config.round_iterations.unwrap_or(style.iterations), ..style };
-        self.variance = 0.0;
+        let few = (self.max_files / FEW_FILES.0).max(FEW_FILES.1).min(self.max_files);
+        (self.variance, self.config.max_files) = (0.0, if style.few_files { few } else { self.max_files });
         self.generator(model).populate()
+    }
+
+    /// Gives a round that is over as many iterations again, if the strategy will and the cluster can grow. Says whether it has.
+    pub fn go_on(&mut self, model: &Model) -> bool {
+        let can_grow = model.topology.volumes().len() < self.config.demand(&self.cluster).volumes as usize;
+        let is_free = can_grow && self.config.round_iterations.is_none();
+        is_free.then(|| self.proposer.go_on(&mut self.rng)).flatten().map(|style| self.style = style).is_some()
+    }
+
+    /// For a round that goes on: an operation that gives it files if it has few, or room if it has little.
+    pub fn restock(&mut self, model: &Model) -> Option<Op> {
+        let (files, most) = (model.tree.files().count() as u32, self.config.max_files);
+        if files > most / 5 * 3 || model.tree.bytes().0 > self.config.byte_budget.0 / 4 * 3 {
+            let delete = Gene::Aimed(Operator::Delete, Aim::Batch(0..50));
+            self.operators.contains(&Operator::Delete).then(|| self.express(&delete, model))?
+        } else {
+            (files < most / 5).then(|| self.generator(model).populate())?
+        }
     }
 
     /// `None` once the round is over.

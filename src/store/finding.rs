@@ -70,6 +70,9 @@ pub struct VerdictFile {
     pub promise: String,
     /// `None` if no replay was made.
     pub reproduced: Option<Reproduced>,
+    /// For a case from a quickened cluster: the replays without that, once they have been made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub real_speed: Option<Reproduced>,
 }
 
 /// Where a case is filed.
@@ -158,6 +161,10 @@ impl CaseFolder {
 
     pub fn save_replays(&self, reproduced: Reproduced) -> Result<()> {
         write_atomic(&self.dir.join(VERDICT), &json(&VerdictFile { reproduced: Some(reproduced), ..self.verdict()? })?)
+    }
+
+    pub fn save_real_speed(&self, replays: Reproduced) -> Result<()> {
+        write_atomic(&self.dir.join(VERDICT), &json(&VerdictFile { real_speed: Some(replays), ..self.verdict()? })?)
     }
 
     /// For a round that has no verdict, and will get none.

@@ -38,8 +38,9 @@ impl Setup {
         })
     }
 
-    /// Adds what these faults need, unless it has been set.
+    /// Adds what these faults need, unless it has been set. A system with no quickening runs at its real speed.
     pub fn prepare_for(&mut self, faults: &[Operator], target: &dyn Target) {
+        self.cluster.quickened &= target.quickening().is_some();
         self.cluster.faultfs |= faults.iter().any(|fault| fault.needs_faultfs()) && target.takes_faultfs();
         for (key, value) in target.fault_options().iter().filter(|_| !faults.is_empty()) {
             self.cluster.options.entry((*key).to_owned()).or_insert_with(|| (*value).to_owned());

@@ -31,7 +31,7 @@ pub use log_reader::LogFile;
 pub use run::{DEFAULT_CAP, Dismissed, Experiment, RunFolder};
 pub use salvage::{DamageNotes, Salvaged};
 pub use stream::Stream;
-pub use summary::{Counts, Level, Listing, Progress, Summary, Tally};
+pub use summary::{Counts, Level, Listing, Pace, Progress, Summary, Tally};
 pub use timeline::{TimedOp, TimelineEntry};
 pub use versions::{Version, Versions};
 

@@ -165,7 +165,7 @@ impl CaseFolder {
             sequel: Sequel::Ends,
         };
         let reproduced = listing.and_then(|listing| listing.reproduced);
-        VerdictFile { failure, identity: run.identity.clone(), promise: String::new(), reproduced }
+        VerdictFile { failure, identity: run.identity.clone(), promise: String::new(), reproduced, real_speed: None }
     }
 
     /// It is the last block there.

@@ -22,6 +22,9 @@ pub struct Tally {
     pub iterations: u64,
     pub operations: u64,
     pub rounds: u64,
+    /// Those that were awaited to their end, and then checked.
+    #[serde(default)]
+    pub migrations: u64,
     /// Rounds that ended in a fault of the environment.
     pub lost_rounds: u64,
     /// Rounds that ended early because the system refused a change, or was too full to judge.
@@ -47,6 +50,9 @@ pub struct Listing {
     pub occurrences: u64,
     pub reproduced: Option<Reproduced>,
     pub flaky: bool,
+    /// Of a finding from a quickened round: the replays without that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub real_speed: Option<Reproduced>,
     /// Of a known case: where upstream describes it.
     pub source: Option<String>,
     /// Minimising has come to its end.
@@ -57,8 +63,8 @@ pub struct Listing {
 impl Listing {
     /// Of a case that has been seen once. [`Self::describe`] fills in the rest.
     pub fn new(id: String, kind: Kind) -> Self {
-        let (title, repro, report, reproduced, source) = Default::default();
-        Self { id, kind, title, repro, report, occurrences: 1, reproduced, flaky: false, source, minimised: false }
+        let (title, repro, report, reproduced, flaky, real_speed, source, minimised) = Default::default();
+        Self { id, kind, title, repro, report, occurrences: 1, reproduced, flaky, real_speed, source, minimised }
     }
 
     /// Brings it in line with the log and the verdict of the best case in `folder`. A known case keeps its title.
@@ -66,10 +72,12 @@ impl Listing {
         &mut self,
         folder: &CaseFolder,
         log_path: PathBuf,
-        VerdictFile { failure, reproduced, .. }: VerdictFile,
+        VerdictFile { failure, reproduced, real_speed, .. }: VerdictFile,
     ) {
         (self.repro, self.report) = (log_path, folder.report_path());
         (self.reproduced, self.flaky) = (reproduced, reproduced.is_some_and(Reproduced::is_flaky));
+        let of_first_log = || folder.verdict().ok()?.real_speed.filter(|replays| replays.k > 0);
+        self.real_speed = real_speed.map(|own| if own.k == 0 { of_first_log().unwrap_or(own) } else { own });
         if self.source.is_none() {
             self.title = failure.title;
         }
@@ -89,6 +97,9 @@ pub struct Summary {
     /// Summed over the jobs.
     #[serde(default)]
     pub time_secs: BTreeMap<Phase, f64>,
+    /// Of all processes in the rounds' containers. Replays and minimising do not count.
+    #[serde(default)]
+    pub cpu_secs: f64,
     /// `None` for a replay.
     #[serde(default)]
     pub search: Option<Progress>,
@@ -104,7 +115,20 @@ pub struct Summary {
     pub running: bool,
 }
 
+/// How fast a search on real clusters goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pace {
+    pub migrations_an_hour: f64,
+    pub cpu_secs_each: f64,
+}
+
 impl Summary {
+    pub fn pace(&self) -> Option<Pace> {
+        let (migrations, secs) = (self.tally.migrations as f64, self.search.as_ref()?.secs);
+        (migrations > 0.0 && secs > 0.0 && self.cpu_secs > 0.0)
+            .then(|| Pace { migrations_an_hour: 3600.0 * migrations / secs, cpu_secs_each: self.cpu_secs / migrations })
+    }
+
     pub fn listings(&self, category: Category) -> &[Listing] {
         match category {
             Category::Findings => &self.findings,

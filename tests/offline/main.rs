@@ -21,6 +21,7 @@ mod known_cases;
 mod narrow;
 mod pasted;
 mod properties;
+mod quickening;
 mod release_1;
 mod reports;
 mod resume;

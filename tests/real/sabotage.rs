@@ -44,6 +44,23 @@ fn a_byte_changed_on_a_brick_is_data_loss() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_search_that_reads_only_changes_sees_one_made_on_a_brick() {
+    let workdir = Workdir::new();
+    let line = "fuzz --target glusterfs --seed 1 --fail-fast --iterations 12 --set search.round_iterations=1000 \
+                --set search.operators=rebalance --set search.max_length=1 --set search.max_files=100 \
+                --set detector.replays=0 --set minimize.enabled=false --set known.enabled=false";
+    let mut run = Running::start(&workdir, line);
+    run.wait_for_count("/migrations", 2);
+    run.on("s1", "set -- /bricks/v1/brick/*; printf xxxx | dd of=$1 bs=1 seek=900 conv=notrunc");
+    let finding = run.end().finding();
+    assert_eq!(finding["id"], "data-loss-wrong-content");
+    let summary = workdir.json("out/run.json");
+    // The full read at the end of the round would have found it too.
+    assert!(summary["iterations"].as_u64() < Some(12) && summary["cpu_secs"].as_f64() > Some(0.0), "{summary}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn a_killed_brick_is_a_crash_and_not_data_loss() {
     let (finding, report) = after("kill -KILL $(pgrep -x glusterfsd)", "open /f count=40\n");
     assert_eq!(finding["id"], "crash-brick");
@@ -176,7 +193,7 @@ fn with_forged_status(status: u8, on_server: &str) -> Ended {
 #[ignore = "needs Docker"]
 fn a_status_that_never_ends_is_a_hang_only_while_a_rebalance_process_lives() {
     assert_eq!(with_forged_status(1, "true").finding()["id"], "status-no-process");
-    let lingering = "setsid -f bash -c 'exec -a rebalance sleep 600' >/dev/null 2>&1";
+    let lingering = "setsid -f bash -c 'exec -a rebalance/themis sleep 600' >/dev/null 2>&1";
     assert_eq!(with_forged_status(1, lingering).finding()["id"], "hang-migration");
 }
 

@@ -59,5 +59,5 @@ fn deleted_names_that_are_listed_again_show_past_a_known_case() {
 #[test]
 #[ignore = "needs Docker"]
 fn a_balancer_that_dies_and_is_not_restarted_is_a_crash() {
-    meets("hdfs-17648", "", "crash-balancer");
+    meets("hdfs-17648", "--quicken", "crash-balancer");
 }

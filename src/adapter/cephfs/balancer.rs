@@ -1,7 +1,5 @@
 //! Runs the upmap balancer, plan after plan, until it has nothing left to do.
 
-use std::time::Duration;
-
 use super::console::{ceph, query, try_ceph};
 use super::options;
 use super::planner::{CephPlanner, EXECUTE, OPTIMIZE};
@@ -34,13 +32,13 @@ impl Balancer {
 
     pub fn finish(&mut self, fleet: &Fleet, planner: &CephPlanner) -> ClusterResult {
         while self.plans < MOST_PLANS {
-            await_clean(fleet, planner, Duration::ZERO)?;
+            await_clean(fleet, planner)?;
             if !self.run_plan(fleet, planner)? {
                 return Ok(());
             }
         }
         self.end(false, format!("ceph {OPTIMIZE} still finds something to move after {MOST_PLANS} plans"));
-        await_clean(fleet, planner, Duration::ZERO)
+        await_clean(fleet, planner)
     }
 
     /// Says whether the balancer had a plan. It has none for groups that are not clean, whatever

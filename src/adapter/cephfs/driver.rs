@@ -1,19 +1,19 @@
 //! A Ceph cluster with one file system, and one client on it.
 
-use std::time::Duration;
-
 use super::balancer::Balancer;
 use super::census;
 use super::console::{ceph, mds_counters, query, try_ceph};
 use super::planner::{self, CephPlanner, CephTask, MOUNT, SMALLEST_OSD, TOP};
 use super::reply::{self, OsdCount, PgDump, Safety};
-use super::waits::{self, until};
-use crate::adapter::container::{CLIENT, Driver, Fleet, LOGS, NodeSpec, Planner, Stage, all_nodes, outcome, words};
+use super::waits::{self, Reports, until};
+use crate::adapter::container::{
+    CLIENT, Driver, Fleet, LOGS, NodeSpec, Placement, Planner, Stage, Steady, all_nodes, outcome, words,
+};
 use crate::agent::Root;
 use crate::docker::Privileges;
 use crate::error::ClusterResult;
 use crate::history::{Audit, BalancerReport, Census, NodeLoad, VolumeLoad, Work};
-use crate::program::{Change, ClusterConfig, NodeId, Outcome, Role};
+use crate::program::{Change, ClusterConfig, FileOp, NodeId, Outcome, Role};
 use crate::waivers::Waiver;
 
 const FRESH_MOUNT: &str = "/mnt/fresh";
@@ -28,11 +28,18 @@ pub struct CephDriver {
     balancer: Balancer,
     /// What the last sample was taken from.
     dump: PgDump,
+    /// What the samples have shown since Themis last gave the cluster work.
+    steady: Steady<Reports>,
 }
 
 impl CephDriver {
     pub fn new(config: &ClusterConfig) -> Self {
-        Self { planner: CephPlanner::new(config), balancer: Balancer::default(), dump: PgDump::default() }
+        Self {
+            planner: CephPlanner::new(config),
+            balancer: Balancer::default(),
+            dump: PgDump::default(),
+            steady: Steady::default(),
+        }
     }
 
     fn load_of(&self, fleet: &Fleet, node: NodeId) -> ClusterResult<NodeLoad> {
@@ -62,6 +69,9 @@ impl Driver for CephDriver {
     }
 
     fn run_task(&mut self, fleet: &mut Fleet, _: &str, task: CephTask) -> ClusterResult {
+        if !matches!(task, CephTask::AwaitMount(_)) {
+            self.steady = Steady::default();
+        }
         match task {
             CephTask::Ceph(command) => ceph(fleet, &command).map(drop),
             CephTask::AwaitBalancer => until(fleet, "loading the manager's balancer module", || {
@@ -74,7 +84,7 @@ impl Driver for CephDriver {
             CephTask::AwaitMount(path) => until(fleet, "mounting the file system", || {
                 Ok(fleet.node(CLIENT).tail("/proc/self/mounts".to_owned())?.contains(&format!(" {path} ")))
             }),
-            CephTask::AwaitClean => waits::await_clean(fleet, &self.planner, Duration::ZERO),
+            CephTask::AwaitClean => waits::await_clean(fleet, &self.planner),
             CephTask::AwaitEmpty(id) => until(fleet, &format!("emptying osd.{id}"), || {
                 Ok(query::<Safety>(fleet, &format!("osd safe-to-destroy {id}"))?.safe_to_destroy.contains(&id))
             }),
@@ -94,11 +104,13 @@ impl Driver for CephDriver {
     }
 
     fn await_redundancy(&mut self, fleet: &mut Fleet) -> ClusterResult {
+        self.steady = Steady::default();
         waits::await_recovery(fleet, &self.planner)
     }
 
     fn loads(&mut self, fleet: &Fleet) -> ClusterResult<Vec<NodeLoad>> {
         self.dump = query(fleet, "pg dump")?;
+        self.steady.see(waits::reports(fleet, &self.planner, &self.dump, true)?);
         all_nodes(&self.planner.topology).map(|node| self.load_of(fleet, node)).collect()
     }
 
@@ -127,12 +139,20 @@ impl Driver for CephDriver {
         outcome(self.follow(fleet, |planner| planner.change(change)))
     }
 
+    fn after_files(&mut self, _: &FileOp, _: &Outcome) {
+        self.steady = Steady::default();
+    }
+
     fn rest(&mut self, fleet: &Fleet) -> ClusterResult {
-        waits::await_clean(fleet, &self.planner, waits::REPORTED)
+        waits::await_rest(fleet, &self.planner, std::mem::take(&mut self.steady))
     }
 
     fn needs_rest_after(&self, stage: Stage) -> bool {
         stage == Stage::Change || stage == Stage::Settle && self.balancer.plans > 0
+    }
+
+    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
+        Ok(Some(Placement::Whole(query::<OsdCount>(fleet, "osd stat")?.epoch)))
     }
 
     fn read_back<T>(

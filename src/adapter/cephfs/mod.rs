@@ -63,6 +63,10 @@ impl Target for CephFs {
         &PROFILE
     }
 
+    fn quickening(&self) -> Option<&str> {
+        Some("only Themis saves work, since Ceph's timers are at their floors at any speed")
+    }
+
     fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
         &[
             ("osd_heartbeat_grace", "6"),

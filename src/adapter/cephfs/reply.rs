@@ -171,6 +171,8 @@ pub struct OsdEntry {
 #[derive(Debug, Deserialize)]
 pub struct OsdCount {
     pub num_up_osds: usize,
+    /// Of the OSD map. No data moves, and no OSD restarts, without a new one.
+    pub epoch: u64,
 }
 
 /// `ceph osd safe-to-destroy`, which in JSON exits 0 either way.

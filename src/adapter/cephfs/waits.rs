@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use super::console::{mds_counters, query};
 use super::planner::CephPlanner;
 use super::reply::{FileSystem, Mapping, OsdCount, PgDump};
-use crate::adapter::container::{Fleet, Poll, Watch, poll};
+use crate::adapter::container::{Fleet, Poll, Steady, Watch, poll};
 use crate::error::ClusterResult;
-use crate::program::{NodeId, Role, counted};
+use crate::program::{Bytes, NodeId, Role, counted};
 use crate::waivers::Waiver;
 
 /// OSDs report each second, and the manager sums up each second.
@@ -51,18 +51,43 @@ pub fn await_ranks(fleet: &Fleet, count: usize, nodes: &[NodeId]) -> ClusterResu
     })
 }
 
-/// Until every group is clean, and space and subtrees have stayed the same for `quiet`.
-pub fn await_clean(fleet: &Fleet, planner: &CephPlanner, quiet: Duration) -> ClusterResult {
-    let mut watch = Watch::new(fleet.deadlines.migration);
+#[derive(Clone, PartialEq)]
+pub struct Reports {
+    /// What is not clean.
+    left: Vec<String>,
+    space: Vec<Bytes>,
+    exported_subtrees: u64,
+}
+
+pub fn reports(fleet: &Fleet, planner: &CephPlanner, dump: &PgDump, asks_mds: bool) -> ClusterResult<Reports> {
+    let (osds, mut exported_subtrees) = (|| planner.osds.values().map(|osd| osd.id), 0);
+    for node in planner.topology.nodes(Role::Management).filter(|_| asks_mds) {
+        exported_subtrees += mds_counters(fleet, node)?.mds.exported;
+    }
+    Ok(Reports {
+        left: dump.unfinished(osds()),
+        space: osds().map(|osd| dump.data_on(osd)).collect(),
+        exported_subtrees,
+    })
+}
+
+/// Until every group is clean where the latest map puts it.
+pub fn await_clean(fleet: &Fleet, planner: &CephPlanner) -> ClusterResult {
+    await_quiet(fleet, planner, Duration::ZERO, Steady::default())
+}
+
+/// Until every group is clean, and space and subtrees stay the same. They may have been `steady` for a while.
+pub fn await_rest(fleet: &Fleet, planner: &CephPlanner, steady: Steady<Reports>) -> ClusterResult {
+    await_quiet(fleet, planner, REPORTED, steady)
+}
+
+fn await_quiet(fleet: &Fleet, planner: &CephPlanner, quiet: Duration, steady: Steady<Reports>) -> ClusterResult {
+    let mut watch = Watch::after(steady, fleet.deadlines.migration);
     loop {
         let dump: PgDump = query(fleet, "pg dump")?;
         let osds = || planner.osds.values().map(|osd| osd.id);
-        let mut left = dump.unfinished(osds());
-        let mut exported = 0;
-        for node in planner.topology.nodes(Role::Management).filter(|_| !quiet.is_zero()) {
-            exported += mds_counters(fleet, node)?.mds.exported;
-        }
-        let unchanged = watch.see((left.clone(), osds().map(|osd| dump.data_on(osd)).collect::<Vec<_>>(), exported));
+        let reports = reports(fleet, planner, &dump, !quiet.is_zero())?;
+        let (mut left, unchanged) = (reports.left.clone(), watch.see(reports));
         let keeps_old_copies = unchanged >= FOR_GOOD && dump.is_clean_but_for_old_copies(osds());
         if (left.is_empty() || keeps_old_copies) && unchanged >= quiet {
             let Some(group) = (if quiet.is_zero() { outdated(fleet, &dump)? } else { None }) else {

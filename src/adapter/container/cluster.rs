@@ -7,6 +7,7 @@ use anyhow::Context;
 use super::driver::{Driver, Stage};
 use super::fleet::{Fleet, covers};
 use super::trap::{StoredLayout, trap_order};
+use super::unchanged::Intact;
 use crate::adapter::{Cluster, Deadlines, FaultfsControl, NodeFaults};
 use crate::agent::Request;
 use crate::docker::{self, FailedStart, Sandbox};
@@ -28,6 +29,7 @@ pub struct ContainerCluster<'a, D> {
     fleet: Fleet<'a>,
     /// The system has nothing left to do in its own time.
     rested: bool,
+    intact: Intact,
     started: Instant,
 }
 
@@ -47,6 +49,7 @@ impl<'a, D: Driver> ContainerCluster<'a, D> {
                 retries.into_iter().for_each(|(waiver, error)| fleet.waive(waiver, error));
                 return Ok(Self {
                     rested: !driver.needs_rest_after(Stage::Start),
+                    intact: Intact::default(),
                     driver,
                     fleet,
                     started: Instant::now(),
@@ -138,6 +141,14 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
         self.driver.read_back(&mut self.fleet, read)
     }
 
+    fn verify_changes(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>> {
+        let Some(placement) = self.driver.placement(&self.fleet)? else { return self.verify(expected, true) };
+        let mut intact = std::mem::take(&mut self.intact);
+        let damage = intact.read_changes(expected, &placement, |wanted| self.verify(wanted, true));
+        self.intact = intact;
+        damage
+    }
+
     fn retry(&mut self, retry: &Retry, new_client: bool) -> ClusterResult<Outcome> {
         self.rested = false;
         let what = format!("the retry of `{}` on {}", retry.action.operator(), retry.path);
@@ -170,6 +181,10 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
 
     fn daemon_logs(&mut self) -> ClusterResult<Vec<(String, String)>> {
         docker::read_logs(self.fleet.nodes(), D::NODES.logs)
+    }
+
+    fn take_cpu_time(&mut self) -> Duration {
+        self.fleet.take_cpu_time()
     }
 
     fn take_waivers(&mut self) -> Vec<(Waiver, String)> {

@@ -4,6 +4,7 @@ use super::fleet::{Fleet, NodeSpec};
 use super::script::ScriptWriter;
 use super::step::{Act, HostStep, Planner};
 use super::trap::StoredLayout;
+use super::unchanged::Placement;
 use crate::agent::Root;
 use crate::bad_input;
 use crate::docker::Node;
@@ -97,6 +98,11 @@ pub trait Driver {
         read: impl FnOnce(&Fleet, Root) -> ClusterResult<T>,
     ) -> ClusterResult<T> {
         read(fleet, self.root(fleet))
+    }
+
+    /// `None` if the driver cannot tell which files have moved.
+    fn placement(&self, _: &Fleet) -> ClusterResult<Option<Placement>> {
+        Ok(None)
     }
 
     /// After a power loss, when what the client has cached may be gone from the volumes.

@@ -54,15 +54,17 @@ pub struct Fleet<'a> {
     daemons: BTreeMap<(String, String), Vec<String>>,
     /// Daemons that died before or while they were stopped.
     departed: Vec<Crash>,
+    /// Of the nodes that have been removed since it was last taken.
+    departed_cpu: Duration,
     daemons_checked: Cell<Instant>,
     pub(super) sandbox: Sandbox<'a>,
 }
 
 impl<'a> Fleet<'a> {
     pub(super) fn new(sandbox: Sandbox<'a>, spec: NodeSpec, deadlines: Deadlines) -> Self {
-        let (impaired, trapped, nodes, daemons, departed) = Default::default();
+        let (impaired, trapped, nodes, daemons, departed, departed_cpu) = Default::default();
         let daemons_checked = Cell::new(Instant::now());
-        Self { deadlines, impaired, trapped, spec, nodes, daemons, departed, daemons_checked, sandbox }
+        Self { deadlines, impaired, trapped, spec, nodes, daemons, departed, departed_cpu, daemons_checked, sandbox }
     }
 
     /// For a host that some step has named.
@@ -96,7 +98,13 @@ impl<'a> Fleet<'a> {
 
     pub fn remove(&mut self, hosts: &[String]) -> ClusterResult {
         self.trapped.take_if(|trapped| hosts.iter().flat_map(|host| host.parse()).any(|host| covers(*trapped, host)));
-        parallel::try_map(hosts.iter().filter_map(|host| self.nodes.remove(host)), Node::remove).map(drop)
+        let leaving: Vec<Node> = hosts.iter().filter_map(|host| self.nodes.remove(host)).collect();
+        self.departed_cpu += leaving.iter().map(Node::take_cpu_time).sum::<Duration>();
+        parallel::try_map(leaving, Node::remove).map(drop)
+    }
+
+    pub(super) fn take_cpu_time(&mut self) -> Duration {
+        std::mem::take(&mut self.departed_cpu) + parallel::map(self.nodes(), Node::take_cpu_time).into_iter().sum()
     }
 
     /// Hands back a task, which only the driver can run. A command that fails is a refusal.
@@ -105,7 +113,7 @@ impl<'a> Fleet<'a> {
         match act {
             Act::Task(task) | Act::Configure(task) => return Ok(Some(task)),
             Act::MakeDir(path) => node.ask(Request::MakeDir { path })?,
-            Act::Write { path, text } => node.ask(Request::Write { path, text })?,
+            Act::Write { path, text } => node.ask(Request::Write { path, content: text.into() })?,
             Act::Run(argv) => _ = self.run(host, &argv)?,
             Act::Launch { name, argv } => launch(node, &name, &argv)?,
             Act::Start { name, argv } => {

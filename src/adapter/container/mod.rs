@@ -16,6 +16,7 @@ mod posix;
 mod script;
 mod step;
 mod trap;
+mod unchanged;
 mod wait;
 
 pub use disks::{disk_loads, stored_files};
@@ -29,4 +30,5 @@ pub use posix::{file_line, for_each_member};
 pub use script::{MIRROR, ScriptWriter, ShellScript, shell_line, tmpfs_line, until};
 pub use step::{Act, CLIENT, HostStep, LOGS, Planner, log_of, words};
 pub use trap::StoredLayout;
-pub use wait::{Poll, Watch, poll};
+pub use unchanged::Placement;
+pub use wait::{Poll, Steady, Watch, poll};

@@ -6,13 +6,14 @@ use crate::error::{ClusterError, ClusterResult};
 use crate::interrupt;
 use crate::timeout::Timeout;
 
-const PAUSE: Duration = Duration::from_millis(300);
-/// The states that are watched change once a second, and are dear to read.
-const WATCH_PAUSE: Duration = Duration::from_millis(500);
+/// Most answers come soon, so a pause is a quarter of the wait so far, within these bounds.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(300));
+/// The same for the states that are watched, which are dear to read.
+const WATCH_PAUSES: (Duration, Duration) = (Duration::from_millis(150), Duration::from_millis(500));
 
 /// Asks until there is an answer.
 pub fn poll<T>(what: &str, timeout: Duration, mut ask: impl FnMut() -> ClusterResult<Option<T>>) -> ClusterResult<T> {
-    let mut waited = Timeout::new(timeout);
+    let (mut waited, began) = (Timeout::new(timeout), Instant::now());
     loop {
         if let Some(answer) = ask()? {
             return Ok(answer);
@@ -20,7 +21,7 @@ pub fn poll<T>(what: &str, timeout: Duration, mut ask: impl FnMut() -> ClusterRe
         if waited.is_spent() {
             return Err(ClusterError::stalled(what, timeout));
         }
-        interrupt::sleep(PAUSE)?;
+        interrupt::sleep((began.elapsed() / 4).clamp(PAUSES.0, PAUSES.1))?;
     }
 }
 
@@ -31,17 +32,40 @@ pub enum Poll<S, T = ()> {
     Pending(S, String),
 }
 
+/// The last value of a state, and since when it has had it.
+pub struct Steady<S>(Option<(S, Instant)>);
+
+impl<S> Default for Steady<S> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<S: PartialEq> Steady<S> {
+    /// Returns for how long the state has been this, which is 0 if it has just changed.
+    pub fn see(&mut self, state: S) -> Duration {
+        self.0.take_if(|(last, _)| *last != state);
+        let now = Instant::now();
+        now - self.0.get_or_insert((state, now)).1
+    }
+}
+
 /// Follows a state that may take any time to come right, as long as it keeps reaching new values.
 pub struct Watch<S> {
     limit: Duration,
     seen: Vec<S>,
-    last: Option<(S, Instant)>,
+    last: Steady<S>,
     timeout: Timeout,
+    began: Instant,
 }
 
 impl<S: Clone + PartialEq> Watch<S> {
     pub fn new(limit: Duration) -> Self {
-        Self { limit, seen: Vec::new(), last: None, timeout: Timeout::new(limit) }
+        Self::after(Steady::default(), limit)
+    }
+
+    pub fn after(last: Steady<S>, limit: Duration) -> Self {
+        Self { limit, seen: Vec::new(), last, timeout: Timeout::new(limit), began: Instant::now() }
     }
 
     /// Checks until it is done. It is a stall if no new state is seen for `limit`.
@@ -58,21 +82,24 @@ impl<S: Clone + PartialEq> Watch<S> {
         }
     }
 
-    /// Returns for how long the state has been this.
+    /// As [`Steady::see`].
     pub fn see(&mut self, state: S) -> Duration {
         if !self.seen.contains(&state) {
             self.seen.push(state.clone());
             self.timeout = Timeout::new(self.limit);
         }
-        self.last.take_if(|(last, _)| *last != state);
-        self.last.get_or_insert_with(|| (state, Instant::now())).1.elapsed()
+        self.last.see(state)
     }
 
     /// The pause before the next check. It is a stall if nothing new has been seen for the limit.
     pub fn pause(&mut self, what: impl FnOnce() -> String) -> ClusterResult {
+        self.pause_for((self.began.elapsed() / 8).clamp(WATCH_PAUSES.0, WATCH_PAUSES.1), what)
+    }
+
+    pub fn pause_for(&mut self, pause: Duration, what: impl FnOnce() -> String) -> ClusterResult {
         if self.timeout.is_spent() {
             return Err(ClusterError::stalled(what(), self.limit));
         }
-        Ok(interrupt::sleep(WATCH_PAUSE)?)
+        Ok(interrupt::sleep(pause)?)
     }
 }

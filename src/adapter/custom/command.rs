@@ -21,6 +21,7 @@ pub enum Placeholder {
     Capacities,
     Copies,
     Mount,
+    Quickened,
     Node,
     Disk,
     Size,

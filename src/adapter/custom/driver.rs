@@ -148,7 +148,7 @@ impl Driver for CustomDriver {
         match task {
             CustomTask::Run(call) => self.run(fleet, &call).map(drop),
             CustomTask::Await(call) => self.repeat(fleet, &call, None),
-            CustomTask::AwaitBalance(call) => self.repeat(fleet, &call, self.planner.manifest.rebalance.gives_up_after),
+            CustomTask::AwaitBalance(call) => self.repeat(fleet, &call, self.planner.gives_up_after()),
         }
     }
 

@@ -43,6 +43,7 @@ pub struct Manifest {
     pub rebalance: Rebalance,
     pub copies: Option<Copies>,
     pub faults: Option<FaultHooks>,
+    pub quickened: Option<Quickened>,
     #[serde(default)]
     operators: BTreeMap<Spanned<String>, Hooks>,
     /// The file's name and its text.
@@ -101,6 +102,14 @@ pub struct Rebalance {
     pub means: String,
     pub start: Option<Hook>,
     pub status: Hook,
+    #[serde(default, deserialize_with = "timeout")]
+    pub gives_up_after: Option<Duration>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Quickened {
+    pub means: String,
     #[serde(default, deserialize_with = "timeout")]
     pub gives_up_after: Option<Duration>,
 }

@@ -82,6 +82,10 @@ impl Target for Custom {
         &self.profile
     }
 
+    fn quickening(&self) -> Option<&str> {
+        self.manifest.quickened.as_ref().map(|quickened| quickened.means.as_str())
+    }
+
     fn bars_faults(&self, _: &ClusterConfig) -> Option<&'static str> {
         self.manifest.faults.is_none().then_some("its adapter.toml has no [faults] table")
     }

@@ -1,6 +1,7 @@
 //! Which command of an adapter runs when, where, and with what values.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::command::{Placeholder, Values};
 use super::manifest::{Duties, Hook, Manifest, Place};
@@ -31,6 +32,7 @@ pub struct CustomPlanner {
     /// What is being drained is still in it.
     pub topology: Topology,
     pub copies: u8,
+    is_quickened: bool,
     options: BTreeMap<String, String>,
     removal: Option<Change>,
     is_rebalancing: bool,
@@ -47,6 +49,7 @@ impl CustomPlanner {
             manifest,
             topology: Topology::new(config),
             copies: config.redundancy.width(),
+            is_quickened: config.quickened,
             options: defaults.chain(config.options.clone()).collect(),
             removal: None,
             is_rebalancing: false,
@@ -68,6 +71,7 @@ impl CustomPlanner {
             (Placeholder::Capacities, topology.nodes(Role::Storage).map(|node| capacity(node).to_string()).collect()),
             (Placeholder::Copies, vec![self.copies.to_string()]),
             (Placeholder::Mount, vec![self.manifest.mount.get_ref().clone()]),
+            (Placeholder::Quickened, vec![self.is_quickened.to_string()]),
         ]);
         values.extend(node.map(|node| (Placeholder::Node, vec![node.to_string()])));
         if let Some(volume) = volume.flatten() {
@@ -77,6 +81,12 @@ impl CustomPlanner {
             ]);
         }
         HookCall { hook, host, argv: hook.command().argv(&values, &self.options) }
+    }
+
+    /// How long the balancer may get nowhere before it has given up.
+    pub fn gives_up_after(&self) -> Option<Duration> {
+        let quickened = self.manifest.quickened.as_ref().filter(|_| self.is_quickened);
+        quickened.and_then(|quickened| quickened.gives_up_after).or(self.manifest.rebalance.gives_up_after)
     }
 
     pub fn recover(&self) -> Vec<CustomStep> {

@@ -6,7 +6,7 @@ use super::client::Client;
 use super::planner::{GlusterPlanner, GlusterTask, LOGS, MOUNT, brick_path, disk_path};
 use super::server::{self, servers_of};
 use super::{admin, audit, census, complaints, heal, migration, options, stored};
-use crate::adapter::container::{CLIENT, Driver, Fleet, NodeSpec, Planner, StoredLayout, all_nodes};
+use crate::adapter::container::{CLIENT, Driver, Fleet, NodeSpec, Placement, Planner, StoredLayout, all_nodes};
 use crate::agent::{Request, Root, Space};
 use crate::docker::{Node, Privileges};
 use crate::error::{ClusterError, ClusterResult, SystemError};
@@ -43,9 +43,11 @@ impl GlusterDriver {
     fn boot(&mut self, fleet: &mut Fleet, nodes: &[NodeId]) -> ClusterResult {
         let hosts: Vec<String> = nodes.iter().flat_map(|node| self.planner.hosts(*node)).collect();
         fleet.provide(&hosts)?;
-        let timeout = fleet.deadlines.migration;
+        let (config, timeout) = (&self.planner.config, fleet.deadlines.migration);
         for some in hosts.chunks(8) {
-            parallel::try_map(some.iter().map(|host| fleet.node(host)), |node| server::first_boot(node, timeout))?;
+            parallel::try_map(some.iter().map(|host| fleet.node(host)), |node| {
+                server::first_boot(node, config, timeout)
+            })?;
         }
         self.booted.extend(nodes);
         Ok(())
@@ -161,12 +163,27 @@ impl Driver for GlusterDriver {
         self.client.afresh(fleet, self.planner.volfile_server, |path| read(fleet, Root::Mount(path.to_owned())))
     }
 
+    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
+        let mut bricks = Vec::new();
+        for &volume in &self.volumes {
+            for server in servers_of(fleet, volume.node) {
+                bricks.push(((server.host(), volume.number), server::list(server, volume)?));
+            }
+        }
+        let stored = || {
+            bricks.iter().flat_map(|(brick, listed)| listed.iter().map(move |entry| (entry.path.clone(), brick, entry)))
+        };
+        // A shard does not name its file.
+        let has_shards = stored().any(|(path, ..)| path.as_str().starts_with("/.shard/"));
+        Ok((!has_shards).then(|| Placement::of_stored(stored())))
+    }
+
     fn remount(&mut self, fleet: &Fleet) -> ClusterResult {
         self.client.mount(fleet, self.planner.volfile_server, &self.planner.bricks(&self.volumes))
     }
 
     fn restart(&self, fleet: &Fleet, node: &Node) -> ClusterResult {
-        server::boot(node, fleet.deadlines.migration)
+        server::boot(node, &self.planner.config, fleet.deadlines.migration)
     }
 
     fn crashes(&self, fleet: &Fleet) -> ClusterResult<Vec<Crash>> {

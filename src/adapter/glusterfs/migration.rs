@@ -16,7 +16,10 @@ use crate::program::{NodeId, Role, VolumeId};
 use crate::timeout::Timeout;
 use crate::waivers::Waiver;
 
-const POLL: Duration = Duration::from_millis(700);
+/// The status is asked for when the processes have ended, and until then this often.
+const POLL: Duration = Duration::from_secs(1);
+/// After that, it should follow at once.
+const PAUSE: Duration = Duration::from_millis(200);
 /// After this long with the same status, the processes are asked too.
 const DOUBT: Duration = Duration::from_secs(10);
 
@@ -78,6 +81,7 @@ fn await_migration(
     let (mut seen, (mut doubt, mut standstill)) = (Vec::new(), anew());
     let mut discrepancies = Vec::new();
     let mut migrators = loop {
+        let is_migrating = server::any_migrates_after(&servers, POLL)?;
         fleet.require_unfired()?;
         let migrators = status()?;
         if migrators.len() >= servers.len() && migrators.iter().all(Migrator::has_ended) {
@@ -85,7 +89,7 @@ fn await_migration(
         }
         if migrators != seen {
             (seen, (doubt, standstill)) = (migrators, anew());
-        } else if doubt.is_spent() && !server::any_migrates(&servers)? {
+        } else if doubt.is_spent() && !is_migrating {
             fleet.waive(Waiver::GlusterEndlessStatus, report(&migrators).status);
             let last = status()?;
             let running = last.iter().filter(|migrator| migrator.is_in_progress()).map(|one| one.node_name.clone());
@@ -97,7 +101,7 @@ fn await_migration(
             let what = format!("{what} ({})", report(&migrators).status.replace('\n', "; "));
             return Err(ClusterError::stalled(what, fleet.deadlines.migration));
         }
-        interrupt::sleep(POLL)?;
+        interrupt::sleep(if is_migrating { Duration::ZERO } else { PAUSE })?;
     };
     for migrator in migrators.iter_mut().filter(|migrator| migrator.may_be_stale()) {
         if let Some(server) = servers.iter().find(|server| server.host() == migrator.node_name)

@@ -76,6 +76,15 @@ impl Target for GlusterFs {
         true
     }
 
+    fn quickening(&self) -> Option<&str> {
+        Some("glusterd waits for a rebalance process to listen, not for 5 s; bricks run requests without I/O threads")
+    }
+
+    /// With them a brick runs more requests at once, and so has more races.
+    fn unaided_options(&self) -> &'static [(&'static str, &'static str)] {
+        &[(planner::PASS_THROUGH, "off")]
+    }
+
     /// By default a client waits 42 s for a server that does not answer.
     fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
         &[("network.ping-timeout", "10")]

@@ -16,6 +16,11 @@ pub const LOGS: &str = "/var/log/glusterfs";
 /// lost, so nothing would ever be acknowledged.
 const BASE_OPTIONS: [(&str, &str); 1] = [("performance.flush-behind", "off")];
 
+/// A brick runs one request of a rebalance at a time, and its other I/O threads spin until it is done (`iot_worker`).
+const NO_SPINNING: &str = "performance.enable-least-priority off";
+/// The thread that receives a request also runs it.
+pub const PASS_THROUGH: &str = "performance.iot-pass-through";
+
 /// The words after `gluster`.
 pub type GlusterCommand = Vec<String>;
 
@@ -179,6 +184,11 @@ impl Planner for GlusterPlanner {
     fn start(&mut self) -> Vec<GlusterStep> {
         let mut steps = [self.join(all_nodes(&self.topology).collect()), self.mount_disks(&self.volumes())].concat();
         steps.push(self.gluster(self.create(&self.volumes())));
+        if self.config.quickened {
+            // A call that faultfs holds must not hold up all others.
+            let passes = if self.config.faultfs { "off" } else { "on" };
+            steps.push(self.gluster(words(&format!("volume set {VOLUME} {NO_SPINNING} {PASS_THROUGH} {passes}"))));
+        }
         // The user's options come last, so they win.
         let options = self.config.options.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         for (key, value) in BASE_OPTIONS.into_iter().chain(options) {

@@ -1,6 +1,6 @@
 //! One peer: a container that runs glusterd, and its bricks.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
@@ -13,21 +13,32 @@ use crate::bail_environment;
 use crate::docker::Node;
 use crate::error::ClusterResult;
 use crate::history::{Complaint, Crash};
-use crate::program::{Bytes, Host, NodeId, VolumeId};
+use crate::program::{Bytes, ClusterConfig, Host, NodeId, VolumeId};
 use crate::waivers::Waiver;
 
 /// The start of a folder in each replica's brick. Self-heal moves a stale name there if its file lives on.
 pub const PARKING: &str = "/.glusterfs-anonymous-inode";
 
-pub fn first_boot(node: &Node, timeout: Duration) -> ClusterResult {
+/// On the command line of a rebalance process. A drain is one too.
+const REBALANCE: &str = "rebalance/themis";
+const QUICKEN: &str = "/usr/local/lib/themis-quicken.so";
+
+pub fn first_boot(node: &Node, config: &ClusterConfig, timeout: Duration) -> ClusterResult {
     // An image made after glusterd has run holds its identity, which every peer would then share.
     node.run(&["rm", "-f", "/var/lib/glusterd/glusterd.info"], timeout)?;
-    boot(node, timeout)
+    if config.quickened {
+        let content = include_bytes!(concat!(env!("OUT_DIR"), "/quicken.so")).into();
+        node.ask::<()>(Request::Write { path: QUICKEN.to_owned(), content })?;
+    }
+    boot(node, config, timeout)
 }
 
 /// glusterd starts the bricks, and takes up a migration that it had not finished.
-pub fn boot(node: &Node, timeout: Duration) -> ClusterResult {
-    let (ran, host) = (node.run(&["glusterd"], timeout)?, node.host());
+pub fn boot(node: &Node, config: &ClusterConfig, timeout: Duration) -> ClusterResult {
+    // A build with AddressSanitizer would refuse to start behind another library.
+    let preloaded = format!("ASAN_OPTIONS=$ASAN_OPTIONS:verify_asan_link_order=0 LD_PRELOAD={QUICKEN} exec glusterd");
+    let argv: &[&str] = if config.quickened { &["sh", "-c", &preloaded] } else { &["glusterd"] };
+    let (ran, host) = (node.run(argv, timeout)?, node.host());
     if !ran.success {
         let errors = errors(node, "glusterd.log")?.join("; ");
         bail_environment!("glusterd does not start on {host}: {}{errors}", ran.stderr.trim());
@@ -53,7 +64,7 @@ fn tell_disks_apart(server: &Node, timeout: Duration) -> ClusterResult {
     let ran = server.run(&["glusterfs", "--print-xlatordir"], timeout)?;
     let dir = ran.stdout.trim().strip_suffix("/xlator").context("glusterfs does not say where its filters go")?;
     server.waivers.record(Waiver::GlusterSharedBrickCount, server.host());
-    server.ask(Request::Write { path: format!("{dir}/filter/own-disks"), text: FILTER.to_owned() })
+    server.ask(Request::Write { path: format!("{dir}/filter/own-disks"), content: FILTER.into() })
 }
 
 pub fn servers_of<'f, 'a>(fleet: &'f Fleet<'a>, node: NodeId) -> Vec<&'f Node<'a>> {
@@ -70,7 +81,7 @@ pub fn fullest<'f, 'a>(fleet: &'f Fleet<'a>, volume: VolumeId) -> ClusterResult<
     Ok(spaces.into_iter().max_by_key(|(used, _)| *used).context("a volume with no brick")?.1)
 }
 
-fn list(server: &Node, volume: VolumeId) -> ClusterResult<Vec<Listed>> {
+pub fn list(server: &Node, volume: VolumeId) -> ClusterResult<Vec<Listed>> {
     server.ask(Request::List { root: planner::brick_path(volume), skip: ".glusterfs".to_owned() })
 }
 
@@ -119,11 +130,16 @@ pub fn crashes(node: &Node, expected: &[(&str, String)]) -> ClusterResult<Vec<Cr
         .collect())
 }
 
-/// Whether a rebalance process runs on one of these servers. A drain is one too.
-pub fn any_migrates(servers: &[&Node]) -> ClusterResult<bool> {
-    let processes = servers.iter().map(|server| server.ask::<Vec<Process>>(Request::Processes));
-    let processes = processes.collect::<ClusterResult<Vec<_>>>()?;
-    Ok(processes.iter().flatten().flat_map(|process| &process.argv).any(|word| word.starts_with("rebalance")))
+/// Waits for the rebalance processes on these servers to end, and says whether one still runs.
+pub fn any_migrates_after(servers: &[&Node], wait: Duration) -> ClusterResult<bool> {
+    let began = Instant::now();
+    for server in servers {
+        let at_most = wait.saturating_sub(began.elapsed());
+        if server.ask(Request::AwaitExit { word: REBALANCE.to_owned(), at_most })? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn daemon_of(log: &str) -> &'static str {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::planner::{HdfsPlanner, TOP, disk_path};
-use crate::adapter::container::{Fleet, stored_files};
-use crate::agent::{Request, Unreachable};
+use crate::adapter::container::{Fleet, Placement, stored_files};
+use crate::agent::{Listed, Request, Unreachable};
 use crate::error::ClusterResult;
 use crate::history::{Audit, AuditedUnit, Owner, StoredCopy};
 use crate::program::{FsPath, Redundancy};
@@ -26,7 +26,7 @@ pub fn take(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Audit> {
             stored_files(fleet.node(volume.node), &disk_path(volume), |file| replica_id(&file.path).is_some())?
         {
             let Some(id) = replica_id(&file.path) else { continue };
-            let (block, fragment) = if id < 0 { (id & !FRAGMENT, Some((id & FRAGMENT) as u8)) } else { (id, None) };
+            let (block, fragment) = block_of(id);
             copies.entry(block).or_default().push(StoredCopy {
                 fragment,
                 digest: Some(digest),
@@ -34,19 +34,15 @@ pub fn take(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Audit> {
             });
         }
     }
-    let url = format!("http://{}:9870/fsck?ugi=root&path=/&files=1&blocks=1&openforwrite=1", planner.active_host());
-    let page: Result<String, Unreachable> = fleet.on_client("fsck", Request::Get { url })?;
-    let blocks = blocks_of(&page.context("cannot run fsck")?).context("fsck has not come to its end")?;
     let mut units = Vec::new();
-    for Block { id, length, file } in blocks {
+    for Block { id, length, file } in fsck(fleet, planner)? {
         let copies = copies.remove(&id).unwrap_or_default();
-        // The balancers keep files of their own beside the tree.
-        let Some(path) = file.strip_prefix(TOP).and_then(|path| path.strip_prefix('/')) else { continue };
+        let Some(path) = in_tree(&file) else { continue };
         let promised = match planner.conf.cluster.redundancy {
             Redundancy::Disperse { data, parity } => length.div_ceil(CELL).min(data.into()) as u32 + u32::from(parity),
             other => other.width().into(),
         };
-        let owner = Owner::File(FsPath::root().join(path));
+        let owner = Owner::File(path);
         units.push(AuditedUnit { id: format!("blk_{id}"), owner, promised, is_striped: id < 0, copies });
     }
     let orphan = |(id, copies)| AuditedUnit {
@@ -58,6 +54,38 @@ pub fn take(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Audit> {
     };
     units.extend(copies.into_iter().map(orphan));
     Ok(Audit { units, settles_within: SETTLES_WITHIN, postpones_deletions: None })
+}
+
+pub fn placement(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Placement> {
+    let blocks = fsck(fleet, planner)?.into_iter();
+    let files: BTreeMap<i64, FsPath> = blocks.filter_map(|block| Some((block.id, in_tree(&block.file)?))).collect();
+    let mut disks = Vec::new();
+    for &volume in planner.topology.volumes().keys() {
+        let request = Request::List { root: disk_path(volume), skip: String::new() };
+        disks.push((volume.to_string(), fleet.node(volume.node).ask::<Vec<Listed>>(request)?));
+    }
+    let stored = disks.iter().flat_map(|(volume, listed)| listed.iter().map(move |entry| (volume, entry)));
+    Ok(Placement::of_stored(stored.filter_map(|(volume, entry)| {
+        // With the file of its checksums.
+        let id = entry.path.name().strip_prefix("blk_")?.split('_').next()?.parse().ok()?;
+        Some((files.get(&block_of(id).0)?.clone(), volume, entry))
+    })))
+}
+
+fn fsck(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Vec<Block>> {
+    let url = format!("http://{}:9870/fsck?ugi=root&path=/&files=1&blocks=1&openforwrite=1", planner.active_host());
+    let page: Result<String, Unreachable> = fleet.on_client("fsck", Request::Get { url })?;
+    Ok(blocks_of(&page.context("cannot run fsck")?).context("fsck has not come to its end")?)
+}
+
+/// The balancers keep files of their own beside the tree.
+fn in_tree(file: &str) -> Option<FsPath> {
+    Some(FsPath::root().join(file.strip_prefix(TOP)?.strip_prefix('/')?))
+}
+
+/// With the replica's place, if it is a fragment.
+fn block_of(replica: i64) -> (i64, Option<u8>) {
+    if replica < 0 { (replica & !FRAGMENT, Some((replica & FRAGMENT) as u8)) } else { (replica, None) }
 }
 
 /// `None` for its checksums, which are in `blk_ID_STAMP.meta`.

@@ -1,11 +1,12 @@
 //! The Balancer, between DataNodes, and the Disk Balancer, between the volumes of one.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use super::jmx::{DataNodeInfo, DiskPlan};
 use super::planner::{HdfsPlanner, IDLE_ITERATIONS, data_dir, hdfs};
 use super::tools::{self, BalancerExit, BalancerLog};
-use super::waits::{await_rest, awaited_reports, bean, view};
+use super::waits::{await_agreement, await_rest, awaited_reports, bean, view};
 use crate::adapter::container::{Act, CLIENT, Fleet, Poll, Watch, log_of};
 use crate::agent::{End, Request};
 use crate::error::ClusterResult;
@@ -16,6 +17,9 @@ use crate::waivers::Waiver;
 /// A plan is made once, and each of its steps stops near its goal. So a second may be needed.
 const MOST_PLANS: u32 = 3;
 const MOST_RESTARTS: u32 = 30;
+/// Whether the Balancer has ended is cheap to ask. Whether it gets anywhere is not.
+const EXIT_CHECKS: Duration = Duration::from_millis(50);
+const VIEWS: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Balancing {
@@ -30,13 +34,16 @@ pub struct Balancing {
 impl Balancing {
     pub fn await_balancer(&mut self, fleet: &mut Fleet, planner: &HdfsPlanner, first: &str) -> ClusterResult {
         let (mut name, mut restarts, mut idle) = (first.to_owned(), 0, 0);
-        let mut watch = Watch::new(fleet.deadlines.migration);
+        let (mut watch, mut viewed) = (Watch::new(fleet.deadlines.migration), Instant::now());
         self.report.status.clear();
         let exit = loop {
             let Some(end) = fleet.node(CLIENT).ask::<BTreeMap<String, End>>(Request::Ended)?.remove(&name) else {
                 fleet.require_daemons()?;
-                watch.see(view(fleet, planner)?);
-                watch.pause(|| "the Balancer".to_owned())?;
+                if viewed.elapsed() >= VIEWS {
+                    viewed = Instant::now();
+                    watch.see(view(fleet, planner)?);
+                }
+                watch.pause_for(EXIT_CHECKS, || "the Balancer".to_owned())?;
                 continue;
             };
             let (exit, text) = (BalancerExit::of(end), fleet.node(CLIENT).tail(log_of(&name))?);
@@ -61,6 +68,10 @@ impl Balancing {
             }
             name = format!("{first}.{restarts}");
             fleet.waive(Waiver::HdfsBalancerRestart, format!("restart {restarts}"));
+            if planner.conf.cluster.quickened {
+                // A new JVM takes so long to start that the NameNode has heard of every move by then.
+                await_agreement(fleet, planner, false, Duration::ZERO)?;
+            }
             fleet.perform::<()>(CLIENT, Act::Launch { name: name.clone(), argv: planner.balancer() })?;
         };
         if self.report.skipped > 0 {

@@ -13,6 +13,16 @@ const RESTART: &str = "balancer.restart";
 /// Nor is this: whether the Disk Balancer gets another plan if the first has not been enough.
 pub const REPLAN: &str = "diskbalancer.replan";
 pub const REPORT_INTERVAL: &str = "dfs.blockreport.intervalMsec";
+const HEARTBEAT: &str = "dfs.heartbeat.interval";
+/// For a quickened cluster, in a release that reads them in milliseconds.
+const QUICK_TIMERS: [(&str, &str); 3] =
+    [(HEARTBEAT, "200ms"), ("dfs.namenode.redundancy.interval.seconds", "200ms"), ("fs.du.interval", "300")];
+/// A NameNode reads this one in whole seconds, and bases its timeouts on it.
+pub const NAMENODE_HEARTBEAT: &str = "1";
+/// The Balancer sleeps for two of them, so that the NameNode hears of its moves. That takes a busy machine more than 0.4 s.
+pub const BALANCER_HEARTBEAT: &str = "400ms";
+/// On the client's loopback. An `hdfs` command other than ours knows no resident JVM, and starts its own.
+const RESIDENT_PORT: u16 = 9000;
 const DISK_THRESHOLD: &str = "dfs.disk.balancer.plan.threshold.percent";
 pub const PROVIDER: &str = "dfs.client.failover.proxy.provider.themis";
 pub const ACTIVE_ONLY: &str = "org.apache.hadoop.hdfs.server.namenode.ha.ConfiguredFailoverProxyProvider";
@@ -65,10 +75,15 @@ impl Conf {
 
     /// Pairs of a name and a text, the same for every host.
     pub fn files(&self) -> [(&'static str, String); 4] {
+        let resident =
+            if self.cluster.quickened { format!(" THEMIS_RESIDENT_PORT={RESIDENT_PORT}") } else { String::new() };
         [
             ("core-site.xml", xml("", &self.properties())),
             // Hadoop's own scripts stop if they cannot write to these two, and an image may give them to another user.
-            ("hadoop-env.sh", format!("export HADOOP_OPTS='{JVM}' HADOOP_LOG_DIR=/tmp HADOOP_PID_DIR=/tmp\n")),
+            (
+                "hadoop-env.sh",
+                format!("export HADOOP_OPTS='{JVM}' HADOOP_LOG_DIR=/tmp HADOOP_PID_DIR=/tmp{resident}\n"),
+            ),
             ("log4j.properties", include_str!("../../../adapters/hdfs/log4j.properties").to_owned()),
             // Counters are cached for this long.
             ("hadoop-metrics2.properties", "*.periodMillis=100\n".to_owned()),
@@ -76,10 +91,22 @@ impl Conf {
     }
 
     /// `hdfs-site.xml`: all of `core-site.xml` again, which HDFS's defaults would undo, and what is one host's own.
-    pub fn own_file(own: Option<(&str, String)>) -> String {
+    pub fn own_file<'a>(own: impl IntoIterator<Item = (&'a str, String)>) -> String {
         let include =
             format!("<xi:include xmlns:xi=\"http://www.w3.org/2001/XInclude\" href=\"{DIR}/core-site.xml\"/>\n");
         xml(&include, &own.into_iter().map(|(key, value)| (key.to_owned(), value)).collect())
+    }
+
+    /// The user's own timers are kept as they are.
+    pub fn has_quick_timers(&self) -> bool {
+        self.cluster.quickened
+            && self.is_recent
+            && QUICK_TIMERS.iter().all(|(key, _)| !self.cluster.options.contains_key(*key))
+    }
+
+    /// For a host that must not take the DataNodes' quick heartbeat as its own.
+    pub fn own_heartbeat(&self, interval: &str) -> Option<(&'static str, String)> {
+        self.has_quick_timers().then(|| (HEARTBEAT, interval.to_owned()))
     }
 
     /// In points of capacity: the Balancer's and the Disk Balancer's.
@@ -121,6 +148,9 @@ impl Conf {
         set(PROVIDER, if self.is_recent { OBSERVER_READS } else { ACTIVE_ONLY });
         if !self.is_recent {
             set("dfs.ha.tail-edits.period", "1");
+        }
+        for (key, value) in QUICK_TIMERS.iter().filter(|_| self.has_quick_timers()) {
+            set(key, value);
         }
         if !self.counts_pages {
             set(

@@ -7,7 +7,9 @@ use super::conf::Conf;
 use super::jmx::Activity;
 use super::planner::{HdfsPlanner, HdfsTask, disk_path};
 use super::{audit, census, tools, waits};
-use crate::adapter::container::{Driver, Fleet, LOGS, NodeSpec, Planner, Stage, all_nodes, disk_loads, outcome};
+use crate::adapter::container::{
+    Driver, Fleet, LOGS, NodeSpec, Placement, Planner, Stage, all_nodes, disk_loads, outcome,
+};
 use crate::agent::{Listed, Root};
 use crate::docker::Privileges;
 use crate::error::ClusterResult;
@@ -111,6 +113,10 @@ impl Driver for HdfsDriver {
     fn audit(&mut self, fleet: &Fleet) -> ClusterResult<Audit> {
         let postpones_deletions = waits::awaited_reports(fleet, &self.planner)?.filter(|_| !self.has_moved_unreported);
         Ok(Audit { postpones_deletions, ..audit::take(fleet, &self.planner)? })
+    }
+
+    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
+        audit::placement(fleet, &self.planner).map(Some)
     }
 
     fn change(&mut self, fleet: &mut Fleet, change: &Change) -> ClusterResult<Outcome> {

@@ -29,6 +29,7 @@ const RECIPE: Recipe = Recipe {
     dockerfile: include_str!("../../../adapters/hdfs/Dockerfile"),
     files: &[
         ("hdfs", include_bytes!("../../../adapters/hdfs/hdfs")),
+        ("Resident.java", include_bytes!("../../../adapters/hdfs/Resident.java")),
         ("pom.xml", include_bytes!("../../../adapters/hdfs/pom.xml")),
         ("proxy.sh", include_bytes!("../../../adapters/hdfs/proxy.sh")),
         ("settings.xml", include_bytes!("../../../adapters/hdfs/settings.xml")),
@@ -66,6 +67,10 @@ const JVM_MEMORY: Bytes = Bytes::mib(300);
 impl Target for Hdfs {
     fn profile(&self) -> &Profile {
         &PROFILE
+    }
+
+    fn quickening(&self) -> Option<&str> {
+        Some("heartbeats and the NameNode's checks come every 0.2 s, not every second; the tools share one JVM")
     }
 
     /// By default a client waits a minute for a DataNode that does not answer.

@@ -111,7 +111,7 @@ impl HdfsPlanner {
         (1..=self.conf.slots).map(|slot| format!("nn{slot}"))
     }
 
-    fn configure(&self, host: &str, own: Option<(&str, String)>) -> Vec<HdfsStep> {
+    fn configure<'a>(&self, host: &str, own: impl IntoIterator<Item = (&'a str, String)>) -> Vec<HdfsStep> {
         let files = self.conf.files().into_iter().chain([("hdfs-site.xml", Conf::own_file(own))]);
         files.map(|(name, text)| write(name, text).on(host)).collect()
     }
@@ -201,8 +201,12 @@ impl Planner for HdfsPlanner {
     fn start(&mut self) -> Vec<HdfsStep> {
         let topology = self.topology.clone();
         self.racked.extend(topology.nodes(Role::Storage));
-        let mut steps = self.configure(CLIENT, Some((conf::PROVIDER, conf::ACTIVE_ONLY.to_owned())));
-        steps.extend(self.slots().chain([JOURNAL.to_owned()]).flat_map(|host| self.configure(&host, None)));
+        let provider = (conf::PROVIDER, conf::ACTIVE_ONLY.to_owned());
+        let mut steps =
+            self.configure(CLIENT, self.conf.own_heartbeat(conf::BALANCER_HEARTBEAT).into_iter().chain([provider]));
+        let heartbeat = self.conf.own_heartbeat(conf::NAMENODE_HEARTBEAT);
+        steps
+            .extend(self.slots().chain([JOURNAL.to_owned()]).flat_map(|host| self.configure(&host, heartbeat.clone())));
         steps.extend(self.write_tables());
         steps.push(daemon("journalnode").on(JOURNAL));
         steps.extend(topology.nodes(Role::Storage).flat_map(|node| self.start_datanode(node)));

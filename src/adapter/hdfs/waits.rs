@@ -15,6 +15,8 @@ use crate::waivers::Waiver;
 
 /// Longer than a heartbeat, and than the NameNode puts off a deletion.
 const QUIET: Duration = Duration::from_millis(1500);
+/// The same with quick timers.
+const QUICK_QUIET: Duration = Duration::from_millis(700);
 /// Longer than a block report takes to come round. What still disagrees then will stay so, and is
 /// for the checkers to judge.
 const FOR_GOOD: Duration = Duration::from_secs(15);
@@ -53,6 +55,11 @@ pub fn await_namenode(fleet: &Fleet, host: &str) -> ClusterResult {
 /// Until nothing is left to copy or delete, and the NameNode knows what each DataNode holds.
 /// With `redundant`, blocks that lack a replica for good are a stall.
 pub fn await_rest(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool) -> ClusterResult {
+    await_agreement(fleet, planner, redundant, if planner.conf.has_quick_timers() { QUICK_QUIET } else { QUIET })
+}
+
+/// The same, for as long as `quiet`.
+pub fn await_agreement(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool, quiet: Duration) -> ClusterResult {
     let mut watch = Watch::new(fleet.deadlines.migration);
     loop {
         let view = view(fleet, planner)?;
@@ -64,8 +71,12 @@ pub fn await_rest(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool) -> Clus
             agreed &= seen.as_ref().is_some_and(|seen| (seen.used_space, seen.num_blocks) == held);
         }
         let unchanged = watch.see(view);
-        if agreed && unchanged >= QUIET {
+        if agreed && unchanged >= quiet {
             return Ok(());
+        }
+        if agreed && unchanged.is_zero() {
+            watch.pause_for(quiet, || "coming to rest".to_owned())?;
+            continue;
         }
         if unchanged >= FOR_GOOD && !(redundant && lacking > 0) {
             fleet.waive(Waiver::HdfsCountsDisagree, format!("{lacking} blocks to copy, {undeleted} to delete"));

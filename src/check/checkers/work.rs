@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::check::criteria::{Significant, Suspect};
 use crate::check::{Criteria, Detail, Failure, Input, PLACEMENT, Stage, Verdict, Waived};
 use crate::history::{Checkpoint, Event, History, Need, Sample, Sequence, Spread};
-use crate::program::{Bytes, NodeId, Role};
+use crate::program::{Bytes, NodeId, Operator, Role};
 use crate::waivers::Waiver;
 
 /// Nearly every sequence loads some node more than others, and a probe takes seconds. So a search waits this long
@@ -46,8 +46,16 @@ pub fn check(input: &Input) -> Verdict {
 fn calibrated(input: &Input, criteria: &Criteria, sequence: &Sequence, windows: &[&Sample]) -> Verdict {
     let Some((probed, later)) = windows.split_first() else {
         let is_shared = criteria.work(&sequence.window).iter().any(|spread| spread.readings.len() > 1);
-        let is_due = || first_suspect(criteria, &sequence.window).is_some() && !is_resting(input.history);
-        return if is_shared && (sequence.is_last || is_due()) { Verdict::need(FIRST_PROBE) } else { Verdict::Pass };
+        // A setting shows in a campaign's first probe. Whatever else skews the work is there at the end of the round too.
+        let can_wait = || {
+            input.history.head().setup.cluster.quickened
+                && sequence.tests > 1
+                && !has_new_shares(criteria, input.history)
+        };
+        let is_due =
+            || first_suspect(criteria, &sequence.window).is_some() && !is_resting(input.history) && !can_wait();
+        let is_at_end = sequence.is_last && !sequence.goes_on;
+        return if is_shared && (is_at_end || is_due()) { Verdict::need(FIRST_PROBE) } else { Verdict::Pass };
     };
     let Some((spread, first)) = first_suspect(criteria, probed) else {
         return criteria.near_miss(probed, Criteria::work).map_or(Verdict::Pass, Verdict::Waived);
@@ -137,13 +145,32 @@ fn first_suspect(criteria: &Criteria, window: &Sample) -> Option<(Spread, Suspec
         .find_map(|spread| criteria.suspects(&spread).into_iter().next().map(|first| (spread, first)))
 }
 
-/// Whether the last probe that began a check is too recent for another.
+/// The record of the last probe that began a check.
+fn last_probe(history: &History) -> Option<usize> {
+    history
+        .records()
+        .iter()
+        .rposition(|record| matches!(&record.event, Event::Asked { needs, .. } if *needs == [FIRST_PROBE]))
+}
+
+/// Whether the nodes that share the work have changed since then, or what each should get.
+fn has_new_shares(criteria: &Criteria, history: &History) -> bool {
+    let role_of = |operator: Operator| match operator {
+        Operator::AddManagement | Operator::RemoveManagement => Some(Role::Management),
+        _ => (operator.changes_storage() || operator == Operator::Rebalance).then_some(Role::Storage),
+    };
+    history.records()[last_probe(history).unwrap_or(0)..].iter().any(|record| match &record.event {
+        Event::Invoked { op, .. } => {
+            role_of(op.operator()).is_some_and(|role| criteria.working_roles().contains(&role))
+        }
+        _ => false,
+    })
+}
+
+/// Whether the last probe is too recent for another.
 fn is_resting(history: &History) -> bool {
     let records = history.records();
-    let asked = records
-        .iter()
-        .rposition(|record| matches!(&record.event, Event::Asked { needs, .. } if *needs == [FIRST_PROBE]));
-    let span = asked.and_then(|asked| {
+    let span = last_probe(history).and_then(|asked| {
         Some((records[asked].time(), records[asked..].iter().find(|record| record.event == Event::Answered)?.time()))
     });
     span.zip(records.last()).is_some_and(|((began, ended), last)| {

@@ -11,6 +11,8 @@ use crate::search::rng::Rng;
 use crate::search::{Gene, Idea, SearchConfig};
 
 const ROUND_ITERATIONS: u32 = 4;
+/// On a quickened cluster, one round in this many has the full number of files. The opening one is among them.
+const FULL_ROUNDS: u32 = 3;
 const LARGE_FILES: u64 = 15;
 /// Of the rounds, those that may use an operator which leads to a known case.
 const RESTRAINED: u64 = 15;
@@ -41,6 +43,8 @@ pub struct Ours {
     unproven: BTreeMap<Operator, u32>,
     restrained: BTreeSet<Operator>,
     has_begun: bool,
+    is_quickened: bool,
+    rounds: u32,
     /// The newest first. Each is used once, as a seed of its own is.
     adopted: VecDeque<Vec<Op>>,
     round: Deal,
@@ -68,6 +72,8 @@ impl Ours {
             operators,
             restrained: BTreeSet::new(),
             has_begun: false,
+            is_quickened: false,
+            rounds: 0,
             adopted: VecDeque::new(),
             round: Deal::default(),
         }
@@ -158,10 +164,8 @@ impl Ours {
         genes.truncate(self.max_length);
         genes
     }
-}
 
-impl Proposer for Ours {
-    fn begin_round(&mut self, rng: &mut Rng) -> Style {
+    fn deal(&mut self, rng: &mut Rng) -> Style {
         let is_free = |operator: &Operator| !self.restrained.contains(operator) || rng.percent(RESTRAINED);
         let allowed: Vec<Operator> = self.operators.iter().copied().filter(is_free).collect();
         self.round = Deal {
@@ -176,7 +180,26 @@ impl Proposer for Ours {
             self.round.seed = Some(seed).filter(|seed| !seed.is_empty());
         }
         let large_files = !self.has(Idea::SmallFiles) || (self.has_begun && rng.percent(LARGE_FILES));
-        Style { iterations: ROUND_ITERATIONS, large_files }
+        Style {
+            iterations: ROUND_ITERATIONS,
+            large_files,
+            few_files: self.is_quickened && self.rounds % FULL_ROUNDS != 1,
+        }
+    }
+}
+
+impl Proposer for Ours {
+    fn begin_round(&mut self, rng: &mut Rng) -> Style {
+        self.rounds += 1;
+        self.deal(rng)
+    }
+
+    fn quicken(&mut self) {
+        self.is_quickened = true;
+    }
+
+    fn go_on(&mut self, rng: &mut Rng) -> Option<Style> {
+        self.is_quickened.then(|| self.deal(rng))
     }
 
     fn propose(&mut self, rng: &mut Rng, _: &Model, left: u32) -> Vec<Gene> {
@@ -214,7 +237,7 @@ impl Proposer for Ours {
     }
 
     fn skip_opening(&mut self) {
-        self.has_begun = true;
+        (self.has_begun, self.rounds) = (true, 1);
     }
 
     fn restrain(&mut self, operators: &[Operator]) {

@@ -13,12 +13,22 @@ pub struct Style {
     pub iterations: u32,
     /// One file may take all the space that is left, as in the paper. Chance then explains much.
     pub large_files: bool,
+    /// The same bytes are in fewer files. That is quicker, and shows all but a mild imbalance.
+    pub few_files: bool,
 }
 
 /// A strategy with its state. It is told nothing that a real system would not tell.
 pub trait Proposer: Send {
     fn begin_round(&mut self, _: &mut Rng) -> Style {
-        Style { iterations: LONG_ROUND, large_files: true }
+        Style { iterations: LONG_ROUND, large_files: true, few_files: false }
+    }
+
+    /// For a quickened cluster. A strategy may then save time where that costs little.
+    fn quicken(&mut self) {}
+
+    /// In place of a new round, on the cluster that this one has left. `None` if it wants a reset.
+    fn go_on(&mut self, _: &mut Rng) -> Option<Style> {
+        None
     }
 
     /// `left` is the number of iterations that the round has after this one.

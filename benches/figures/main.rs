@@ -3,12 +3,14 @@
 mod campaigns;
 mod detection;
 mod faultfs;
+mod floor;
 mod hard_links;
 mod linear;
 mod long_runs;
 mod metadata;
 mod numbers;
 mod overhead;
+mod pace;
 mod pairs;
 mod policies;
 mod scaling;
@@ -49,6 +51,12 @@ enum Name {
     Files,
     /// The iterations of four jobs and of one; needs Docker
     Jobs,
+    /// Migrations an hour, beside release 1 running at the same time; needs Docker and the git history
+    Pace,
+    /// From `fuzz --fail-fast` to a minimised report on GlusterFS 9.2, beside release 1; needs the same
+    FirstReport,
+    /// What a migration costs with nothing around it; needs Docker
+    Floor,
     /// Resident memory over an hour on ten nodes; needs Docker
     Memory,
     /// The throughput of faultfs beside a plain passthrough; needs FUSE and bindfs
@@ -68,10 +76,13 @@ pub struct Args {
     /// The budget of each campaign, in place of the benchmark's own
     #[arg(long)]
     operations: Option<u64>,
-    /// Of `jobs` and `memory`, the length of each campaign
+    /// Of `jobs`, `pace` and `memory`, the length of each campaign
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     minutes: Option<u32>,
-    /// Of `strategies`, `ideas`, `linear` and `pairs`, only the rows whose names begin like one of these
+    /// Of `pace` and `first-report`, the jobs of each campaign
+    #[arg(long, default_value_t = 1)]
+    jobs: u32,
+    /// Of `strategies`, `ideas`, `linear`, `pairs`, `pace` and `floor`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     /// Set one config key in every campaign
@@ -107,6 +118,9 @@ fn main() -> Result<()> {
         Name::Sampling => overhead::sampling(),
         Name::Files => overhead::files(),
         Name::Jobs => long_runs::jobs(&args),
+        Name::Pace => pace::migrations(&args),
+        Name::FirstReport => pace::first_report(&args),
+        Name::Floor => floor::measure(&args),
         Name::Faultfs => faultfs::throughput(),
         Name::Memory => long_runs::memory(&args),
     }

@@ -21,11 +21,20 @@ const MOUNT: &str = "/mnt/themis";
 const TURNS: usize = 15;
 
 fn on_cluster(settings: &[&str], measure: impl FnOnce(&mut dyn Cluster) -> Result<()>) -> Result<()> {
-    let settings = settings.iter().map(|text| Setting::from_flag(text)).collect::<Result<Vec<_>>>()?;
-    let (Config { setup, search, .. }, target) = Config::load(None, &settings, Some("glusterfs"))?;
+    on_target("glusterfs", settings, |_, cluster| measure(cluster))
+}
+
+pub fn on_target(
+    target: &str,
+    settings: &[impl AsRef<str>],
+    measure: impl FnOnce(&Config, &mut dyn Cluster) -> Result<()>,
+) -> Result<()> {
+    let settings = settings.iter().map(|text| Setting::from_flag(text.as_ref())).collect::<Result<Vec<_>>>()?;
+    let (config, target) = Config::load(None, &settings, Some(target))?;
+    let Config { setup, search, .. } = &config;
     let factory = target.open(None, &setup.cluster, search.demand(&setup.cluster), &|_| ())?;
     let mut cluster = factory.start(&setup.cluster, themis::exec::deadlines(&setup.detector), Containers::New)?;
-    measure(cluster.as_mut())
+    measure(&config, cluster.as_mut())
 }
 
 fn docker(args: &[&str]) -> Result<String> {

@@ -124,7 +124,9 @@ fn every_ready_config_loads_and_the_reference_one_states_the_defaults() {
         assert!(load(path.to_str().unwrap()).target.is_some(), "{path:?}");
     }
     let defaults = in_repo("configs/defaults.toml");
-    assert_eq!(load(&defaults), themis::cli::Config::default());
+    // The simulator would turn quickening off.
+    let loaded = themis::cli::Config::load(Some(defaults.as_ref()), &[], Some("glusterfs")).unwrap().0;
+    assert_eq!(themis::cli::Config { target: None, ..loaded }, themis::cli::Config::default());
     let text = std::fs::read_to_string(defaults).unwrap();
     for (key, _) in themis::store::setting::every_key(&themis::cli::Config::default()).unwrap() {
         assert!(text.contains(&format!("{} = ", key.rsplit('.').next().unwrap())), "{key} is not in defaults.toml");

@@ -46,7 +46,7 @@ pub fn check(input: &Input) -> Verdict {
 fn calibrated(input: &Input, criteria: &Criteria, sequence: &Sequence, windows: &[&Sample]) -> Verdict {
     let Some((probed, later)) = windows.split_first() else {
         let is_shared = criteria.work(&sequence.window).iter().any(|spread| spread.readings.len() > 1);
-        // A setting shows in a campaign's first probe. Whatever else skews the work is there at the end of the round too.
+        // A setting shows in a campaign's first probe. With the same shares, the one at the round's end will do.
         let can_wait = || {
             input.history.head().setup.cluster.quickened
                 && sequence.tests > 1

@@ -48,9 +48,10 @@ fn release_1() -> Result<PathBuf> {
     Ok(binary)
 }
 
-/// Both builds get this build's image. Else each would replace the other's, under the same tag.
+/// Both builds get this build's image, by its id. Given the tag, release 1 would build its own under it.
 fn image(words: &[&str]) -> Result<String> {
-    output(Command::new(THIS_BUILD).arg("image").args(words))
+    let tag = output(Command::new(THIS_BUILD).arg("image").args(words))?;
+    output(Command::new("docker").args(["image", "inspect", "--format", "{{.Id}}", &tag]))
 }
 
 fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {

@@ -8,7 +8,7 @@ use crate::timeout::Timeout;
 
 /// Most answers come soon, so a pause is a quarter of the wait so far, within these bounds.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(10), Duration::from_millis(300));
-/// The same for the states that are watched, which are dear to read.
+/// The states that are watched are dear to read, so their bounds are longer. A pause is an eighth of the wait so far.
 const WATCH_PAUSES: (Duration, Duration) = (Duration::from_millis(150), Duration::from_millis(500));
 
 /// Asks until there is an answer.

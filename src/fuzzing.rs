@@ -39,7 +39,7 @@ pub fn config(bytes: &[u8]) -> bool {
     let Some((config, _)) = accepted(Config::load(None, &settings, None)) else { return false };
     let stored = crate::store::setting::flatten(&config).into_iter().flatten();
     let stored: Vec<Setting> = stored.map(|(key, value)| Setting::from_text(&key, &value, NAME.to_owned())).collect();
-    assert_eq!(accepted(Config::load_over(&stored, None, &[], None)).map(|again| again.0), Some(config));
+    assert_eq!(accepted(Config::load_over(&[], &stored, None, &[], None)).map(|again| again.0), Some(config));
     true
 }
 

@@ -81,6 +81,8 @@ table! {
         "https://doi.org/10.1145/3689031.3696082, sections 2.1 and 2.2";
     NearlyFull, ANY, "A volume is over 85% full or near its reserve, so the others get its new data by design.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L915-L937";
+    MixedVolumeTypes, ANY, "The cluster has volumes of several types, and a balancer evens out only those of one type.",
+        "https://hadoop.apache.org/docs/r3.4.1/hadoop-project-dist/hadoop-hdfs/ArchivalStorage.html";
     BalancerHeldBack, ANY, "The balancer moved nothing while, by design, it waits for the nodes to report their blocks.",
         "https://github.com/apache/hadoop/pull/3883";
     KnownImbalance, ANY, "The round has gone past a known case that skews a load, so that load is not judged again in it.",

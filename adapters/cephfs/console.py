@@ -11,6 +11,7 @@ UNKNOWN = (-22, b"", "no such command, or not yet")
 cluster = rados.Rados(conffile="")
 cluster.connect()
 signatures: dict = {}
+parsed: dict = {}
 
 
 def parse(words: list) -> dict:
@@ -20,12 +21,13 @@ def parse(words: list) -> dict:
 
 
 def run(words: list) -> tuple:
-    command = parse(words)
+    command = parsed.get(tuple(words)) or parse(words)
     if not command:
         # The manager's commands appear once it has loaded its modules.
         described = cluster.mon_command(json.dumps({"prefix": "get_command_descriptions"}), b"")[1]
         signatures.update(ceph_argparse.parse_json_funcsigs(described.decode(), "cli"))
         command = parse(words)
+    parsed[tuple(words)] = command
     return ceph_argparse.json_command(cluster, argdict=dict(command, format="json")) if command else UNKNOWN
 
 

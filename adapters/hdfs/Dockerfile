@@ -24,9 +24,9 @@ COPY hdfs /usr/local/bin/
 RUN for app in hdfs datanode journal static; do mkdir -p "/opt/hadoop/web/webapps/$app"; done
 
 # Once another tool has run in its JVM, `hdfs dfs` insists on the two files of router-based federation.
-COPY Resident.java /tmp/
+COPY Resident.java QuickDispatcher.java /tmp/
 RUN java -m jdk.compiler/com.sun.tools.javac.Main -proc:none -cp "$(printf '%s:' /opt/hadoop/lib/*.jar)" \
-      -d /opt/hadoop/resident /tmp/Resident.java \
+      --add-exports java.base/jdk.internal.org.objectweb.asm=ALL-UNNAMED -d /opt/hadoop/resident /tmp/*.java \
  && echo '<configuration/>' | tee /opt/hadoop/resident/hdfs-rbf-default.xml >/opt/hadoop/resident/hdfs-rbf-site.xml
 
 # An archive of parsed classes halves the time that a JVM takes to start.

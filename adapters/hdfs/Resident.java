@@ -31,7 +31,8 @@ public final class Resident {
 
   private static final PrintStream OWN_LOG = System.err;
 
-  public static void main(String[] args) throws IOException {
+  public static void main(String[] args) throws IOException, IllegalAccessException {
+    QuickDispatcher.load();
     PrintStream routed = new PrintStream(new ToCommand(), true);
     System.setSecurityManager(new ExitEndsCommand());
     System.setOut(routed);
@@ -58,7 +59,7 @@ public final class Resident {
       new Thread(() -> user.doAs((PrivilegedAction<Boolean>) () -> run(command, tool, args))).start();
       int code = command.exit().join();
       FileSystem.closeAllForUGI(user);
-      if (tool.endsWith(".Balancer")) {
+      if (tool.endsWith(".Balancer") || tool.endsWith(".Mover")) {
         // The next one would find the names of its metrics taken.
         DefaultMetricsSystem.shutdown();
       }

@@ -4,10 +4,13 @@ FROM ${BASE}
 
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-      moosefs-master moosefs-chunkserver moosefs-client moosefs-cli libfaketime procps \
+      moosefs-master moosefs-chunkserver moosefs-client moosefs-cli procps tcc libc6-dev \
  && rm -rf /var/lib/apt/lists/*
 
 # mfscli is asked again and again, and spends most of its time being compiled.
 RUN python3 -c 'import py_compile; py_compile.compile("/usr/bin/mfscli", "/usr/local/lib/mfscli.pyc", doraise=True)'
+
+COPY quicken.c /tmp/
+RUN tcc -shared -o /usr/local/lib/quicken.so /tmp/quicken.c
 
 COPY mfs /usr/local/bin/

@@ -16,7 +16,7 @@ use crate::bad_input;
 
 pub const DEFAULT_TARGET: &str = "sim";
 pub static TARGETS: LazyLock<[&dyn Target; 6]> = LazyLock::new(|| {
-    let moosefs = bundled!("moosefs": "Dockerfile", "adapter.toml", "defaults.toml", "mfs");
+    let moosefs = bundled!("moosefs": "Dockerfile", "adapter.toml", "defaults.toml", "mfs", "quicken.c", "vary.toml");
     [&Sim, &GlusterFs, &CephFs, &Hdfs, &LeoFs { prefix: None }, moosefs]
 });
 

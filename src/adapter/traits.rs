@@ -14,8 +14,8 @@ use crate::history::{
     Audit, BalancerReport, Census, Complaint, Crash, Damage, ObservedEntry, Promise, Questions, Sample, Subject,
 };
 use crate::program::{
-    Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Retry, Stamp,
-    Traced, Trap,
+    AdminOp, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, Op, Operator, Outcome, Retry,
+    Stamp, Traced, Trap,
 };
 use crate::waivers::Waiver;
 
@@ -29,6 +29,8 @@ pub struct Profile {
     pub known: &'static str,
     /// The text of its `defaults.toml`: the config keys that differ for this system.
     pub defaults: &'static str,
+    /// The text of its `vary.toml`. With none, neither its shape nor its options vary.
+    pub choices: &'static str,
     pub tags: Tags,
 }
 
@@ -150,6 +152,10 @@ pub trait Target: Sync {
         &[]
     }
 
+    fn runs_in_containers(&self) -> bool {
+        !matches!(self.profile().image, ImageSource::None)
+    }
+
     /// What `cluster.quickened` does to it, if anything.
     fn quickening(&self) -> Option<&str> {
         None
@@ -160,8 +166,23 @@ pub trait Target: Sync {
         None
     }
 
-    /// For an operator that is no fault.
+    /// Whether it tells the types of `cluster.volume_types` apart.
+    fn has_volume_types(&self) -> bool {
+        false
+    }
+
+    /// For an operator that is neither optional nor a fault.
     fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support;
+
+    /// For one that is optional. `None` if the adapter does not have it.
+    fn optional_meaning(&self, _: Operator, _: &ClusterConfig) -> Option<Support> {
+        None
+    }
+
+    /// For a target that has `set_option`: refuses what it cannot change in a cluster that started with this config.
+    fn check_option_change(&self, key: &str, value: &str, config: &ClusterConfig) -> Result<(), String> {
+        self.check(&ClusterConfig { options: [(key.to_owned(), value.to_owned())].into(), ..config.clone() })
+    }
 
     fn support(&self, operator: Operator, config: &ClusterConfig) -> Support {
         let means = match operator {
@@ -176,7 +197,17 @@ pub trait Target: Sync {
             Operator::IoError => "a call to a volume fails with EIO; then the host is restarted",
             Operator::TornWrite => "a power loss that stores only parts of one write",
             Operator::TornSequence => "a power loss that stores only some of the writes since a sync",
-            _ => return self.meaning(operator, config),
+            _ if !operator.is_optional() => return self.meaning(operator, config),
+            _ => {
+                let drops_copies = matches!(operator, Operator::ReplaceVolume | Operator::ReattachVolume);
+                return match self.optional_meaning(operator, config) {
+                    None => Support::Unsupported("its adapter does not have it"),
+                    Some(_) if drops_copies && config.redundancy.spare() == 0 => {
+                        Support::Unsupported("with cluster.redundancy none, the volume's data is nowhere else")
+                    }
+                    Some(support) => support,
+                };
+            }
         };
         Support::Unsupported(match self.bars_faults(config) {
             Some(why) => why,
@@ -198,6 +229,11 @@ pub trait Target: Sync {
     /// Refuses a cluster that this system cannot form.
     fn check(&self, config: &ClusterConfig) -> Result<(), String>;
 
+    /// What such a cluster takes at its largest, with a margin.
+    fn memory(&self, _: &ClusterConfig, _: Demand) -> Bytes {
+        Bytes::ZERO
+    }
+
     /// Gets everything ready for clusters of this size, or says what the machine lacks.
     fn open(
         &self,
@@ -213,6 +249,11 @@ pub trait ClusterFactory: Sync {
 
     /// How many clusters fit side by side. At least 1.
     fn room(&self) -> usize;
+
+    /// How many times the memory that it was opened for each of them may take.
+    fn leeway(&self) -> f64 {
+        1.0
+    }
 
     /// A fresh, empty cluster. Dropping it ends it.
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines, _: Containers) -> Result<Box<dyn Cluster + '_>>;
@@ -243,6 +284,12 @@ pub trait Cluster {
     /// A change that moves data returns once that has begun. Only a resize may be asked for while a
     /// migration runs.
     fn change(&mut self, change: &Change) -> ClusterResult<Outcome>;
+
+    /// For a target that supports it. What begins a migration returns once that has begun. A migration that is stopped is
+    /// still awaited.
+    fn administer(&mut self, op: &AdminOp) -> ClusterResult<Outcome> {
+        Err(anyhow::anyhow!("this cluster has no {}", op.operator()).into())
+    }
 
     /// Starts the balancer. No migration may be running.
     fn rebalance(&mut self) -> ClusterResult<Outcome>;

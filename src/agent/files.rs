@@ -1,18 +1,20 @@
 //! File operations as system calls on a mount.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::fd::IntoRawFd;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{self as sys, AtFlags, FallocateFlags, Mode, OFlags};
+use rustix::fs::{self as sys, AtFlags, FallocateFlags, Mode, OFlags, XattrFlags};
 
 use super::mount_root::MountRoot;
-use super::{CHUNK, Progress, each_member};
-use crate::program::{Action, Bytes, DIR_MODE, FileOp, FsPath, Outcome, Stamp};
+use super::{CHUNK, Progress, each_member, handles, queries};
+use crate::program::{Action, Bytes, DIR_MODE, FileOp, FsPath, Outcome, Stamp, XATTR, Xattr};
 
 pub fn run(root: &MountRoot, op: &FileOp, stamp: Stamp, progress: Progress) -> Outcome {
-    let mut worker = Worker { root, progress, buffer: vec![0; CHUNK] };
+    // A probe must load only the server of its directory. On CephFS, each lookup of that goes to the server of its parent.
+    let holding = op.path.is_reserved().then(|| root.holding_parent_of(&op.path));
+    let mut worker = Worker { root: holding.as_ref().unwrap_or(root), progress, buffer: vec![0; CHUNK] };
     each_member(op, stamp, progress, |path, action, stamp| worker.run(path, action, stamp))
 }
 
@@ -25,7 +27,9 @@ struct Worker<'a> {
 impl Worker<'_> {
     fn run(&mut self, path: &FsPath, action: &Action, stamp: Stamp) -> io::Result<()> {
         let root = self.root;
-        let writable = |flags: OFlags| root.open(path, OFlags::WRONLY | flags);
+        let readable = || open(root, path, OFlags::RDONLY);
+        let writable = |flags: OFlags| open(root, path, OFlags::WRONLY | flags);
+        let release = |path: &FsPath| handles::take(root.path, path).into_iter().try_for_each(close);
         match action {
             Action::Create { size } => self.write(writable(OFlags::CREATE | OFlags::EXCL)?, Bytes::ZERO, *size, stamp),
             Action::Overwrite { size } => self.write(writable(OFlags::empty())?, Bytes::ZERO, *size, stamp),
@@ -38,7 +42,7 @@ impl Worker<'_> {
                 close(file)
             }
             Action::Open => {
-                let mut file = root.open(path, OFlags::RDONLY)?;
+                let mut file = readable()?;
                 while file.read(&mut self.buffer)? > 0 {
                     (self.progress)();
                 }
@@ -52,12 +56,35 @@ impl Worker<'_> {
                 sys::fallocate(&file, FallocateFlags::empty(), offset.0, size.0)?;
                 close(file)
             }
-            Action::Setattr { mode } => Ok(sys::fchmod(root.open(path, OFlags::RDONLY)?, Mode::from_raw_mode(*mode))?),
-            Action::Fsync => root.open(path, OFlags::RDONLY)?.sync_all(),
-            Action::Delete => Ok(sys::unlinkat(root.parent(path)?, path.name(), AtFlags::empty())?),
+            Action::Setattr { mode } => Ok(sys::fchmod(readable()?, Mode::from_raw_mode(*mode))?),
+            Action::Fsync => readable()?.sync_all(),
+            Action::Seek => queries::seek_holes(&readable()?, self.progress),
+            Action::Punch { size, offset } => {
+                let file = writable(OFlags::empty())?;
+                sys::fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset.0, size.0)?;
+                close(file)
+            }
+            Action::Setxattr { size } => {
+                let value = Xattr::Set(stamp, *size).value().unwrap_or_default();
+                Ok(sys::fsetxattr(readable()?, XATTR, &value, XattrFlags::empty())?)
+            }
+            Action::Removexattr => Ok(sys::fremovexattr(readable()?, XATTR)?),
+            Action::List(due) => queries::list(root, path, due, self.progress),
+            Action::Hold => open(root, path, OFlags::RDWR).map(|file| handles::keep(root.path, path, file)),
+            Action::Release => release(path),
+            Action::SetPolicy { .. } => {
+                Err(io::Error::new(io::ErrorKind::Unsupported, "a mount has no storage policy"))
+            }
+            Action::Delete => {
+                sys::unlinkat(root.parent(path)?, path.name(), AtFlags::empty())?;
+                release(path)
+            }
             Action::Rmdir => Ok(sys::unlinkat(root.parent(path)?, path.name(), AtFlags::REMOVEDIR)?),
             Action::Mkdir => Ok(sys::mkdirat(root.parent(path)?, path.name(), Mode::from_raw_mode(DIR_MODE))?),
-            Action::Rename { to } => Ok(sys::renameat(root.parent(path)?, path.name(), root.parent(to)?, to.name())?),
+            Action::Rename { to } => {
+                sys::renameat(root.parent(path)?, path.name(), root.parent(to)?, to.name())?;
+                release(path).and(release(to))
+            }
             Action::Link { to } => {
                 Ok(sys::linkat(root.parent(path)?, path.name(), root.parent(to)?, to.name(), AtFlags::empty())?)
             }
@@ -88,6 +115,16 @@ impl Worker<'_> {
     }
 }
 
+/// A held file is not opened again. Its handle is brought to the state that `flags` would give a new one.
+fn open(root: &MountRoot, path: &FsPath, flags: OFlags) -> io::Result<File> {
+    let Some(mut file) = handles::duplicate(root.path, path)? else { return root.open(path, flags) };
+    if flags.contains(OFlags::TRUNC) {
+        file.set_len(0)?;
+    }
+    file.seek(if flags.contains(OFlags::APPEND) { SeekFrom::End(0) } else { SeekFrom::Start(0) })?;
+    Ok(file)
+}
+
 /// A network file system may report a failed write only at `close`, which dropping a `File` ignores.
 fn close(file: File) -> io::Result<()> {
     // SAFETY: `into_raw_fd` gives up ownership, so the descriptor is open and closed only here.
@@ -100,7 +137,42 @@ mod tests {
     use std::os::unix::fs::{MetadataExt, symlink};
 
     use super::*;
-    use crate::program::{Op, Operator};
+    use crate::program::{Batch, Op, Operator};
+
+    /// CephFS's counters cannot show this: the requests for a file vary with what the client has cached.
+    #[test]
+    fn a_probe_looks_its_directory_up_once_and_a_round_for_each_file() {
+        for (parent, is_held) in [(FsPath::reserved("d"), true), (FsPath::root().join("d"), false)] {
+            let mount = tempfile::tempdir().unwrap();
+            let (old, new) = (mount.path().join(parent.name()), mount.path().join("moved"));
+            fs::create_dir(&old).unwrap();
+            let action = Action::Create { size: Bytes::ZERO };
+            let op = FileOp { action, path: parent.join("f"), batch: Some(Batch::of(3)) };
+            let move_away = || drop(fs::rename(&old, &new));
+            let outcome = run(&MountRoot::new(mount.path().to_str().unwrap()), &op, Stamp(0), &move_away);
+            assert_eq!(outcome == Outcome::Done, is_held, "{outcome:?}");
+            assert_eq!(fs::read_dir(&new).unwrap().count(), if is_held { 3 } else { 1 });
+        }
+    }
+
+    #[test]
+    fn a_held_file_is_used_through_its_handle_until_its_name_is_released_renamed_or_deleted() {
+        for ending in [None, Some("release /d/f"), Some("rename /d /e"), Some("delete /d/f")] {
+            let mount = tempfile::tempdir().unwrap();
+            let path = |name: &str| mount.path().join(name);
+            let run = |line: &str| {
+                let Ok(Op::File(op)) = line.parse() else { panic!("{line}") };
+                assert_eq!(run(&MountRoot::new(mount.path().to_str().unwrap()), &op, Stamp(0), &|| ()), Outcome::Done);
+            };
+            ["mkdir /d", "create /d/f 1", "link /d/f /held", "hold /d/f"].into_iter().chain(ending).for_each(run);
+            // Another file takes the name behind the client's back.
+            fs::create_dir_all(path("d")).and(fs::write(path("new"), "")).unwrap();
+            fs::rename(path("new"), path("d/f")).unwrap();
+            run("append /d/f 2");
+            let lengths = ["held", "d/f"].map(|name| fs::metadata(path(name)).unwrap().len());
+            assert_eq!(lengths, if ending.is_some() { [1, 2] } else { [3, 0] }, "{ending:?}");
+        }
+    }
 
     /// The model refuses such a log. This is for a tree that is not what the model says.
     #[test]
@@ -132,12 +204,19 @@ mod tests {
             "open F",
             "fsync F",
             "create F 1",
+            "seek F",
+            "punch F 1",
+            "setxattr F 1",
+            "removexattr F",
+            "hold F",
+            "set_policy F hot",
         ];
         let on_files = on_files.into_iter().flat_map(|line| ["/file", "/out/f"].map(|path| line.replace('F', path)));
         let on_names = [
             "create /out/x 1",
             "mkdir /out/x",
             "rmdir /out/d",
+            "list /out/d",
             "delete /out/f",
             "rename /out/f /x",
             "rename /own /out/x",
@@ -151,7 +230,8 @@ mod tests {
             assert_ne!(run(&MountRoot::new(mount.to_str().unwrap()), file_op, Stamp(0), &|| ()), Outcome::Done, "{op}");
         }
         assert_eq!((snapshot(), fs::read_to_string(outside.join("f")).unwrap()), (before, "kept".to_owned()));
-        let mut operators = Operator::ALL.iter().filter(|operator| operator.acts_on_files());
+        let mut operators =
+            Operator::ALL.iter().filter(|operator| operator.acts_on_files() && **operator != Operator::Release);
         assert!(operators.all(|operator| ops.iter().any(|op| op.operator() == *operator)));
     }
 }

@@ -6,6 +6,7 @@
 mod children;
 mod counters;
 mod files;
+mod handles;
 mod inspect;
 mod layers;
 mod mount_root;
@@ -14,6 +15,8 @@ mod objects;
 mod outage;
 mod progress;
 mod protocol;
+mod queries;
+mod resolver;
 mod root;
 mod scrub;
 mod server;
@@ -26,7 +29,8 @@ pub use network::{Reach, Unreachable};
 pub use objects::Objects;
 pub use outage::set_link;
 pub use protocol::{Counters, End, Envelope, Listed, Process, Ran, Reply, Request, Root, Space};
-pub use server::{reap_forever, serve};
+pub use resolver::RESOLVER;
+pub use server::{init, serve};
 pub use webhdfs::WebHdfs;
 
 use self::progress::{CHUNK, Progress, each_member};

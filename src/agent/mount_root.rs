@@ -4,23 +4,36 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, openat, readlinkat, statat};
+use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, fgetxattr, openat, readlinkat, statat};
+use rustix::io::Errno;
 
 use super::Progress;
 use super::verify::{Actual, TreeReader};
-use crate::program::{FILE_MODE, FsPath};
+use crate::program::{FILE_MODE, FsPath, XATTR};
 
-pub struct MountRoot<'a>(&'a str);
+pub struct MountRoot<'a> {
+    pub path: &'a str,
+    /// A directory that is not looked up again.
+    held: Option<(FsPath, OwnedFd)>,
+}
 
 impl<'a> MountRoot<'a> {
     pub fn new(path: &'a str) -> Self {
-        Self(path)
+        Self { path, held: None }
+    }
+
+    /// The same, with the directory that holds `path` kept open, if it opens.
+    pub fn holding_parent_of(&self, path: &FsPath) -> Self {
+        Self { path: self.path, held: self.parent(path).ok().map(|dir| (path.parent(), dir)) }
     }
 
     /// The directory that holds `path`, for use with the `*at` calls.
     pub fn parent(&self, path: &FsPath) -> io::Result<OwnedFd> {
+        if let Some((_, dir)) = self.held.as_ref().filter(|(held, _)| *held == path.parent()) {
+            return dir.try_clone();
+        }
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let top = rustix::fs::open(self.0, flags, Mode::empty())?;
+        let top = rustix::fs::open(self.path, flags, Mode::empty())?;
         Ok(path.parent().components().try_fold(top, |dir, name| openat(dir, name, flags, Mode::empty()))?)
     }
 
@@ -49,6 +62,14 @@ impl TreeReader for MountRoot<'_> {
 
     fn read(&self, path: &FsPath) -> io::Result<impl Read> {
         self.open(path, OFlags::RDONLY)
+    }
+
+    fn xattr(&self, path: &FsPath) -> io::Result<Option<Vec<u8>>> {
+        let mut value = vec![0; 1 << 16];
+        match fgetxattr(self.open(path, OFlags::RDONLY)?, XATTR, &mut value[..]) {
+            Err(Errno::NODATA) => Ok(None),
+            length => Ok(Some(value[..length?].to_vec())),
+        }
     }
 
     fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<Vec<Vec<u8>>> {

@@ -5,7 +5,7 @@ use std::io;
 use crate::program::{Action, FileOp, FsPath, Outcome, Stamp};
 
 /// Tells the host that a long request is still getting somewhere.
-pub type Progress<'a> = &'a dyn Fn();
+pub type Progress<'a> = &'a (dyn Fn() + Sync);
 
 /// How much is read or written in one system call, between two reports of progress.
 pub const CHUNK: usize = 1 << 20;

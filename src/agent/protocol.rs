@@ -48,10 +48,12 @@ pub enum Request {
     ResizeVolume { path: String, size: Bytes },
     /// Nothing. Detaches at once, even from a server that no longer answers.
     Unmount { path: String },
+    /// Nothing. Closes the files that are held. So does an unmount.
+    CloseHandles,
     /// `Outcome`.
     Files { root: Root, op: FileOp, stamp: Stamp },
-    /// A list of `Damage`.
-    Verify { root: Root, expected: Vec<(FsPath, Expected)>, whole: bool },
+    /// A list of `Damage`. `readers` is how many files are read at a time.
+    Verify { root: Root, expected: Vec<(FsPath, Expected)>, whole: bool, readers: usize },
     /// `Outcome`.
     Retry { root: Root, retry: Retry },
     /// A list of `ObservedEntry`: one for each question, and then one for each other name in their directories.

@@ -17,11 +17,17 @@ impl Root {
         }
     }
 
-    pub(super) fn verify(&self, expected: &[(FsPath, Expected)], whole: bool, progress: Progress) -> Vec<Damage> {
+    pub(super) fn verify(
+        &self,
+        expected: &[(FsPath, Expected)],
+        whole: bool,
+        readers: usize,
+        progress: Progress,
+    ) -> Vec<Damage> {
         match self {
-            Self::Mount(path) => verify::run(&MountRoot::new(path), expected, whole, progress),
-            Self::WebHdfs(hdfs) => verify::run(hdfs, expected, whole, progress),
-            Self::Objects(objects) => verify::run(objects, expected, whole, progress),
+            Self::Mount(path) => verify::run(&MountRoot::new(path), expected, whole, readers, progress),
+            Self::WebHdfs(hdfs) => verify::run(hdfs, expected, whole, readers, progress),
+            Self::Objects(objects) => verify::run(objects, expected, whole, readers, progress),
         }
     }
 

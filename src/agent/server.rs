@@ -1,11 +1,11 @@
 //! Answers requests from standard input, each on a thread of its own, so that one stuck in a
 //! hung mount does not silence the node.
 
-use std::cell::Cell;
 use std::fs::{File, Permissions};
 use std::io::{BufRead, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -14,9 +14,10 @@ use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
 use super::{
-    Envelope, Progress, Reply, Request, Root, children, counters, inspect, layers, network, outage, scrub, survey,
-    volumes,
+    Envelope, Progress, Reply, Request, Root, children, counters, handles, inspect, layers, network, outage, resolver,
+    scrub, survey, volumes,
 };
+use crate::parallel::lock;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// Engines give from 1,024, which is too few, to 2^30, which Ceph takes minutes to close after a fork.
@@ -27,10 +28,11 @@ pub fn serve() -> Result<()> {
     for line in std::io::stdin().lock().lines() {
         let Envelope { id, request } = serde_json::from_str(&line?).context("bad request")?;
         std::thread::spawn(move || {
-            let last = Cell::new(Instant::now());
+            let last = Mutex::new(Instant::now());
             let progress = || {
-                if last.get().elapsed() >= HEARTBEAT {
-                    last.set(Instant::now());
+                let mut last = lock(&last);
+                if last.elapsed() >= HEARTBEAT {
+                    *last = Instant::now();
                     send(&Reply::Progress { id });
                 }
             };
@@ -59,7 +61,8 @@ fn even_out() -> Result<()> {
 }
 
 /// Process 1 of a container. Reaping the daemons that end also keeps their CPU time on record.
-pub fn reap_forever() -> ! {
+pub fn init() -> ! {
+    resolver::spawn();
     loop {
         if rustix::process::wait(rustix::process::WaitOptions::empty()).is_err() {
             std::thread::sleep(Duration::from_millis(200));
@@ -90,9 +93,18 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::MountVolume { path, size } => to_value(volumes::mount(&path, size)?),
         Request::MountFaultfs { path, size } => to_value(volumes::mount_faultfs(&path, size)?),
         Request::ResizeVolume { path, size } => to_value(volumes::resize(&path, size)?),
-        Request::Unmount { path } => to_value(volumes::unmount(&path)?),
+        Request::Unmount { path } => {
+            handles::close_under(&path);
+            to_value(volumes::unmount(&path)?)
+        }
+        Request::CloseHandles => {
+            handles::close_under("/");
+            to_value(())
+        }
         Request::Files { root, op, stamp } => to_value(root.run(&op, stamp, progress)),
-        Request::Verify { root, expected, whole } => to_value(root.verify(&expected, whole, progress)),
+        Request::Verify { root, expected, whole, readers } => {
+            to_value(root.verify(&expected, whole, readers, progress))
+        }
         Request::Retry { root, retry } => to_value(root.retry(&retry, progress)),
         Request::Digests { paths } => {
             to_value(Vec::from_iter(paths.iter().map(|path| inspect::digest(path, progress))))
@@ -120,7 +132,7 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Find { root, needle, lines } => to_value(inspect::find(&root, &needle, lines)),
         Request::CountLines { dir, stem } => to_value(inspect::count_lines(&dir, &stem)?),
         Request::Remember => to_value(scrub::remember(progress)?),
-        Request::Scrub => to_value(scrub::scrub(progress)?),
+        Request::Scrub => to_value(scrub::scrub(progress).map(|()| handles::close_under("/"))?),
         Request::Xattrs { wanted } => to_value(inspect::xattrs(&wanted, progress)),
     }?)
 }

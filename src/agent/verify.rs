@@ -5,7 +5,8 @@ use std::io::{self, ErrorKind, Read};
 
 use super::{CHUNK, Progress};
 use crate::history::{Damage, DamageKind};
-use crate::program::{Content, Expected, FsPath};
+use crate::parallel;
+use crate::program::{Content, Expected, FsPath, XATTR, Xattr};
 
 type Mismatch = Option<(DamageKind, String)>;
 
@@ -30,7 +31,7 @@ impl std::fmt::Display for Actual {
 }
 
 /// A way to read the tree. A name that is not there gives [`ErrorKind::NotFound`].
-pub trait TreeReader {
+pub trait TreeReader: Sync {
     /// Whether a listing is meant to work.
     const LISTS: bool = true;
 
@@ -38,18 +39,33 @@ pub trait TreeReader {
 
     fn read(&self, path: &FsPath) -> io::Result<impl Read>;
 
+    /// The value of [`XATTR`], if the file has it.
+    fn xattr(&self, _: &FsPath) -> io::Result<Option<Vec<u8>>> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
     fn list(&self, dir: &FsPath, progress: Progress) -> io::Result<Vec<Vec<u8>>>;
 }
 
 /// A listing tells a client where the files are, and would hide that it cannot find them by name.
 /// So no directory is listed until every name has been tried.
-pub fn run<V: TreeReader>(tree: &V, expected: &[(FsPath, Expected)], whole: bool, progress: Progress) -> Vec<Damage> {
-    let mut reader =
-        Reader { tree, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
-    let known = || expected.iter().filter(|(_, expected)| *expected != Expected::Unknown);
-    let by_name = known().map(|(path, expected)| reader.check(path, expected));
-    let by_name: Vec<(bool, Mismatch)> = by_name.inspect(|_| progress()).collect();
-    let damage = known().zip(by_name).filter_map(|((path, expected), (exists, mismatch))| {
+pub fn run<V: TreeReader>(
+    tree: &V,
+    expected: &[(FsPath, Expected)],
+    whole: bool,
+    readers: usize,
+    progress: Progress,
+) -> Vec<Damage> {
+    let new_reader =
+        || Reader { tree, progress, listings: BTreeMap::new(), actual: vec![0; CHUNK], wanted: vec![0; CHUNK] };
+    let known = Vec::from_iter(expected.iter().filter(|(_, expected)| *expected != Expected::Unknown));
+    // Slow names are mostly neighbours, so they are dealt out in turn.
+    let mut hands = parallel::map(0..readers, |first| {
+        let (mut reader, hand) = (new_reader(), known.iter().skip(first).step_by(readers));
+        Vec::from_iter(hand.map(|(path, expected)| reader.check(path, expected)).inspect(|_| progress())).into_iter()
+    });
+    let (mut reader, by_name) = (new_reader(), (0..readers).cycle().map_while(|nth| hands[nth].next()));
+    let damage = known.iter().zip(by_name).filter_map(|((path, expected), (exists, mismatch))| {
         let (harm, detail) = match (mismatch, reader.times_listed(path)) {
             (None, Ok(1..)) if *expected == Expected::Absent => {
                 (DamageKind::Unexpected, "is listed, and does not open".to_owned())
@@ -187,7 +203,10 @@ impl<V: TreeReader> Reader<'_, V> {
                 let attributes = Expected::Attributes { length: content.length(), mode: *mode, links: *links };
                 match self.mismatch(path, &attributes, actual)? {
                     wrong @ Some((DamageKind::WrongSize, _)) => wrong,
-                    other => self.compare(path, content)?.or(other),
+                    other => match self.compare(path, content)?.or(other) {
+                        None => self.compare_xattr(path, content.xattr)?,
+                        wrong => wrong,
+                    },
                 }
             }
             (
@@ -223,6 +242,19 @@ impl<V: TreeReader> Reader<'_, V> {
             (self.progress)();
         }
         Ok(None)
+    }
+
+    fn compare_xattr(&self, path: &FsPath, due: Xattr) -> io::Result<Mismatch> {
+        if due == Xattr::Untouched {
+            return Ok(None);
+        }
+        let how = match (self.tree.xattr(path)?, due.value()) {
+            (actual, due) if actual == due => return Ok(None),
+            (None, _) => "is gone",
+            (_, None) => "is back",
+            _ => "has another value",
+        };
+        Ok(Some((DamageKind::WrongXattr, format!("{XATTR} {how}"))))
     }
 
     fn times_listed(&mut self, path: &FsPath) -> io::Result<usize> {
@@ -263,6 +295,11 @@ mod tests {
         "truncate-overwrite /d/f2 9",
         "fallocate /d/f2 10 offset=50",
         "setattr /d/f2 mode=600",
+        "hold /d/f count=2",
+        "append /d/f 11 count=3",
+        "punch /d/f 4500 offset=100 count=3",
+        "truncate-overwrite /d/f1 4200",
+        "seek /d/f count=3",
         "link /d/f0 /l",
         "symlink /d/f1 /d/s",
         "create /gone 1",
@@ -286,7 +323,7 @@ mod tests {
             tree.apply(&op, stamp, &Outcome::Done);
         }
         harm(dir.path());
-        run(&root, &tree.expected(), true, &|| ())
+        run(&root, &tree.expected(), true, 3, &|| ())
             .into_iter()
             .map(|damage| (damage.path.to_string(), damage.harm))
             .collect()
@@ -310,11 +347,11 @@ mod tests {
         whole.apply(&failed, Stamp(3), &Outcome::Done);
         tree.apply(&failed, Stamp(3), &Outcome::refused("EIO"));
         left(&mount);
-        let harms: Vec<_> = run(&mount, &tree.expected(), true, &|| ()).iter().map(|damage| damage.harm).collect();
+        let harms: Vec<_> = run(&mount, &tree.expected(), true, 3, &|| ()).iter().map(|damage| damage.harm).collect();
         let retry = Retry { path: failed.path, action: failed.action, stamp: Stamp(3), length: Bytes(5000) };
         let outcome = root.retry(&retry, &|| ());
         if harms.is_empty() {
-            assert_eq!([&whole, &tree].map(|tree| run(&mount, &tree.expected(), true, &|| ())), [[], []], "{line}");
+            assert_eq!([&whole, &tree].map(|tree| run(&mount, &tree.expected(), true, 3, &|| ())), [[], []], "{line}");
         }
         (harms, outcome)
     }
@@ -378,8 +415,37 @@ mod tests {
                 Ok([".", "..", "s", "s"].map(Vec::from).to_vec())
             }
         }
-        let damage = run(&Stutters, &[("/s".parse().unwrap(), Expected::Symlink("f".to_owned()))], true, &|| ());
+        let damage = run(&Stutters, &[("/s".parse().unwrap(), Expected::Symlink("f".to_owned()))], true, 3, &|| ());
         assert_eq!(Vec::from_iter(damage.iter().map(|one| one.harm)), [DamageKind::Twice]);
+    }
+
+    #[test]
+    fn an_extended_attribute_must_have_its_last_value_or_stay_removed() {
+        struct Has(Option<Vec<u8>>);
+        impl TreeReader for Has {
+            fn stat(&self, _: &FsPath) -> io::Result<Actual> {
+                Ok(Actual::File { length: 0, mode: 0o644, links: 1 })
+            }
+            fn read(&self, _: &FsPath) -> io::Result<impl Read> {
+                Ok(io::empty())
+            }
+            fn xattr(&self, _: &FsPath) -> io::Result<Option<Vec<u8>>> {
+                Ok(self.0.clone())
+            }
+            fn list(&self, _: &FsPath, _: Progress) -> io::Result<Vec<Vec<u8>>> {
+                Ok(vec![b"f".to_vec()])
+            }
+        }
+        let mut tree = Tree::default();
+        let mut details = |line: &str| {
+            tree.apply(&op(line), Stamp(1), &Outcome::Done);
+            let values = [None, Some(vec![0; 9]), Xattr::Set(Stamp(1).nth(0), Bytes(9)).value()];
+            values.map(|value| run(&Has(value), &tree.expected(), true, 1, &|| ()).pop().map(|damage| damage.detail))
+        };
+        let is = |how: &str| Some(format!("{XATTR} {how}"));
+        assert_eq!(details("create /f 0"), [None, None, None]);
+        assert_eq!(details("setxattr /f 9"), [is("is gone"), is("has another value"), None]);
+        assert_eq!(details("removexattr /f"), [None, is("is back"), is("is back")]);
     }
 
     #[test]

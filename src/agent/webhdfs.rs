@@ -16,7 +16,7 @@ use ureq::{AsSendBody, Body, SendBody};
 
 use super::network::{Data, ESCAPED, HTTP};
 use super::verify::{Actual, TreeReader};
-use super::{Progress, each_member};
+use super::{Progress, each_member, queries};
 use crate::program::{Action, Bytes, DIR_MODE, FILE_MODE, FileOp, FsPath, Outcome, Stamp};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,6 +81,10 @@ impl WebHdfs {
                 Ok(())
             }
             Action::Setattr { mode } => name("PUT", &format!("SETPERMISSION&permission={mode:o}")),
+            Action::List(due) => queries::list(self, path, due, progress),
+            Action::SetPolicy { policy } => {
+                name("PUT", &format!("SETSTORAGEPOLICY&storagepolicy={}", policy.to_string().to_uppercase()))
+            }
             Action::Delete | Action::Rmdir => name("DELETE", "DELETE&recursive=false"),
             Action::Mkdir => name("PUT", &format!("MKDIRS&permission={DIR_MODE:o}")),
             Action::Rename { to } => {

@@ -12,8 +12,9 @@ use super::known::{self, KnownCase};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, Signature};
 use crate::error::Unwritable;
+use crate::program::Version;
 use crate::program::{Mark, Operator};
-use crate::store::{CaseFolder, VerdictFile, Version};
+use crate::store::{CaseFolder, VerdictFile};
 use crate::text::to_text;
 
 /// An id may have 100 characters, and may need a number after it.

@@ -14,7 +14,7 @@ use crate::docker::Containers;
 use crate::error::is_fatal;
 use crate::exec::{self, Phase};
 use crate::parallel::{self, lock};
-use crate::program::{Bytes, Model, Op, Operator, Span, Step, counted};
+use crate::program::{Op, Operator, Span, Step, counted};
 use crate::search::{Point, Policy, Pruner, Rng};
 use crate::store::{Experiment, Level, Log, Stream};
 
@@ -117,16 +117,13 @@ pub fn explore(testbed: Testbed, log: &Log, exploration: &Exploration, run_state
 /// that is put after it then meets only that operation's calls. Also each step's number in `log`, which a new
 /// `wait` shares with the step after it.
 fn with_every_wait(log: &Log) -> (Log, Vec<usize>) {
-    let (mut model, mut steps, mut numbers, mut may_migrate) =
-        (Model::new(&log.setup.cluster), Vec::new(), Vec::new(), false);
+    let (mut steps, mut numbers, mut may_migrate) = (Vec::new(), Vec::new(), false);
     for (nth, step) in log.steps.iter().enumerate() {
-        let change = if let Op::Topology(op) = step.op { model.topology.resolve(op, Bytes::ZERO).ok() } else { None };
-        let waits = step.op == Op::Rebalance || change.is_some_and(|change| change.waits_for_migration());
+        let waits = step.op != Op::Wait && step.op.waits_for_migration();
         steps.extend((waits && may_migrate).then(|| Step::from(Op::Wait)));
         may_migrate = waits || (may_migrate && step.op != Op::Wait);
         steps.push(Step { at: None, ..step.clone() });
         numbers.resize(steps.len(), nth + 1);
-        step.advance(&mut model);
     }
     (Log { steps, ..log.clone() }, numbers)
 }
@@ -189,7 +186,7 @@ impl Explorer<'_> {
             (tally.rounds, tally.iterations) = (tally.rounds + 1, tally.iterations + 1);
             tally.rounds
         });
-        let result = exec::play(&mut round.executor, &log.steps, number, true);
+        let result = exec::play(&mut round.executor, &log.steps, number, exec::JudgedAs::Search);
         let (spans, fired) = (round.executor.traps.spans.take(), round.executor.recorder.state().traps_fired);
         let (ending, lap) = round.end(result);
         // A failure goes on record even if the counters cannot.

@@ -10,7 +10,8 @@ use anyhow::Result;
 use super::catalogue::{Filed, save, save_at_all_costs};
 use super::reproduce::{NoVerdict, SIDE_BY_SIDE, count_replays, reproduce};
 use super::round::Ending;
-use super::{Notice, RunState, Testbed, trial};
+use super::trial::{Trial, side_by_side};
+use super::{Notice, RunState, Testbed};
 use crate::check::{Stage, Waived};
 use crate::error::is_fatal;
 use crate::exec::Phase;
@@ -78,7 +79,8 @@ fn take_up(testbed: Testbed, run_state: &RunState, path: &Path) -> Result<()> {
     };
     note("running it again, for a failure that was not saved");
     let (round, tests) = (run_state.next_round(), run_state.progress(|progress| progress.tests));
-    for ending in run_state.timed(Phase::Replays, || trial::side_by_side(testbed, std::slice::from_ref(&log), tests)) {
+    let again = Trial { tests, ..Trial::REPLAY };
+    for ending in run_state.timed(Phase::Replays, || side_by_side(testbed, std::slice::from_ref(&log), again)) {
         match ending {
             Ok(Ending::Failed(case)) if !run_state.has(&case.failure.signature) => {
                 if !hold(testbed, run_state, round, &case, false)? {
@@ -138,6 +140,8 @@ pub fn replay_finding(testbed: Testbed, run_state: &RunState, id: &str) -> Resul
     // One that has lost its log waits for its next case.
     let (Ok(caught), candidate) = (folder.load(), folder.candidate()) else { return Ok(()) };
     match caught.verdict.reproduced {
+        // The replays of its minimal log stand for it.
+        None if folder.minimal().verdict().is_ok_and(|small| small.reproduced.is_some()) => return Ok(()),
         None if caught.log.setup.detector.makes_replays() => {
             folder.save_replays(count_replays(testbed, &caught.log, &caught.verdict.failure, run_state)?)?
         }

@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use super::job::Job;
 use super::pool::Pool;
 use super::workers::{Campaign, Workers};
-use super::{Notice, RunState, Testbed, filing, triage};
+use super::{Notice, RunState, Testbed, filing, minimize, triage};
 use crate::docker::{Containers, FailedStart};
 use crate::error::{Interrupted, is_fatal};
 use crate::exec::{Phase, deadlines};
@@ -32,7 +32,7 @@ pub fn fuzz(testbed: Testbed, campaign: &Campaign, run_state: &RunState) -> Resu
     filing::take_up_stopped(testbed, run_state)?;
 
     let corpus = Corpus::open(&campaign.corpus.clone().unwrap_or_else(|| run_state.folder.corpus_dir()))?;
-    let workers = Workers::new(testbed, campaign, run_state, Pool::new(corpus), jobs, earlier);
+    let workers = Workers::new(testbed, campaign, run_state, Pool::new(corpus), jobs, earlier)?;
     if campaign.bounds.fail_fast && run_state.has_findings() {
         note("fail_fast is on, and the run has a finding: go on with --set fail_fast=false");
     } else if !workers.has_budget() {
@@ -43,7 +43,7 @@ pub fn fuzz(testbed: Testbed, campaign: &Campaign, run_state: &RunState) -> Resu
     errors.sort_by_key(|error| error.is::<Interrupted>());
     errors.pop().map_or(Ok(()), Err)?;
 
-    if workers.lost.into_inner() > 0 {
+    if workers.lost.load(Ordering::Relaxed) > 0 {
         // No later round has shown that the environment works again.
         testbed.factory.start(&campaign.setup.cluster, deadlines(&campaign.setup.detector), Containers::New)?;
     }
@@ -52,7 +52,11 @@ pub fn fuzz(testbed: Testbed, campaign: &Campaign, run_state: &RunState) -> Resu
     if has_tried && run_state.progress(|progress| progress.judged_rounds) == 0 {
         bail!("no round reached a verdict");
     }
-    filing::replay_deferred(testbed, run_state)
+    let Some(config) = &campaign.triage else { return filing::replay_deferred(testbed, run_state) };
+    run_state.summary().findings.iter().try_for_each(|listing| {
+        minimize::replay_and_minimize(testbed, config, campaign.containers(), run_state, &listing.id, &|| false)
+            .map(drop)
+    })
 }
 
 /// Returns what has ended any of them.

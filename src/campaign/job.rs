@@ -9,17 +9,17 @@ use super::catalogue::Filed;
 use super::lap::Lap;
 use super::reproduce::SIDE_BY_SIDE;
 use super::round::{Ending, Round, Supervised};
-use super::workers::Workers;
+use super::workers::{Campaign, Workers};
 use super::{KnownCase, Notice, filing};
 use crate::bad_input;
 use crate::check::{Criteria, Waived};
-use crate::docker::Containers;
-use crate::error::is_fatal;
+use crate::docker::FailedStart;
+use crate::error::{BadInput, is_fatal};
 use crate::exec::{Flow, Phase};
 use crate::history::{Sequence, Spread};
 use crate::parallel::lock;
-use crate::program::{Op, Operator, Outcome, Setup, limits, mix};
-use crate::search::{Gene, Nemesis, Searcher};
+use crate::program::{AdminOp, ClusterConfig, Op, Outcome, Setup, Step, limits, mix};
+use crate::search::{Gene, Nemesis, Rng, Searcher};
 use crate::store::{Case, Log};
 use crate::waivers::Waiver;
 
@@ -32,6 +32,10 @@ const PLAIN_ROUNDS: u64 = 7;
 /// And one in this many without the settings that help the system along.
 const UNAIDED_ROUNDS: u64 = 4;
 const MOST_STEPS_TO_GO_ON: usize = 90;
+/// A reset is worth more if it brings another cluster.
+const MOST_VARIED_STEPS_TO_GO_ON: usize = 45;
+/// Sets the stream for the clusters apart from a job's others.
+const SHAPES: u64 = 1;
 
 pub struct Job<'a> {
     workers: &'a Workers<'a>,
@@ -39,6 +43,8 @@ pub struct Job<'a> {
     pub nth: usize,
     searcher: Searcher,
     nemesis: Nemesis,
+    /// For the cluster of each round.
+    shapes: Rng,
     /// How many of the pool's seeds it has been offered.
     seeds_had: usize,
     /// The number of the present round, from 1 and among those of all jobs.
@@ -51,9 +57,7 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(workers: &'a Workers<'a>, nth: usize) -> Result<Self> {
         let campaign = workers.campaign;
-        let supported = |operator: &Operator| workers.testbed.target.supports(*operator, &campaign.setup.cluster);
-        let wanted = if campaign.search.operators.is_empty() { Operator::USUAL } else { &campaign.search.operators };
-        let operators: Vec<Operator> = wanted.iter().copied().filter(supported).collect();
+        let operators = lock(&workers.variation).operators(&campaign.setup.cluster);
         // Neither a second job nor a resumed one may go the same way again.
         let opens = nth == 0 && workers.earlier.rounds == 0;
         let seed = if opens { campaign.seed } else { mix(mix(!campaign.seed, workers.earlier.rounds), nth as u64) };
@@ -64,7 +68,18 @@ impl<'a> Job<'a> {
         }
         let faults = campaign.search.faults_on(workers.testbed.target, &campaign.setup.cluster);
         let nemesis = Nemesis::new(!seed, faults.map_err(|cause| bad_input!("{cause}"))?);
-        Ok(Self { workers, nth, searcher, nemesis, seeds_had: 0, round: 0, sequence: Vec::new(), variance: None })
+        let shapes = Rng::new(mix(seed, SHAPES));
+        Ok(Self {
+            workers,
+            nth,
+            searcher,
+            nemesis,
+            shapes,
+            seeds_had: 0,
+            round: 0,
+            sequence: Vec::new(),
+            variance: None,
+        })
     }
 
     /// The settings of the next round. Its log records the threshold that was in force.
@@ -96,12 +111,21 @@ impl<'a> Job<'a> {
         let seen = run_state.known_cases_seen();
         seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
         let (target, seed) = (testbed.target.profile().name, mix(campaign.seed, self.round - 1) >> 32);
-        let head = Log { known: run_state.known_patterns(), ..Log::new(target, seed, self.setup(&seen)) };
-        let containers = if campaign.reuse_containers { Containers::Reused } else { Containers::New };
-        let start =
-            || Round::start(testbed, &head, containers, |head| run_state.folder.journal(self.nth, head).map(Some));
-        let mut round =
-            run_state.timed(Phase::Resets, start).inspect_err(|_| run_state.counters(|tally| tally.iterations -= 1))?;
+        let pinned = self.setup(&seen);
+        let setup = Setup { cluster: self.vary(&pinned.cluster), ..pinned.clone() };
+        let head = Log { known: run_state.known_patterns(), ..Log::new(target, seed, setup) };
+        let start = || {
+            Round::start(testbed, &head, campaign.containers(), |head| {
+                run_state.folder.journal(self.nth, head).map(Some)
+            })
+        };
+        let mut round = match run_state.timed(Phase::Resets, start) {
+            Ok(round) => round,
+            Err(error) => {
+                run_state.counters(|tally| tally.iterations -= 1);
+                return self.refused(&head, &pinned.cluster, error);
+            }
+        };
         self.workers.has_worked.store(true, Ordering::Relaxed);
         run_state.counters(|tally| tally.rounds += 1);
 
@@ -109,7 +133,7 @@ impl<'a> Job<'a> {
             !campaign.setup.cluster.options.contains_key(*key)
                 && seen.iter().any(|known| known.workaround.contains_key(*key))
         };
-        if let Some((key, value)) = head.setup.cluster.options.iter().find(is_workaround) {
+        if let Some((key, value)) = pinned.cluster.options.iter().find(is_workaround) {
             round.executor.recorder.waive(Waiver::KnownWorkaround, format!("{key} is {value}"))?;
         }
         let result = self.play(&mut round);
@@ -123,10 +147,41 @@ impl<'a> Job<'a> {
         }
         match ending? {
             Ending::Healthy(_) => run_state.progress(|progress| progress.judged_rounds += 1),
-            Ending::Inconclusive(why, log, _) => self.give_up_on(&log, &why)?,
+            Ending::Inconclusive(why, log, _) => {
+                if let Some(Step {
+                    op: Op::Admin(AdminOp::SetOption { key, .. }),
+                    outcome: Some(Outcome::Failed { .. }),
+                    ..
+                }) = log.steps.last()
+                {
+                    lock(&self.workers.variation).refuse_option(key);
+                }
+                self.give_up_on(&log, &why)?;
+            }
             Ending::Failed(case) => self.file(&case, share)?,
         }
         counted
+    }
+
+    /// Until one cluster has come up, it is the configured one, so that a mistake of the user's is told as such.
+    fn vary(&mut self, pinned: &ClusterConfig) -> ClusterConfig {
+        let variation = lock(&self.workers.variation);
+        let may_vary = !self.workers.campaign.search.vary.is_empty() && self.workers.has_worked.load(Ordering::Relaxed);
+        let variant = if may_vary { variation.draw(&mut self.shapes, pinned) } else { variation.plain(pinned) };
+        let cluster = variant.cluster.clone();
+        self.searcher.enter(variant);
+        cluster
+    }
+
+    /// For a cluster that has not started. If what was drawn for it may be the cause, the round has no verdict.
+    fn refused(&self, head: &Log, pinned: &ClusterConfig, error: anyhow::Error) -> Result<()> {
+        let is_the_system_s = error.is::<BadInput>() || error.is::<FailedStart>();
+        let cause = format!("{error:#}");
+        let refuse = || lock(&self.workers.variation).refuse(&head.setup.cluster, pinned, &cause);
+        let Some(banned) = is_the_system_s.then(refuse).flatten() else { return Err(error) };
+        self.workers.run_state.counters(|tally| tally.rounds += 1);
+        self.give_up_on(head, &format!("{cause}; no later round has {banned}"))?;
+        self.workers.testbed.factory.recover()
     }
 
     fn give_up_on(&self, log: &Log, why: &str) -> Result<()> {
@@ -183,16 +238,28 @@ impl<'a> Job<'a> {
     fn play(&mut self, round: &mut Round) -> Flow {
         self.adopt_seeds();
         round.executor.recorder.reads_changes = self.workers.campaign.setup.cluster.quickened;
-        let mut first_files = self.searcher.begin_round(round.executor.model());
+        let mut first_files = if self.workers.campaign.start.is_empty() {
+            let first = self.searcher.begin_round(round.executor.model());
+            first.map(|op| self.searcher.with_directories(op)).unwrap_or_default()
+        } else {
+            round.executor.recorder.sample()?;
+            run_legal(&mut round.executor, &self.workers.campaign.start)?;
+            Vec::from_iter(self.searcher.begin_round_after_log(round.executor.model()))
+        };
         while let Some(genes) = self.searcher.propose(round.executor.model()) {
             self.sequence.clear();
-            if let Some(op) = first_files.take() {
+            if !first_files.is_empty() {
                 round.executor.recorder.sample()?;
-                self.run_amid_faults(&mut round.executor, &op)?;
+            }
+            for op in std::mem::take(&mut first_files) {
+                // Its directory may have failed with a known case.
+                if round.executor.model().check(&op).is_ok() {
+                    self.run_amid_faults(&mut round.executor, &op)?;
+                }
             }
             if self.iterate(genes, &mut round.executor)? {
                 round.executor.check_all_files()?;
-                first_files = self.searcher.restock(round.executor.model());
+                first_files.extend(self.searcher.restock(round.executor.model()));
             }
             self.count(round.lap())?;
             // Its log must stay within what a replay reads.
@@ -241,10 +308,14 @@ impl<'a> Job<'a> {
             progress.tests
         });
         let is_last = self.searcher.is_round_over();
-        let goes_on = is_last && is_reusable(executor) && self.searcher.go_on(executor.model());
+        let Campaign { start, search, .. } = self.workers.campaign;
+        let most_steps = if search.vary.is_empty() { MOST_STEPS_TO_GO_ON } else { MOST_VARIED_STEPS_TO_GO_ON };
+        let may_go_on = start.is_empty() && is_reusable(executor, most_steps);
+        let goes_on = is_last && may_go_on && self.searcher.go_on(executor.model());
         // What is no longer legal, such as adding the same node, is left out of the second run.
         let (searcher, sequence) = (&mut self.searcher, &self.sequence);
-        executor.end_sequence(Sequence { window, tests, is_search: true, is_last, goes_on }, &mut |executor| {
+        let ended = Sequence { window, tests, is_search: true, is_last, goes_on, skips_probes: false };
+        executor.end_sequence(ended, &mut |executor| {
             for op in sequence {
                 if searcher.allows(op, executor.model()) {
                     run(executor, searcher, op)?;
@@ -261,16 +332,12 @@ impl<'a> Job<'a> {
 
     /// Says whether it succeeded. A fault may leave it with nothing to act on.
     fn run_amid_faults(&mut self, executor: &mut Supervised, op: &Op) -> Flow<bool> {
-        let run_legal = |executor: &mut Supervised, ops: Vec<Op>| -> Flow {
-            ops.iter()
-                .try_for_each(|op| if executor.model().check(op).is_ok() { executor.run(op).map(drop) } else { Ok(()) })
-        };
         if self.workers.campaign.search.faults.is_empty() {
             return run(executor, &mut self.searcher, op);
         }
-        run_legal(executor, self.nemesis.before(op, executor.model()))?;
+        run_legal(executor, &self.nemesis.before(op, executor.model()))?;
         let is_done = executor.model().check(op).is_ok() && run(executor, &mut self.searcher, op)?;
-        run_legal(executor, self.nemesis.after(op, executor.model())).map(|()| is_done)
+        run_legal(executor, &self.nemesis.after(op, executor.model())).map(|()| is_done)
     }
 
     fn count(&mut self, mut lap: Lap) -> Result<()> {
@@ -295,13 +362,25 @@ impl<'a> Job<'a> {
 }
 
 /// Whether a round may go on in place of a reset. All must be as the model has it, and the log short enough to minimise.
-fn is_reusable(executor: &Supervised) -> bool {
+fn is_reusable(executor: &Supervised, most_steps: usize) -> bool {
     let state = executor.recorder.state();
-    state.known_cases.is_empty() && state.faults == 0 && state.steps.len() <= MOST_STEPS_TO_GO_ON
+    state.known_cases.is_empty() && state.faults == 0 && state.steps.len() <= most_steps
 }
 
-/// Says whether the operation succeeded.
+/// A fault or a known case may have left an operation nothing to act on.
+fn run_legal(executor: &mut Supervised, ops: &[Op]) -> Flow {
+    ops.iter().try_for_each(|op| if executor.model().check(op).is_ok() { executor.run(op).map(drop) } else { Ok(()) })
+}
+
+/// Says whether the operation succeeded. If it needs every node in service, a maintenance first takes hold, and ends.
 fn run(executor: &mut Supervised, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
+    if let Some(exit) = executor.model().restoring_op().filter(|_| executor.model().check(op).is_err()) {
+        run_legal(executor, &[Op::Wait, exit])?;
+        // The wait may have met a known case.
+        if executor.model().check(op).is_err() {
+            return Ok(false);
+        }
+    }
     let done = executor.run(op)? == Outcome::Done;
     searcher.ran(op, done, executor.model());
     Ok(done)

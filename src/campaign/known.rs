@@ -12,8 +12,7 @@ use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, NONE, PLACEMENT, Pattern, Signature, as_slug, variant};
 use crate::history::{PastFaults, Purpose};
-use crate::program::{ClusterConfig, Operator, Setup, suggestion};
-use crate::store::{Version, Versions};
+use crate::program::{ClusterConfig, Operator, Setup, Version, Versions, suggestion};
 use crate::text::{line_of, read_text, toml_error};
 
 /// The user's list in the present folder, which `accept` writes and `fuzz` reads without being told to.

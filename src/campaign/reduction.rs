@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use crate::program::{
-    Action, Batch, Bytes, FaultOp, FsPath, Model, Op, Operator, Redundancy, Step, TopologyOp, counted,
+    Action, Batch, Bytes, FaultOp, FsPath, Model, NodeId, Op, Operator, Redundancy, Step, TopologyOp, counted,
 };
 use crate::store::Log;
 
@@ -20,16 +20,25 @@ pub struct Draft {
 pub enum Reduction {
     /// Drops these steps, and all times.
     Drop(BTreeSet<usize>),
+    /// Keeps the file operations, and puts these after them in place of all others.
+    OneMigration(Vec<Op>),
     /// Cuts every batch off at this index.
     Count(u32),
+    /// Keeps every nth member of each batch, so that no index reaches this one, and drops all times. Batches overlap as they did.
+    Thin(u32),
     /// Caps every size and offset.
     Size(Bytes),
     /// Starts with this many storage nodes.
     StorageNodes(u32),
+    /// Equal volumes of one type, and racks in turn.
+    Uniform,
     /// One management node, one volume per node, no redundancy.
     Plain,
-    /// Drops one of the system's own options.
-    Option(String),
+    OneManagementNode,
+    OneVolume,
+    OneRack,
+    /// Drops these of the system's own options.
+    Options(Vec<String>),
 }
 
 impl Draft {
@@ -56,7 +65,7 @@ impl Draft {
                 && !matches!(operator, Operator::Create | Operator::Mkdir | Operator::Fsync)
                 && !leads.contains(&operator)
         };
-        let mut reductions = self.skeletons(leads);
+        let mut reductions = [self.single_migrations(), self.skeletons(leads), self.fewer_options()].concat();
         reductions.extend([
             self.drop_where(|op| incidental(op) || idle(op) || aside(op)),
             self.drop_where(|op| incidental(op) || aside(op)),
@@ -85,7 +94,22 @@ impl Draft {
         let cluster = &mut log.setup.cluster;
         match reduction {
             Reduction::Drop(numbers) => steps = without(steps, numbers),
+            Reduction::OneMigration(ops) => {
+                let others = BTreeSet::from_iter(
+                    self.ops().filter(|(_, op)| !matches!(op, Op::File(_))).map(|(number, _)| number),
+                );
+                if others.len() <= ops.len() {
+                    return None;
+                }
+                steps = without(steps, &others);
+                steps.extend((usize::MAX - ops.len()..usize::MAX).zip(ops.iter().cloned().map(Step::from)));
+            }
             Reduction::Count(end) => steps.retain_mut(|(_, step)| cut_batch(&mut step.op, *end)),
+            Reduction::Thin(end) => {
+                let nth = self.batches_end().div_ceil(*end).max(1);
+                steps = without(steps, &BTreeSet::new());
+                steps.retain_mut(|(_, step)| thin_batch(&mut step.op, nth));
+            }
             Reduction::Size(most) => steps.iter_mut().for_each(|(_, step)| cap_sizes(&mut step.op, *most)),
             Reduction::StorageNodes(nodes) => {
                 let gone = cluster.storage_nodes.checked_sub(*nodes)?;
@@ -95,7 +119,11 @@ impl Draft {
             Reduction::Plain => {
                 (cluster.management_nodes, cluster.volumes_per_node, cluster.redundancy) = (1, 1, Redundancy::None)
             }
-            Reduction::Option(key) => _ = cluster.options.remove(key),
+            Reduction::Uniform => (cluster.volume_sizes, cluster.volume_types, cluster.rack_order) = Default::default(),
+            Reduction::OneManagementNode => cluster.management_nodes = 1,
+            Reduction::OneVolume => cluster.volumes_per_node = 1,
+            Reduction::OneRack => (cluster.racks, cluster.rack_order) = (1, Vec::new()),
+            Reduction::Options(keys) => cluster.options.retain(|key, _| !keys.contains(key)),
         }
         let mut model = Model::new(&log.setup.cluster);
         model.topology.check_domains().ok()?;
@@ -109,8 +137,29 @@ impl Draft {
         self.numbers.iter().copied().zip(self.log.steps.iter().map(|step| &step.op))
     }
 
+    /// One past the highest index in any batch.
+    pub fn batches_end(&self) -> u32 {
+        let batches = self.ops().filter_map(|(_, op)| if let Op::File(op) = op { op.batch } else { None });
+        batches.map(|batch| batch.indexes().end).max().unwrap_or(0)
+    }
+
     fn drop_where(&self, unwanted: impl Fn(&Op) -> bool) -> Reduction {
         Reduction::Drop(self.ops().filter(|(_, op)| unwanted(op)).map(|(number, _)| number).collect())
+    }
+
+    /// The simplest drain and the simplest growth. Most of a long log's time goes to its migrations, and a failure that
+    /// comes from the files needs only one. Dropping the others may not do: the volume that drains last may have been added, and
+    /// filled by a rebalance.
+    fn single_migrations(&self) -> Vec<Reduction> {
+        use Operator::{AddStorage, AddVolume, RemoveStorage, RemoveVolume};
+        let last = self.log.setup.cluster.storage_nodes;
+        let drain = vec![Op::Topology(TopologyOp::RemoveStorage(NodeId::storage(last)))];
+        let growth = vec![Op::Topology(TopologyOp::AddStorage(NodeId::storage(last + 1), None)), Op::Rebalance];
+        let has = |operators: &[Operator]| self.ops().any(|(_, op)| operators.contains(&op.operator()));
+        let is_long = self.ops().filter(|(_, op)| op.operator().changes_storage()).count() > 2;
+        let migrations = [([RemoveStorage, RemoveVolume], drain), ([AddStorage, AddVolume], growth)].into_iter();
+        let fitting = migrations.filter(|(like, _)| is_long && has(like) && !has(Operator::FAULTS));
+        fitting.map(|(_, ops)| Reduction::OneMigration(ops)).collect()
     }
 
     /// The widest operation of each lead, or else the widest create, with every change to storage.
@@ -156,16 +205,24 @@ impl Draft {
         let cluster = &self.log.setup.cluster;
         let mut files: Vec<_> =
             self.ops().filter_map(|(_, op)| if let Op::File(op) = op { Some(op.clone()) } else { None }).collect();
-        let end = files.iter().filter_map(|op| op.batch).map(|batch| batch.indexes().end).max().unwrap_or(0);
+        let end = self.batches_end();
         let size = files.iter_mut().filter_map(|op| op.action.size_mut().copied()).max().unwrap_or_default();
         // Powers of two, so that the result reads well.
         let below = |value: u64, shift: u32| value.next_power_of_two() >> shift;
-        let mut scalings = vec![Reduction::Plain];
+        let mut scalings = vec![Reduction::Plain, Reduction::Uniform, Reduction::OneRack];
         scalings.extend((1..cluster.storage_nodes).rev().take(2).rev().map(Reduction::StorageNodes));
         scalings.extend([3, 2, 1].map(|shift| Reduction::Count(below(end.into(), shift).max(1) as u32)));
         scalings.extend([3, 2, 1].map(|shift| Reduction::Size(Bytes(below(size.0, shift).max(1)))));
-        scalings.extend(cluster.options.keys().cloned().map(Reduction::Option));
+        scalings.extend([Reduction::OneVolume, Reduction::OneManagementNode]);
+        scalings.extend(cluster.options.keys().map(|key| Reduction::Options(vec![key.clone()])));
         scalings
+    }
+
+    /// All options at once, and then each half. A report should name only those that matter, however long its log stays.
+    fn fewer_options(&self) -> Vec<Reduction> {
+        let keys = Vec::from_iter(self.log.setup.cluster.options.keys().cloned());
+        let lengths = [keys.len(), keys.len().div_ceil(2)].into_iter().filter(|_| keys.len() > 2);
+        lengths.flat_map(|length| keys.chunks(length)).map(|keys| Reduction::Options(keys.to_vec())).collect()
     }
 }
 
@@ -216,17 +273,31 @@ fn cut_batch(op: &mut Op, end: u32) -> bool {
     op.count() > 0
 }
 
+/// Says whether anything of the operation is left.
+fn thin_batch(op: &mut Op, nth: u32) -> bool {
+    let Op::File(op) = op else { return true };
+    op.batch = op.batch.map(|batch| {
+        let from = batch.from.div_ceil(nth);
+        Batch { from, count: batch.indexes().end.div_ceil(nth) - from }
+    });
+    op.count() > 0
+}
+
 fn cap_sizes(op: &mut Op, most: Bytes) {
     let Op::File(op) = op else { return };
     op.action.size_mut().into_iter().for_each(|size| *size = most.min(*size));
-    if let Action::Write { offset, .. } | Action::Fallocate { offset, .. } = &mut op.action {
+    if let Action::Write { offset, .. } | Action::Fallocate { offset, .. } | Action::Punch { offset, .. } =
+        &mut op.action
+    {
         *offset = most.min(*offset);
     }
 }
 
 /// Takes away the first `gone` storage nodes. Steps on them come to act on the first that stays.
 fn renumber(op: &mut Op, gone: u32) {
+    let shift = |node: &mut NodeId| node.number = node.number.saturating_sub(gone).max(1);
     let node = match op {
+        Op::Admin(op) => return op.storage_nodes_mut().iter_mut().for_each(shift),
         Op::Topology(TopologyOp::AddStorage(node, _) | TopologyOp::RemoveStorage(node)) => node,
         Op::Topology(
             TopologyOp::AddVolume(volume, _)
@@ -239,7 +310,7 @@ fn renumber(op: &mut Op, gone: u32) {
         ) => &mut host.node,
         _ => return,
     };
-    node.number = node.number.saturating_sub(gone).max(1);
+    shift(node);
 }
 
 #[cfg(test)]
@@ -256,5 +327,32 @@ mod tests {
         let guess = draft.reduce(&draft.reductions(&[Operator::Link])[1]).unwrap();
         let lines: Vec<String> = guess.ops().map(|(_, op)| op.to_string()).collect();
         assert_eq!(lines, ["create /f 1 count=9", "add_storage s4", "link /f /l count=9", "add_volume s4:v2"]);
+    }
+
+    #[test]
+    fn a_log_of_many_migrations_is_first_tried_with_its_files_and_one() {
+        let text = "themis-log 1\ncreate /f 1 count=9\nadd_volume s1\nrebalance\ntruncate /f 9 count=9\nadd_storage s4\n\
+                    remove_volume s1:v2";
+        let log = LogFile::parse(text, "a.log").unwrap().resolve(crate::adapter::find("sim").unwrap(), &[]).unwrap();
+        let (draft, files) = (Draft::new(&log), "create /f 1 count=9; truncate /f 9 count=9");
+        let guesses = [0, 1].map(|nth| draft.reduce(&draft.reductions(&[])[nth]).unwrap());
+        let lines =
+            guesses.each_ref().map(|guess| Vec::from_iter(guess.ops().map(|(_, op)| op.to_string())).join("; "));
+        assert_eq!(lines, [format!("{files}; remove_storage s3"), format!("{files}; add_storage s4; rebalance")]);
+        assert!(guesses[0].reduce(&draft.reductions(&[])[1]).is_none(), "it would grow");
+    }
+
+    #[test]
+    fn thinned_batches_overlap_as_they_did() {
+        let text = "themis-log 1\ncreate /f 1 count=100\nrename /f /g count=45 from=55\nopen /f count=8 from=1\n\
+                    delete /g count=20 from=80\nrebalance";
+        let log = LogFile::parse(text, "a.log").unwrap().resolve(crate::adapter::find("sim").unwrap(), &[]).unwrap();
+        let thin = Draft::new(&log).reduce(&Reduction::Thin(10)).unwrap();
+        let lines: Vec<String> = thin.ops().map(|(_, op)| op.to_string()).collect();
+        assert_eq!(
+            lines,
+            ["create /f 1 count=10", "rename /f /g count=4 from=6", "delete /g count=2 from=8", "rebalance"]
+        );
+        assert_eq!(thin.reduce(&Reduction::Thin(10)).unwrap().log.to_string(), thin.log.to_string());
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn replay_proving(
     let start = || Round::start(testbed, log, Containers::New, |head| run_state.folder.journal(0, head).map(Some));
     let mut round = run_state.timed(Phase::Resets, start)?;
     run_state.counters(|tally| (tally.rounds, tally.iterations) = (1, 1));
-    let result = exec::play(&mut round.executor, &log.steps, 1, false);
+    let result = exec::play(&mut round.executor, &log.steps, 1, exec::JudgedAs::Replay);
     let (ending, lap) = round.end(result);
     // A failure goes on record even if the counters cannot.
     let counted = run_state.count(1, lap);

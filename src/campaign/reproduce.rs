@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::round::Ending;
-use super::trial::side_by_side;
+use super::trial::{Trial, side_by_side};
 use super::{Notice, RunState, Testbed};
 use crate::check::{Failure, Kind, Signature, skews_load};
 use crate::error::is_fatal;
@@ -52,7 +52,7 @@ pub fn reproduce(
     testbed.observer.notice(Notice::Doing(&doing));
     let mut reproduced = Reproduced { k: 0, n: 0 };
     let mut fault = None;
-    let replay = |some| run_state.timed(Phase::Replays, || side_by_side(testbed, some, 0));
+    let replay = |some| run_state.timed(Phase::Replays, || side_by_side(testbed, some, Trial::REPLAY));
     for result in logs.chunks(testbed.factory.room().min(width)).flat_map(replay) {
         match result {
             Ok(Ending::Healthy(history)) if failure.signature.kind == Kind::Storage && has_known_skew(&history) => {

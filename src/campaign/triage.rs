@@ -7,12 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::workers::Workers;
-use super::{MinimizeConfig, Notice, Testbed, filing, minimize, real_speed};
-use crate::adapter::{Cluster, ClusterFactory, Deadlines, Focus, Identity};
-use crate::docker::Containers;
+use super::{MinimizeConfig, Notice, Portion, Testbed, minimize, real_speed};
+use crate::adapter::ClusterFactory;
 use crate::error::is_fatal;
 use crate::interrupt;
-use crate::program::{ClusterConfig, Op, Outcome};
 use crate::store::Listing;
 
 const PAUSE: Duration = Duration::from_millis(50);
@@ -20,9 +18,9 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// Ends with the search, or with the finding that it has then. What it leaves is done after the search.
 pub fn beside_search(workers: &Workers, config: &MinimizeConfig) -> Result<()> {
     let Workers { testbed, campaign, run_state, jobs, .. } = *workers;
-    let factory = Spare { factory: testbed.factory, room: testbed.factory.room().saturating_sub(jobs) };
+    let factory = Portion::beside(jobs, testbed.factory);
     // Without replays, a job could not tell its own failure from one that this load has caused.
-    if factory.room == 0 || !campaign.setup.detector.makes_replays() {
+    if factory.room() == 0 || !campaign.setup.detector.makes_replays() {
         return Ok(());
     }
     let (testbed, mut tried) = (Testbed { factory: &factory, ..testbed }, BTreeSet::new());
@@ -52,35 +50,8 @@ pub fn beside_search(workers: &Workers, config: &MinimizeConfig) -> Result<()> {
 fn triage(workers: &Workers, testbed: Testbed, config: &MinimizeConfig, id: &str) -> Result<()> {
     let run_state = workers.run_state;
     run_state.keep_best_case(id);
-    filing::replay_finding(testbed, run_state, id)?;
-    let id = minimize::minimize(testbed, config, run_state, id, &|| workers.is_wanted_alone())?;
+    let id = minimize::replay_and_minimize(testbed, config, workers.campaign.containers(), run_state, id, &|| {
+        workers.is_wanted_alone()
+    })?;
     if workers.is_wanted_alone() { Ok(()) } else { real_speed::replay_finding(testbed, run_state, &id) }
-}
-
-/// The same factory, with only the room that is to spare.
-struct Spare<'a> {
-    factory: &'a dyn ClusterFactory,
-    room: usize,
-}
-
-impl ClusterFactory for Spare<'_> {
-    fn identity(&self) -> &Identity {
-        self.factory.identity()
-    }
-
-    fn room(&self) -> usize {
-        self.room
-    }
-
-    fn start(&self, config: &ClusterConfig, deadlines: Deadlines, from: Containers) -> Result<Box<dyn Cluster + '_>> {
-        self.factory.start(config, deadlines, from)
-    }
-
-    fn recover(&self) -> Result<()> {
-        self.factory.recover()
-    }
-
-    fn native_script(&self, config: &ClusterConfig, history: &[(Op, Outcome)], focus: Focus) -> Option<String> {
-        self.factory.native_script(config, history, focus)
-    }
 }

@@ -5,12 +5,16 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
+
 use super::pool::Pool;
 use super::{MinimizeConfig, RunState, Testbed};
+use crate::bad_input;
+use crate::docker::Containers;
 use crate::exec::Phase;
 use crate::parallel::lock;
-use crate::program::Setup;
-use crate::search::SearchConfig;
+use crate::program::{Bytes, Op, Setup};
+use crate::search::{Choices, SearchConfig, Variation};
 use crate::store::Progress;
 
 /// The search ends at whichever comes first. A check that has begun is finished. What a run did
@@ -29,13 +33,30 @@ pub struct Campaign {
     pub bounds: Bounds,
     pub setup: Setup,
     pub search: SearchConfig,
+    /// What every round begins with.
+    pub start: Vec<Op>,
     /// At least one runs, and no more than there is room for.
     pub jobs: u32,
     /// In place of the one in the run folder.
     pub corpus: Option<PathBuf>,
     pub reuse_containers: bool,
-    /// If findings are to be replayed and minimised while the search goes on.
+    /// If findings are to be replayed and minimised while the search goes on, and the rest right after it.
     pub triage: Option<MinimizeConfig>,
+}
+
+impl Campaign {
+    pub fn containers(&self) -> Containers {
+        if self.reuse_containers { Containers::Reused } else { Containers::New }
+    }
+
+    fn variation<'a>(&'a self, Testbed { target, factory, .. }: Testbed<'a>) -> Result<Variation<'a>> {
+        let Self { setup: Setup { cluster, .. }, search, start, .. } = self;
+        let faults = search.faults_on(target, cluster).map_err(|cause| bad_input!("{cause}"))?;
+        let needed = start.iter().map(Op::operator).chain(search.operators.iter().copied()).chain(faults).collect();
+        let memory = Bytes((target.memory(cluster, search.demand(cluster)).0 as f64 * factory.leeway()) as u64);
+        let choices = Choices::of(target, &Setup::of(target)?)?;
+        Ok(Variation::new(target, &factory.identity().version, choices, search, needed, memory))
+    }
 }
 
 pub(super) struct Workers<'a> {
@@ -43,6 +64,8 @@ pub(super) struct Workers<'a> {
     pub campaign: &'a Campaign,
     pub run_state: &'a RunState,
     pub pool: Mutex<Pool>,
+    /// It forgets what the system has refused.
+    pub variation: Mutex<Variation<'a>>,
     pub jobs: usize,
     /// What the search had done before it was resumed.
     pub earlier: Progress,
@@ -67,14 +90,16 @@ impl<'a> Workers<'a> {
         pool: Pool,
         jobs: usize,
         earlier: Progress,
-    ) -> Self {
+    ) -> Result<Self> {
+        let variation = Mutex::new(campaign.variation(testbed)?);
         let (pool, began) = (Mutex::new(pool), Instant::now());
         let (machine, wanted_alone, has_worked, is_over, has_triaged, lost) = Default::default();
-        Self {
+        Ok(Self {
             testbed,
             campaign,
             run_state,
             pool,
+            variation,
             jobs,
             earlier,
             began,
@@ -84,7 +109,7 @@ impl<'a> Workers<'a> {
             is_over,
             has_triaged,
             lost,
-        }
+        })
     }
 
     fn searched(&self) -> f64 {

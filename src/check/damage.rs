@@ -83,10 +83,11 @@ fn culprit(Damage { path, harm, .. }: &Damage, state: &State, missing: &BTreeMap
     let (id, links) = (state.model.tree.inode_id(path)?, state.model.tree.file(path)?.links);
     let suspects: &[Operator] = match harm {
         DamageKind::WrongSize | DamageKind::WrongContent => {
-            &[Append, Overwrite, TruncateOverwrite, Write, Truncate, Fallocate, Link]
+            &[Append, Overwrite, TruncateOverwrite, Write, Truncate, Fallocate, Punch, Link]
         }
         DamageKind::WrongLinks => &[Link, Delete, Rename],
         DamageKind::WrongMode => &[Setattr],
+        DamageKind::WrongXattr => &[Setxattr, Removexattr],
         // The loss of a whole file is another bug, whatever names it had.
         DamageKind::Missing if missing[&id] < links => &[Link],
         _ => &[],

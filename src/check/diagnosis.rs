@@ -76,7 +76,7 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
             100.0 * share,
             clue.map_or("", |clue| &clue.text)
         );
-        (Cause::Skewed, clue.iter().map(|clue| clue.tag.clone()).collect(), title, reason.trim_end().to_owned())
+        (Cause::Skewed, clue.into_iter().flat_map(Clue::tags).cloned().collect(), title, reason.trim_end().to_owned())
     };
     let holdings = if census.units.iter().any(|unit| unit.path.is_some()) { holdings } else { Vec::new() };
     let failure =
@@ -86,7 +86,8 @@ pub fn diagnose(suspect: &Suspect, spread: &Spread, census: &Census, tree: &Tree
 
 /// For an imbalance of which only the adapter can say more.
 fn by_clue(cause: Cause, title: &str, clue: Option<&Clue>) -> Failure {
-    let signature = Signature { cause: Some(cause), ..Signature::new(Kind::Storage, clue.map(|clue| &clue.tag)) };
+    let tags = clue.into_iter().flat_map(Clue::tags);
+    let signature = Signature { cause: Some(cause), ..Signature::new(Kind::Storage, tags) };
     Failure::new(signature, tagged(title, clue), clue.map(|clue| clue.text.clone())).harmless()
 }
 

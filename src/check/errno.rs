@@ -1,5 +1,9 @@
 //! The short name of an error, from the text that a client or a daemon gives for it.
 
+use strum::VariantArray;
+
+use crate::history::DamageKind;
+
 /// As glibc words them on Linux, where every node runs.
 const ERRORS: [(&str, &str); 24] = [
     ("EPERM", "Operation not permitted"),
@@ -28,10 +32,16 @@ const ERRORS: [(&str, &str); 24] = [
     ("EDQUOT", "Disk quota exceeded"),
 ];
 
-/// Such as `EIO`, `IOException`, `HTTP 503` or `errno 110`. `text` must not hold a name that a user chose before it.
+/// Whether it is what a client calls an answer that came, and was wrong.
+fn is_wrong_answer(name: &str) -> bool {
+    DamageKind::VARIANTS.iter().any(|harm| harm.to_string() == name)
+}
+
+/// Such as `EIO`, `IOException`, `unlisted`, `HTTP 503` or `errno 110`. `text` must not hold a name that a user chose before it.
 pub fn error_name(text: &str) -> String {
     let number_after = |mark: &str| text.split_once(mark)?.1.split(|c: char| !c.is_ascii_digit()).next();
-    let exception = text.split(':').next().filter(|word| word.ends_with("Exception") && !word.contains(' '));
+    let is_name = |word: &&str| (word.ends_with("Exception") && !word.contains(' ')) || is_wrong_answer(word);
+    let exception = text.split(':').next().filter(is_name);
     let known = || ERRORS.iter().find(|(_, words)| text.contains(words)).map(|(name, _)| *name);
     (exception.or_else(known).map(str::to_owned))
         .or_else(|| number_after("os error ").map(|number| format!("errno {number}")))
@@ -41,7 +51,7 @@ pub fn error_name(text: &str) -> String {
 
 /// Whether a lack of room could give this error. A system with no errno may say so in any words.
 pub fn may_mean_no_room(name: &str) -> bool {
-    matches!(name, "ENOSPC" | "EDQUOT") || ERRORS.iter().all(|(other, _)| *other != name)
+    matches!(name, "ENOSPC" | "EDQUOT") || (ERRORS.iter().all(|(other, _)| *other != name) && !is_wrong_answer(name))
 }
 
 #[cfg(test)]
@@ -58,5 +68,6 @@ mod tests {
             "the NameNode answers false",
         ];
         assert_eq!(texts.map(error_name), ["ESTALE", "IOException", "HTTP 503", "errno 110", "other"]);
+        assert!(!may_mean_no_room(&error_name("unlisted: it leaves out f")) && may_mean_no_room("other"));
     }
 }

@@ -82,7 +82,8 @@ impl Kind {
             Self::Hang => &[Error, Site, During, Fault],
             Self::Migration => &[Error, Site, Fault],
             Self::Status => &[During, Fault],
-            Self::Copies | Self::Convergence => &[Fault],
+            Self::Copies => &[Operation, Fault],
+            Self::Convergence => &[Fault],
         }
     }
 

@@ -225,6 +225,9 @@ pub struct FuzzArgs {
     /// A TOML config; --set and the other flags go over it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// Start every round with this log's cluster and operations; the config goes over its settings
+    #[arg(long, value_name = "LOG")]
+    pub from: Option<PathBuf>,
     /// [default: random]
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,

@@ -1,4 +1,4 @@
-//! A campaign's config: the defaults, the target's own, then a TOML file, then `--set`.
+//! A campaign's config: the defaults, the target's own, those of a `--from` log, then a TOML file, then `--set`.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -12,10 +12,12 @@ use crate::bad_input;
 use crate::campaign::{KnownConfig, MinimizeConfig};
 use crate::program::limits::{self, span, within};
 use crate::program::{Bytes, ClusterConfig, Setup};
-use crate::search::SearchConfig;
+use crate::search::{Choices, Dimension, SearchConfig};
 use crate::store::DEFAULT_CAP;
 use crate::store::setting::Setting;
 use crate::text::read_text;
+
+const VARY: &str = "search.vary";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Config {
@@ -32,6 +34,7 @@ pub struct Config {
     pub reuse_containers: bool,
     pub out: Option<PathBuf>,
     pub corpus: Option<PathBuf>,
+    pub from: Option<PathBuf>,
     #[serde(serialize_with = "Bytes::as_text")]
     pub disk_cap: Bytes,
     #[serde(flatten)]
@@ -56,6 +59,7 @@ impl Default for Config {
             reuse_containers: true,
             out: None,
             corpus: None,
+            from: None,
             disk_cap: DEFAULT_CAP,
             setup: Setup { cluster: ClusterConfig { quickened: true, ..ClusterConfig::default() }, ..Setup::default() },
             search: SearchConfig::default(),
@@ -76,24 +80,30 @@ impl Config {
         overrides: &[Setting],
         target: Option<&str>,
     ) -> Result<(Self, &'static dyn Target)> {
-        Self::load_over(&[], file, overrides, target)
+        Self::load_over(&[], &[], file, overrides, target)
     }
 
-    /// `earlier` are the settings of a run that is being resumed. All the others go over them.
+    /// `of_log` are the settings of the log that rounds start with, and `earlier` those of a run that is being resumed.
+    /// All the others go over them.
     pub fn load_over(
+        of_log: &[Setting],
         earlier: &[Setting],
         file: Option<&Path>,
         overrides: &[Setting],
         target: Option<&str>,
     ) -> Result<(Self, &'static dyn Target)> {
         let from_file = settings_in(file)?;
-        let named = earlier.iter().chain(&from_file).chain(overrides).rfind(|setting| setting.key == "target");
+        let all = || of_log.iter().chain(earlier).chain(&from_file).chain(overrides);
+        let named = all().rfind(|setting| setting.key == "target");
         let target = match (target, named.and_then(|setting| Some((setting, setting.text()?)))) {
             (None, Some((setting, name))) => {
+                // A log may come from a stranger, and so cannot name an adapter's folder.
+                let is_of_log = of_log.iter().any(|own| std::ptr::eq(own, setting));
                 // A config and its adapter travel together.
                 let is_in_file = overrides.iter().all(|setting| setting.key != "target");
                 let base = file.and_then(Path::parent).filter(|_| is_in_file).unwrap_or(Path::new(""));
-                adapter::choose(name, base).map_err(|error| setting.error(error))?
+                (if is_of_log { adapter::find(name) } else { adapter::choose(name, base) })
+                    .map_err(|error| setting.error(error))?
             }
             _ => adapter::choose(target.unwrap_or(adapter::DEFAULT_TARGET), Path::new(""))?,
         };
@@ -101,6 +111,7 @@ impl Config {
         let mut config = Self::default();
         Setting::defaults_of(target)?.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         config.check(target).map_err(|cause| bad_input!("the target's defaults.toml: {cause}"))?;
+        Setting::apply_all(of_log.iter(), &mut config, |config| config.check(target))?;
         earlier.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         earlier.first().map_or(Ok(()), |setting| config.check(target).map_err(|cause| setting.error(cause)))?;
         Setting::apply_all(from_file.iter(), &mut config, |config| config.check(target))?;
@@ -109,8 +120,14 @@ impl Config {
             config.known.files.iter_mut().for_each(|list| *list = dir.join(&list));
         }
         Setting::apply_all(overrides.iter(), &mut config, |config| config.check(target))?;
-        config.setup.check_whole(from_file.iter().chain(overrides))?;
-        let named = earlier.iter().chain(&from_file).chain(overrides).rfind(|setting| setting.key == "search.faults");
+        config.setup.check_whole(of_log.iter().chain(&from_file).chain(overrides))?;
+        // A run is stored with every key, and with what was free in it.
+        let given = || from_file.iter().chain(overrides);
+        let is_stored = earlier.iter().any(|setting| setting.key == VARY) && given().all(|setting| setting.key != VARY);
+        let pinning = || given().chain(earlier.iter().filter(|_| !is_stored));
+        config.search.vary = Dimension::free(&config.search.vary, |key| pinning().any(|setting| setting.key == key));
+        Choices::of(target, &Setup::of(target)?)?;
+        let named = all().rfind(|setting| setting.key == "search.faults");
         let faults = config.search.faults_on(target, &config.setup.cluster);
         let faults =
             faults.map_err(|cause| named.map_or_else(|| bad_input!("{cause}"), |setting| setting.error(&cause)))?;

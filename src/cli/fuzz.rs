@@ -11,15 +11,15 @@ use super::args::{FuzzArgs, fault_setting};
 use super::config::installed;
 use super::output::warn;
 use super::run::{Destination, Invocation};
-use super::{Config, Exit, resume};
+use super::{Config, Exit, resume, start};
 use crate::adapter::Target;
 use crate::bad_input;
-use crate::campaign::{self, Bounds, Campaign, USUAL_LIST};
+use crate::campaign::{self, Bounds, Campaign, Portion, Testbed, USUAL_LIST};
 use crate::docker::ImageSource;
 use crate::program::counted;
-use crate::search::Strategy;
-use crate::store::Corpus;
+use crate::search::{Dimension, Strategy};
 use crate::store::setting::Setting;
+use crate::store::{Corpus, LogFile};
 use crate::text::say;
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(600);
@@ -38,6 +38,7 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         say(&format!("reading the known cases in {USUAL_LIST}"));
         config.known.files.push(USUAL_LIST.into());
     }
+    let start = start::adopt(&mut config, target)?;
     let known = config.known.load(target, &warn)?;
     config.corpus.as_deref().map(Corpus::open).transpose()?;
 
@@ -48,11 +49,12 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         bounds: Bounds { duration, iterations, operations, fail_fast },
         setup: config.setup.clone(),
         search: config.search.clone(),
+        start,
         jobs,
         corpus: config.corpus.clone(),
         reuse_containers,
         // One job on a simulator must give the same run each time.
-        triage: (jobs > 1 || !matches!(target.profile().image, ImageSource::None)).then(|| config.minimize.clone()),
+        triage: (jobs > 1 || target.runs_in_containers()).then(|| config.minimize.clone()),
     };
     let run = Invocation {
         target,
@@ -68,8 +70,10 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
         intent: intent(&config, jobs),
     };
     run.carry_out(|testbed, run_state| {
+        let portion = Portion::for_larger_shapes(jobs as usize, testbed.factory);
+        let testbed = if campaign.search.varies_shape() { Testbed { factory: &portion, ..testbed } } else { testbed };
         campaign::fuzz(testbed, &campaign, run_state)?;
-        campaign::minimize_findings(testbed, &config.minimize, run_state)?;
+        campaign::minimize_findings(testbed, &config.minimize, campaign.containers(), run_state)?;
         campaign::replay_at_real_speed(testbed, run_state)
     })
 }
@@ -78,13 +82,20 @@ pub fn run(args: &FuzzArgs) -> Result<Exit> {
 fn configure(args: &FuzzArgs, earlier: &[Setting]) -> Result<(Config, &'static dyn Target)> {
     let FuzzArgs { run, .. } = args;
     let settings: Vec<Setting> = run.settings()?.into_iter().chain(fault_setting(&args.faults)).collect();
-    let (mut config, target) = Config::load_over(earlier, args.config.as_deref(), &settings, run.target.as_deref())?;
+    let from = start::path(args, earlier)?;
+    let of_log = from.as_deref().map(LogFile::read).transpose()?.map(LogFile::into_settings).unwrap_or_default();
+    let (mut config, target) =
+        Config::load_over(&of_log, earlier, args.config.as_deref(), &settings, run.target.as_deref())?;
     let target = installed(target, run.prefix.as_deref())?;
     config.target = Some(target.choice());
     config.image = run.image.clone().or(config.image);
     config.prefix = run.prefix.clone().or(config.prefix);
     config.out = run.out.clone().or(config.out);
     config.corpus = args.corpus.clone().or(config.corpus);
+    if from.is_some() {
+        config.search.vary.retain(|dimension| matches!(dimension, Dimension::Operators | Dimension::Options));
+    }
+    config.from = from;
     config.seed = args.seed.or(config.seed);
     config.jobs = args.jobs.unwrap_or(config.jobs);
     config.fail_fast |= args.fail_fast;
@@ -109,6 +120,9 @@ fn intent(config: &Config, jobs: u32) -> String {
         config.operations.map(|count| counted(count, "operation")),
     ];
     let mut intent = format!("searching for {}", limits.into_iter().flatten().collect::<Vec<_>>().join(" or "));
+    if let Some(log) = &config.from {
+        intent += &format!(" from {}", log.display());
+    }
     if jobs > 1 {
         intent += &format!(" on {jobs} clusters at once");
     }
@@ -117,6 +131,10 @@ fn intent(config: &Config, jobs: u32) -> String {
     }
     if config.search.strategy != Strategy::Default {
         intent += &format!(" with the strategy {}", config.search.strategy);
+    }
+    if !config.search.vary.is_empty() {
+        intent +=
+            &format!(", varying {}", Vec::from_iter(config.search.vary.iter().map(ToString::to_string)).join(", "));
     }
     if !config.search.faults.is_empty() {
         intent += &format!(

@@ -17,6 +17,7 @@ mod replay;
 mod report;
 mod resume;
 mod run;
+mod start;
 mod targets;
 mod test;
 
@@ -72,7 +73,7 @@ fn dispatch(command: Command) -> Result<Exit> {
         }
         Command::Policy => search::serve_policy().map(|()| Exit::Nothing),
         Command::Agent { link: Some(is_up), .. } => agent::set_link(is_up).map(|()| Exit::Nothing),
-        Command::Agent { init: true, .. } => agent::reap_forever(),
+        Command::Agent { init: true, .. } => agent::init(),
         Command::Agent { init: false, .. } => agent::serve().map(|()| Exit::Nothing),
     }
 }

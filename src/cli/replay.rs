@@ -8,6 +8,7 @@ use super::config::installed;
 use super::run::{Destination, Invocation};
 use crate::adapter::Target;
 use crate::campaign::{self, Notice, Testbed};
+use crate::docker::Containers;
 use crate::program::counted;
 use crate::store::{DEFAULT_CAP, Log, LogFile};
 
@@ -27,7 +28,7 @@ pub fn run(args: &ReplayArgs, minimize: Option<&MinimizeArgs>) -> Result<Exit> {
         source.note_cut(args, testbed);
         campaign::replay(testbed, &source.log, run_state)?;
         let Some(config) = minimize else { return Ok(()) };
-        campaign::minimize_findings(testbed, &config, run_state)?;
+        campaign::minimize_findings(testbed, &config, Containers::Reused, run_state)?;
         campaign::replay_at_real_speed(testbed, run_state)
     })
 }

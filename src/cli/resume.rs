@@ -34,7 +34,7 @@ pub fn reopen(args: &FuzzArgs) -> Result<(RunFolder, Vec<Setting>)> {
 /// Every key that is set, such that it means the same from any working directory.
 pub fn to_store(config: &Config) -> Result<BTreeMap<String, String>> {
     let mut config = Config { out: None, ..config.clone() };
-    for path in config.known.files.iter_mut().chain(&mut config.corpus) {
+    for path in config.known.files.iter_mut().chain(&mut config.corpus).chain(&mut config.from) {
         *path = absolute(&path)?;
     }
     Ok(setting::flatten(&config)?.into_iter().collect())

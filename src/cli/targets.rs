@@ -10,6 +10,7 @@ use crate::adapter::{self, Support, TARGETS, Target};
 use crate::campaign::KnownConfig;
 use crate::docker::{ImageSource, Recipe};
 use crate::program::{Operator, Setup};
+use crate::search::Choices;
 use crate::waivers::Waiver;
 
 pub fn run(name: Option<&str>) -> Result<Exit> {
@@ -43,7 +44,10 @@ fn describe(target: &dyn Target) -> Result<Vec<String>> {
     lines.extend(
         (!profile.defaults.is_empty()).then(|| format!("\nIts own defaults:\n\n{}", profile.defaults.trim_end())),
     );
-    let cluster = Setup::of(target)?.cluster;
+    let usual = Setup::of(target)?;
+    let (choices, cluster) = (Choices::of(target, &usual)?.describe(), usual.cluster);
+    lines.extend(choices.first().map(|_| "\nWhat search.vary chooses from:".to_owned()));
+    lines.extend(choices.iter().map(|line| format!("  {line}")));
     lines.push("\nOperators:".to_owned());
     lines.extend(Operator::ALL.iter().map(|operator| match target.support(*operator, &cluster) {
         Support::Means(meaning) => format!("  {operator:<19} {meaning}"),

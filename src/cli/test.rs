@@ -35,7 +35,7 @@ pub fn run(args: &TestArgs) -> Result<Exit> {
         return Ok(exit);
     }
     assign_images(&mut tests, args.run.image.as_deref())?;
-    let in_containers = tests.iter().find(|test| !matches!(test.target.profile().image, ImageSource::None));
+    let in_containers = tests.iter().find(|test| test.target.runs_in_containers());
     let jobs = in_containers.or(tests.first()).map_or(Ok(1), |test| args.jobs.count_for(test.target))?;
     let out = claim(args.run.out.as_deref())?;
     let report = |results| TestReport::new(tests.len(), out.clone(), results);
@@ -129,7 +129,7 @@ fn read(path: &Path, args: &RunArgs) -> Result<Test> {
 
 /// An image holds one system. So with logs for several, each image must say which: `glusterfs=REF,hdfs=REF`.
 fn assign_images(tests: &mut [Test], images: Option<&str>) -> Result<()> {
-    let runs_in_containers = |test: &&Test| !matches!(test.target.profile().image, ImageSource::None);
+    let runs_in_containers = |test: &&Test| test.target.runs_in_containers();
     let targets: BTreeSet<&str> =
         tests.iter().filter(runs_in_containers).map(|test| test.target.profile().name).collect();
     let names = Vec::from_iter(targets.iter().copied());

@@ -107,6 +107,11 @@ impl Node<'_> {
         self.last_bytes(path, LOG_TAIL)
     }
 
+    pub fn has_file(&self, path: &str) -> ClusterResult<bool> {
+        let found: Vec<Option<String>> = self.ask(Request::Read { paths: vec![path.to_owned()], tail: 0 })?;
+        Ok(matches!(found[..], [Some(_)]))
+    }
+
     pub(super) fn last_bytes(&self, path: String, tail: u64) -> ClusterResult<String> {
         let mut texts: Vec<Option<String>> = self.ask(Request::Read { paths: vec![path], tail })?;
         Ok(texts.pop().flatten().unwrap_or_default())

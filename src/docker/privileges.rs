@@ -7,4 +7,6 @@ pub struct Privileges {
     /// Mounts file systems: `SYS_ADMIN`, `/dev/fuse`, no AppArmor profile, as Docker's forbids it, and no
     /// SELinux label, under which a tmpfs cannot be resized.
     pub mounts: bool,
+    /// Has `/dev/fuse` even if it may not mount.
+    pub opens_fuse: bool,
 }

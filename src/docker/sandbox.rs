@@ -147,7 +147,7 @@ impl<'a> Sandbox<'a> {
             binds: Some(vec![self.run.bind("ro")]),
             network_mode: Some(self.name.clone()),
             // Older engines pass unknown names on to the host's resolver, even from an internal network.
-            dns: strings(&["127.0.0.1"]),
+            dns: strings(&[crate::agent::RESOLVER]),
             dns_search: strings(&["."]),
             cap_drop: strings(&["ALL"]),
             cap_add: strings(privileges.capabilities),
@@ -157,6 +157,8 @@ impl<'a> Sandbox<'a> {
         if privileges.mounts {
             host_config.cap_add.get_or_insert_default().push("SYS_ADMIN".to_owned());
             host_config.security_opt = strings(&["apparmor=unconfined", "label=disable"]);
+        }
+        if privileges.mounts || privileges.opens_fuse {
             host_config.devices = Some(vec![DeviceMapping {
                 path_on_host: Some(FUSE.to_owned()),
                 path_in_container: Some(FUSE.to_owned()),

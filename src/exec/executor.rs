@@ -31,7 +31,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
     /// Records and runs a legal operation.
     pub fn run(&mut self, op: &Op) -> Flow<Outcome> {
         interrupt::check()?;
-        if matches!(op, Op::Topology(_) | Op::Rebalance) {
+        if matches!(op, Op::Topology(_) | Op::Admin(_) | Op::Rebalance) {
             self.catch_up()?;
         }
         if !op.operator().is_fault() {
@@ -41,7 +41,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
         self.recorder.record(Event::Invoked { actor: op.actor(), op: op.clone() })?;
         let outcome = self.carry_out(op, stamp)?;
         self.recorder.record(Event::Completed { actor: op.actor(), outcome: outcome.clone() })?;
-        if let (Op::Topology(_), Outcome::Failed { error, .. }) = (op, &outcome) {
+        if let (Op::Topology(_) | Op::Admin(_), Outcome::Failed { error, .. }) = (op, &outcome) {
             // It may be half done. Then nobody knows which peers and bricks a heal would have to wait for.
             return Err(SystemError::Refused { command: format!("`{op}` failed"), cause: error.clone() }.into());
         }
@@ -57,7 +57,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
         Ok(outcome)
     }
 
-    /// Ends a fault and waits for a running migration, and says so in the log.
+    /// Ends a fault or maintenance, waits for a running migration, and says so in the log.
     pub fn quiesce(&mut self) -> Flow {
         if let Some(restore) = self.model().restoring_op() {
             self.run(&restore)?;
@@ -128,19 +128,22 @@ impl<'a, M: Monitor> Executor<'a, M> {
                 self.recorder.call(Phase::Sleeps, |cluster| cluster.sleep(*time))?;
                 (Outcome::Done, false)
             }
-            Op::File(op) => (self.recorder.call(Phase::Files, |cluster| cluster.files(op, stamp))?, false),
-            Op::Topology(op) => {
-                let change = self.model().topology.resolve(*op, Bytes::ZERO).map_err(|cause| anyhow!(cause))?;
-                self.traps.heal(&mut self.recorder)?;
-                if change.waits_for_migration() {
-                    self.settle()?;
-                }
+            Op::File(op) => {
+                let op = self.model().tree.complete(op);
+                (self.recorder.call(Phase::Files, |cluster| cluster.files(&op, stamp))?, false)
+            }
+            Op::Admin(admin) => {
+                self.prepare_for(op)?;
+                (self.recorder.call(Phase::Changes, |cluster| cluster.administer(admin))?, admin.begins_migration())
+            }
+            Op::Topology(wanted) => {
+                let change = self.model().topology.resolve(*wanted, Bytes::ZERO).map_err(|cause| anyhow!(cause))?;
+                self.prepare_for(op)?;
                 let outcome = self.recorder.call(Phase::Changes, |cluster| cluster.change(&change))?;
                 (outcome, self.recorder.call(Phase::Changes, |cluster| cluster.moves_data(&change)))
             }
             Op::Rebalance => {
-                self.traps.heal(&mut self.recorder)?;
-                self.settle()?;
+                self.prepare_for(op)?;
                 if self.traps.is_idle() {
                     self.checkpoint(Checkpoint::Rebalancing)?;
                 }
@@ -151,6 +154,12 @@ impl<'a, M: Monitor> Executor<'a, M> {
             self.recorder.record(Event::MigrationBegan)?;
         }
         Ok(outcome)
+    }
+
+    /// An administrator acts only on a cluster that has healed.
+    fn prepare_for(&mut self, op: &Op) -> Flow {
+        self.traps.heal(&mut self.recorder)?;
+        if op.waits_for_migration() { self.settle() } else { Ok(()) }
     }
 
     fn inject(&mut self, op: &FaultOp) -> Flow {

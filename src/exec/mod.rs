@@ -10,5 +10,5 @@ mod recorder;
 
 pub use executor::Executor;
 pub use phase::Phase;
-pub use play::play;
+pub use play::{JudgedAs, play};
 pub use recorder::{Flow, MOST_CHARTED_NODES, Monitor, Next, Recorder, Stop, deadlines};

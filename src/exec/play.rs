@@ -5,8 +5,16 @@ use crate::history::{Event, Sequence, State};
 use crate::program::{FaultOp, Op, Outcome, Step};
 use crate::waivers::Waiver;
 
-/// `tests` and `is_search` are those of the [`Sequence`] that the whole log is.
-pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, is_search: bool) -> Flow {
+/// How the [`Sequence`] that a whole log is gets judged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum JudgedAs {
+    Search,
+    Replay,
+    ReplayWithoutProbes,
+}
+
+/// `tests` is that of the [`Sequence`].
+pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, judged_as: JudgedAs) -> Flow {
     let start = executor.recorder.sample()?;
     let mut nth = 0;
     for step in steps {
@@ -22,8 +30,10 @@ pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, i
     executor.quiesce()?;
     executor.check_files()?;
     let window = executor.recorder.sample()?.since(&start);
+    let (is_search, skips_probes) = (judged_as == JudgedAs::Search, judged_as == JudgedAs::ReplayWithoutProbes);
+    let sequence = Sequence { window, tests, is_search, is_last: !is_search, goes_on: false, skips_probes };
     // The log is the whole case, and a recorded one already holds the second run.
-    executor.end_sequence(Sequence { window, tests, is_search, is_last: !is_search, goes_on: false }, &mut |_| Ok(()))
+    executor.end_sequence(sequence, &mut |_| Ok(()))
 }
 
 /// Says how the step did not go as the log has it, unless an injected fault or a known case accounts for that.

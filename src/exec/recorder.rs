@@ -125,10 +125,12 @@ impl<'a, M: Monitor> Recorder<'a, M> {
     }
 
     /// Whatever changes what the cluster holds must go through [`Executor::run`](super::Executor::run).
+    #[track_caller]
     pub fn call<T>(&mut self, phase: Phase, call: impl FnOnce(&mut dyn Cluster) -> T) -> T {
         let began = Instant::now();
         let result = call(self.cluster.as_mut());
         *self.spent.entry(phase).or_default() += began.elapsed();
+        tracing::trace!("{:.3} s: {phase:?}, at {}", began.elapsed().as_secs_f64(), std::panic::Location::caller());
         result
     }
 

@@ -45,12 +45,19 @@ impl Unit {
 pub struct Clue {
     /// Becomes part of a finding's signature, so it must stay the same across releases.
     pub tag: String,
+    /// A second tag, for a special case of the first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub case: Option<String>,
     pub text: String,
     /// The share of the bytes that each volume would get because of it.
     pub shares: BTreeMap<String, f64>,
 }
 
 impl Clue {
+    pub fn tags(&self) -> impl Iterator<Item = &String> {
+        std::iter::once(&self.tag).chain(&self.case)
+    }
+
     /// Whether the balancer has been told to aim at other shares than those of the capacity.
     pub fn blames_weights(&self) -> bool {
         matches!(self.tag.as_str(), "wrong-weights" | "weightless-osd")
@@ -168,6 +175,7 @@ pub enum DamageKind {
     WrongContent,
     WrongLinks,
     WrongMode,
+    WrongXattr,
     /// The name opens, but its directory does not list it.
     Unlisted,
     /// Its directory lists the name, but it does not open.

@@ -52,6 +52,9 @@ pub struct Sequence {
     /// The round then goes on in place of a reset, so a probe can still be put off.
     #[serde(default)]
     pub goes_on: bool,
+    /// In the trial of a smaller log, for a failure that no probe shows.
+    #[serde(default)]
+    pub skips_probes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -18,7 +18,7 @@ pub enum Purpose {
 pub struct Migration {
     pub began: Duration,
     pub purpose: Purpose,
-    /// A file has been used or a volume resized since it began.
+    /// Since it began, a file has been used, a volume resized, or an admin command run.
     pub had_clients: bool,
     /// A fault has been injected or has ended since then.
     pub was_disturbed: bool,

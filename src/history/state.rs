@@ -8,7 +8,7 @@ use super::{
     Purpose, Record, UpdateLog,
 };
 use crate::program::{
-    Actor, FaultOp, FileOp, FsPath, InodeId, Model, Op, Operator, Outcome, Redundancy, Retry, Stamp, Step, TopologyOp,
+    Actor, FaultOp, FileOp, FsPath, InodeId, Model, Op, Operator, Outcome, Redundancy, Retry, Stamp, Step,
 };
 
 #[derive(Clone, Debug)]
@@ -31,6 +31,8 @@ pub struct State {
     /// Until then: the migration that has ended, and the operations that each file had while one ran.
     pub unread_migration: Option<Purpose>,
     pub overlapped: BTreeMap<InodeId, Vec<Operator>>,
+    /// The last append or truncate that each file has had during any migration.
+    pub resized_in_migration: BTreeMap<InodeId, Operator>,
     pub last_failure: Option<FailedOperation>,
     /// The checkers that have found a known case.
     pub known_cases: BTreeSet<String>,
@@ -58,6 +60,7 @@ impl State {
             is_read_back: true,
             unread_migration: None,
             overlapped: BTreeMap::new(),
+            resized_in_migration: BTreeMap::new(),
             last_failure: None,
             known_cases: BTreeSet::new(),
             past_faults: PastFaults::None,
@@ -119,6 +122,7 @@ impl State {
                 let previous_start = self.last_migration.take().and_then(|last| last.migration.start);
                 let end = |migration| EndedMigration { migration, report: report.clone(), previous_start };
                 (self.last_migration, self.is_read_back) = (self.migration.take().map(end), false);
+                self.model.end_migration();
                 self.unread_migration = self.last_migration.as_ref().map(|last| last.migration.purpose);
             }
             Event::WentPast { checker, doubted, .. } => {
@@ -160,9 +164,9 @@ impl State {
         }
         // A rebalance that was refused has not used it.
         self.next_start = None;
-        let is_resize = matches!(op, Op::Topology(TopologyOp::ExpandVolume(..) | TopologyOp::ReduceVolume(..)));
         if let Some(migration) = &mut self.migration {
-            migration.had_clients |= matches!(op, Op::File(_)) || is_resize;
+            migration.had_clients |=
+                matches!(op, Op::File(_) | Op::Topology(_) | Op::Admin(_)) && !op.waits_for_migration();
         }
         self.model.apply(op, stamp, outcome);
         if let (Op::File(op), Some(updates)) = (op, &mut self.updates) {
@@ -172,7 +176,7 @@ impl State {
             Op::Wait | Op::Fault(FaultOp::Trap(..)) => {}
             Op::Fault(_) => self.note_fault(),
             Op::Sleep(_) => self.is_read_back = false,
-            Op::File(_) | Op::Topology(_) | Op::Rebalance => {
+            Op::File(_) | Op::Topology(_) | Op::Admin(_) | Op::Rebalance => {
                 (self.is_rebalanced, self.is_read_back) = (*op == Op::Rebalance && *outcome == Outcome::Done, false);
             }
         }
@@ -183,9 +187,12 @@ impl State {
         let (tree, during) = (&self.model.tree, self.migration.map(|migration| migration.purpose));
         for id in op.members().take_while(|_| during.is_some()).filter_map(|(path, _)| tree.inode_id(&path)) {
             self.overlapped.entry(id).or_default().push(op.action.operator());
+            if matches!(op.action.operator(), Operator::Append | Operator::Truncate) {
+                self.resized_in_migration.insert(id, op.action.operator());
+            }
         }
         let Outcome::Failed { done, error } = outcome else { return };
-        self.last_failure = op.members().nth(*done as usize).map(|(path, action)| {
+        self.last_failure = tree.complete(op).members().nth(*done as usize).map(|(path, action)| {
             let inode = tree.file(&path);
             let length = inode.map(|inode| inode.content.length()).unwrap_or_default();
             FailedOperation {
@@ -201,8 +208,8 @@ impl State {
     fn begin_migration(&mut self) {
         let Some((_, nth)) = self.running.last().filter(|_| self.migration.is_none()) else { return };
         let purpose = match self.steps[*nth].op.operator() {
-            Operator::Rebalance => Purpose::Rebalance,
-            Operator::RemoveStorage | Operator::RemoveVolume => Purpose::Drain,
+            Operator::Rebalance | Operator::SoftRebalance | Operator::FixLayout | Operator::Mover => Purpose::Rebalance,
+            Operator::RemoveStorage | Operator::RemoveVolume | Operator::Decommission => Purpose::Drain,
             _ => Purpose::Backfill,
         };
         let was_whole = |last: &EndedMigration| last.report.is_clean() && !last.report.gave_up;
@@ -212,7 +219,7 @@ impl State {
             had_clients: false,
             was_disturbed: false,
             start: self.next_start.take().filter(|_| purpose == Purpose::Rebalance),
-            is_repeat: purpose == Purpose::Rebalance
+            is_repeat: self.steps[*nth].op == Op::Rebalance
                 && self.is_rebalanced
                 && self.last_migration.as_ref().is_some_and(was_whole),
         });

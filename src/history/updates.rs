@@ -144,7 +144,7 @@ impl UpdateLog {
 
     pub(super) fn record_one(&mut self, path: &FsPath, action: &Action, stamp: Stamp, is_done: bool) {
         match *action {
-            Action::Open => {}
+            _ if action.leaves_files_alone() => {}
             Action::Fsync if is_done => self.commit(path),
             Action::Fsync => {}
             Action::Mkdir => self.make(path, Vec::new(), Held::Dir, is_done),

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Action, Bytes};
 
+/// The one extended attribute. A tmpfs has no `user.` ones before Linux 6.6.
+pub const XATTR: &str = "trusted.themis";
 const BLOCK: usize = 64;
 const STRIDE: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -85,12 +87,32 @@ fn overlap(range: Range<u64>, offset: u64, buffer: &[u8]) -> Range<usize> {
     place(range.start)..place(range.end.max(range.start))
 }
 
-/// What leads from one version of a file to the next: a write, a new length, or neither.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Xattr {
+    /// It was never set, so it is not read back.
+    #[default]
+    Untouched,
+    Set(Stamp, Bytes),
+    Removed,
+}
+
+impl Xattr {
+    pub fn value(self) -> Option<Vec<u8>> {
+        let Self::Set(stamp, size) = self else { return None };
+        let mut value = vec![0; size.0 as usize];
+        stamp.fill(0, &mut value);
+        Some(value)
+    }
+}
+
+/// What leads from one version of a file to the next: a write, a hole, a new length, or none of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edit {
     before: Bytes,
     after: Bytes,
     written: Option<Extent>,
+    /// Its start and its end.
+    punched: Option<(u64, u64)>,
 }
 
 impl Edit {
@@ -107,6 +129,9 @@ impl Edit {
             Action::Truncate { .. } | Action::Fallocate { .. } | Action::Setattr { .. } => {
                 [None, Some(Self::resize(length, action.length_after(length)))]
             }
+            Action::Punch { size, offset } => {
+                [None, Some(Self { punched: Some((offset.0, (offset + size).0)), ..Self::resize(length, length) })]
+            }
             _ => [None, None],
         };
         edits.into_iter().flatten()
@@ -114,11 +139,11 @@ impl Edit {
 
     fn write(before: Bytes, offset: Bytes, size: Bytes, stamp: Stamp) -> Self {
         let written = (size > Bytes::ZERO).then(|| Extent { start: offset.0, end: (offset + size).0, stamp });
-        Self { before, after: written.map_or(before, |extent| before.max(Bytes(extent.end))), written }
+        Self { before, after: written.map_or(before, |extent| before.max(Bytes(extent.end))), written, punched: None }
     }
 
     fn resize(before: Bytes, after: Bytes) -> Self {
-        Self { before, after, written: None }
+        Self { before, after, written: None, punched: None }
     }
 
     /// Of the file afterwards.
@@ -127,13 +152,14 @@ impl Edit {
     }
 
     pub fn changes_nothing(&self) -> bool {
-        self.written.is_none() && self.before == self.after
+        self.written.is_none() && self.punched.is_none() && self.before == self.after
     }
 
     /// Brings a piece of the file at `offset` to the next version, and returns the part that may have changed.
     /// Beyond the end of the file, a piece holds zeros.
     pub fn paint(&self, offset: u64, piece: &mut [u8]) -> Range<usize> {
-        let cut = overlap(self.after.0..self.before.0, offset, piece);
+        let (start, end) = self.punched.unwrap_or((self.after.0, self.before.0));
+        let cut = overlap(start..end, offset, piece);
         piece[cut.clone()].fill(0);
         self.written.map_or(cut, |extent| extent.fill(offset, piece))
     }
@@ -147,6 +173,7 @@ pub struct Content {
     /// Of the extents.
     checksum: u64,
     extents: Extents,
+    pub xattr: Xattr,
 }
 
 /// Most files have one, and a map for each would take several times the memory.
@@ -193,7 +220,9 @@ impl Content {
     }
 
     pub fn apply(&mut self, edit: &Edit) {
-        self.erase(edit.written.map_or(edit.after.0..u64::MAX, |extent| extent.start..extent.end));
+        let written = edit.written.map(|extent| (extent.start, extent.end));
+        let (start, end) = written.or(edit.punched).unwrap_or((edit.after.0, u64::MAX));
+        self.erase(start..end);
         edit.written.into_iter().for_each(|extent| self.add(extent));
         self.length = edit.after;
     }

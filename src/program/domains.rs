@@ -3,15 +3,20 @@
 
 use std::collections::BTreeMap;
 
-use super::{Bytes, FailureDomain, Topology, VolumeId, counted};
+use super::{Bytes, FailureDomain, Topology, VolumeId, VolumeType, counted};
 
 impl Topology {
     /// Refuses a cluster with fewer failure domains than a unit has copies.
     pub fn check_domains(&self) -> Result<(), String> {
         let (redundancy, domain) = (self.config.redundancy, self.config.failure_domain);
-        let (needed, found) = (u64::from(redundancy.width()), self.domains().len() as u64);
-        if domain != FailureDomain::Group && found < needed {
-            return Err(format!("{redundancy} needs {}, not {found}", counted(needed, &format!("storage {domain}"))));
+        for &kind in self.needed_types.iter().filter(|_| domain != FailureDomain::Group) {
+            let (needed, found) = (u64::from(redundancy.width()), self.domains(kind).len() as u64);
+            if found < needed {
+                let is_plain = kind == VolumeType::Disk && self.config.volume_types.is_empty();
+                let with = if is_plain { String::new() } else { format!(" with a volume of type {kind}") };
+                let domains = counted(needed, &format!("storage {domain}"));
+                return Err(format!("{redundancy} needs {domains}{with}, not {found}"));
+            }
         }
         Ok(())
     }
@@ -27,7 +32,11 @@ impl Topology {
         if self.config.failure_domain == FailureDomain::Group {
             return self.capacity();
         }
-        let mut sizes = self.domains();
+        self.needed_types.iter().map(|kind| self.room_on(*kind)).min().unwrap_or_default()
+    }
+
+    fn room_on(&self, kind: VolumeType) -> Bytes {
+        let mut sizes = self.domains(kind);
         sizes.sort_by(|a, b| b.cmp(a));
         let width = u64::from(self.config.redundancy.width());
         let without = |largest: u64| sizes.iter().skip(largest as usize).copied().sum::<Bytes>().0 / (width - largest);
@@ -45,7 +54,7 @@ impl Topology {
         }
         let by_rack = |volume: &VolumeId| (self.config.rack_of(volume.node), None);
         for key in [&(|volume: &VolumeId| self.domain_of(volume)) as &dyn Fn(&VolumeId) -> _, &by_rack] {
-            let sizes = self.sizes_by(key);
+            let sizes = self.sizes_by(|volume| Some(key(volume)));
             // Copies are spread as evenly as they go, and a small striped file has fewer.
             let part = |copies: u8| usize::from(copies).div_ceil(sizes.len()) as f64 / f64::from(copies);
             let most = part(self.config.redundancy.width()).min(part(self.config.redundancy.most_copies()));
@@ -63,14 +72,16 @@ impl Topology {
         (volume.node.number, (self.config.failure_domain == FailureDomain::Volume).then_some(volume.number))
     }
 
-    fn domains(&self) -> Vec<Bytes> {
-        self.sizes_by(|volume| self.domain_of(volume)).into_values().collect()
+    /// The size of the volumes of this type, in each domain that has any.
+    fn domains(&self, kind: VolumeType) -> Vec<Bytes> {
+        let domain = |volume: &VolumeId| (self.config.type_of(*volume) == kind).then(|| self.domain_of(volume));
+        self.sizes_by(domain).into_values().collect()
     }
 
-    fn sizes_by<K: Ord>(&self, key: impl Fn(&VolumeId) -> K) -> BTreeMap<K, Bytes> {
+    fn sizes_by<K: Ord>(&self, key: impl Fn(&VolumeId) -> Option<K>) -> BTreeMap<K, Bytes> {
         let mut sizes: BTreeMap<K, Bytes> = BTreeMap::new();
-        for (volume, size) in self.volumes() {
-            let sum = sizes.entry(key(volume)).or_default();
+        for (key, size) in self.volumes().iter().filter_map(|(volume, size)| Some((key(volume)?, size))) {
+            let sum = sizes.entry(key).or_default();
             *sum = *sum + *size;
         }
         sizes
@@ -79,7 +90,7 @@ impl Topology {
 
 #[cfg(test)]
 mod tests {
-    use crate::program::{Bytes, ClusterConfig, FailureDomain, Model, Outcome, Stamp};
+    use crate::program::{Bytes, ClusterConfig, FailureDomain, Model, Outcome, Stamp, VolumeType};
 
     /// Two nodes of 1 GiB, with two copies, after these lines.
     fn model(failure_domain: FailureDomain, racks: u32, lines: &[&str]) -> Model {
@@ -106,6 +117,28 @@ mod tests {
         );
         let level = model(FailureDomain::Node, 1, &["expand_volume s1 1GiB", "add_storage s3"]).topology;
         assert_eq!((level.room(), level.displaced_share().0), (Bytes::gib(2), 0.0));
+    }
+
+    #[test]
+    fn cold_files_need_their_own_type_of_volume_for_each_copy() {
+        let config = ClusterConfig {
+            storage_nodes: 3,
+            volumes_per_node: 2,
+            volume_types: [VolumeType::Disk, VolumeType::Archive]
+                .repeat(2)
+                .into_iter()
+                .chain([VolumeType::Disk; 2])
+                .collect(),
+            ..model(FailureDomain::Node, 1, &[]).topology.config
+        };
+        let (mut model, op) = (Model::new(&config), |line: &str| line.parse().unwrap());
+        model.apply(&op("mkdir /d"), Stamp(0), &Outcome::Done);
+        assert_eq!((model.check(&op("remove_storage s1")), model.topology.room()), (Ok(()), Bytes::gib(2)));
+        model.apply(&op("set_policy /d cold"), Stamp(0), &Outcome::Done);
+        let refusal = "replica-2 needs 2 storage nodes with a volume of type archive, not 1".to_owned();
+        assert_eq!((model.check(&op("remove_storage s1")), model.topology.room()), (Err(refusal), Bytes::gib(1)));
+        let plain = self::model(FailureDomain::Node, 1, &["mkdir /d"]);
+        assert!(plain.check(&op("set_policy /d cold")).is_err() && plain.check(&op("set_policy /d all_ssd")).is_ok());
     }
 
     #[test]

@@ -41,7 +41,7 @@ impl Expected {
         };
         let either = |path: &FsPath, new: Self| (path.clone(), Self::OneOf(vec![now(path), new]));
         match action {
-            Action::Open => Vec::new(),
+            _ if action.leaves_files_alone() => Vec::new(),
             Action::Fsync if tree.entries().get(path).is_none_or(|entry| *entry == Entry::Dir) => Vec::new(),
             // A failed sync may have dropped any data.
             Action::Fsync => vec![(path.clone(), Self::Anything)],

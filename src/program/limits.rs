@@ -28,6 +28,8 @@ pub const NAMES: usize = 1_000_000;
 /// Under faultfs, each name that a renamed directory takes along has a history of its own.
 pub const CARRIED_NAMES: usize = 1_000_000;
 pub const FILE_SIZE: Bytes = Bytes::gib(64);
+/// What fits in one block of any file system under a volume.
+pub const XATTR_SIZE: Bytes = Bytes::kib(2);
 pub const VOLUME_SIZE: RangeInclusive<Bytes> = Bytes::mib(16)..=Bytes::gib(1 << 20);
 pub const NODES: u32 = 1000;
 pub const VOLUMES_PER_NODE: u32 = 16;

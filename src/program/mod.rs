@@ -1,5 +1,6 @@
 //! Programs: their set-up, their operations in text form, and the model of the cluster that they act on. Pure.
 
+mod admin;
 mod bytes;
 mod content;
 mod detector;
@@ -16,24 +17,29 @@ mod path;
 mod shape;
 mod step;
 mod text;
+mod tiers;
 mod topology;
 mod tree;
+mod versions;
 
+pub use admin::AdminOp;
 pub use bytes::Bytes;
-pub use content::{Content, Edit, Stamp, mix};
+pub use content::{Content, Edit, Stamp, XATTR, Xattr, mix};
 pub use detector::{Consistency, DetectorConfig, Rule};
 pub use expected::{Expected, Retry};
 pub use fault::{FaultOp, Host, Impairment, Scope, Span, Syscall, Timing, Traced, Trap, TrapEffect};
 pub use id::{NodeId, Role, VolumeId, VolumeRef};
 pub use model::Model;
 pub use names::{Entry, InodeId, Names};
-pub use op::{Action, Actor, Batch, FileOp, Op, Outcome, TopologyOp};
+pub use op::{Action, Actor, Batch, DueEntry, FileOp, Op, Outcome, TopologyOp};
 pub use operator::Operator;
 pub use path::FsPath;
 pub use shape::{ClusterConfig, FailureDomain, Redundancy};
 pub use step::{Setup, Step};
+pub use tiers::{StoragePolicy, VolumeType};
 pub use topology::{Change, Topology};
 pub use tree::{DIR_MODE, FILE_MODE, Inode, Mark, Tree};
+pub use versions::{Version, Versions};
 
 /// Gives a type with `Display` and `FromStr` the same text form in JSON and TOML.
 macro_rules! serde_as_text {

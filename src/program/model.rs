@@ -1,6 +1,11 @@
 //! The cluster model: the file tree, the nodes and volumes, and the space that is left.
 
-use super::{Bytes, ClusterConfig, FaultOp, Host, Impairment, Op, Outcome, Stamp, Topology, Tree};
+use std::collections::BTreeSet;
+
+use super::{
+    Action, AdminOp, Bytes, Change, ClusterConfig, FaultOp, FileOp, Host, Impairment, NodeId, Op, Operator, Outcome,
+    Stamp, Topology, Tree,
+};
 
 #[derive(Clone, Debug)]
 pub struct Model {
@@ -8,20 +13,30 @@ pub struct Model {
     pub topology: Topology,
     /// One host at a time.
     pub impaired: Option<(Host, Impairment)>,
+    pub(super) in_maintenance: BTreeSet<NodeId>,
+    /// The topology lacks what is draining. These bring it back if the drain is stopped.
+    pub(super) returns: Vec<Change>,
 }
 
 impl Model {
     pub fn new(config: &ClusterConfig) -> Self {
-        Self { tree: Tree::default(), topology: Topology::new(config), impaired: None }
+        Self::of(Topology::new(config))
+    }
+
+    /// With no file, and nothing under way.
+    pub fn of(topology: Topology) -> Self {
+        let (tree, impaired, in_maintenance, returns) = Default::default();
+        Self { tree, topology, impaired, in_maintenance, returns }
     }
 
     pub fn free_space(&self) -> Bytes {
         self.topology.usable() - self.tree.bytes()
     }
 
-    /// The operation that ends the present fault.
+    /// The operation that ends the present fault or maintenance.
     pub fn restoring_op(&self) -> Option<Op> {
-        self.impaired.map(|(host, how)| Op::Fault(FaultOp::Restore(host, how)))
+        let restore = self.impaired.map(|(host, how)| Op::Fault(FaultOp::Restore(host, how)));
+        restore.or_else(|| self.in_maintenance.first().map(|_| Op::Admin(AdminOp::ExitMaintenance)))
     }
 
     /// Whether `op` is legal now, and if not, why.
@@ -32,22 +47,49 @@ impl Model {
             let restore = Op::Fault(FaultOp::Restore(host, how));
             return if *op == restore { Ok(()) } else { Err(format!("{host} is {how}: `{restore}` must come first")) };
         }
+        if let Some(node) = self.in_maintenance.first().filter(|_| !fits_maintenance(op.operator())) {
+            return Err(format!("{node} is in maintenance: `{}` must come first", Operator::ExitMaintenance));
+        }
         match op {
             Op::Fault(FaultOp::Restore(host, how)) => Err(format!("{host} is not {how}")),
             Op::Fault(op) => self.topology.check_fault(op),
+            Op::File(op @ FileOp { action: Action::SetPolicy { policy }, .. }) => {
+                let mut topology = self.topology.clone();
+                let is_new = topology.needed_types.insert(policy.needs());
+                self.tree.check(op).and_then(|_| if is_new { topology.can_hold(self.tree.bytes()) } else { Ok(()) })
+            }
             Op::File(op) => self.tree.check(op).map(drop),
+            Op::Admin(op) => self.check_admin(op),
             Op::Topology(op) => self.topology.resolve(*op, self.tree.bytes()).map(drop),
             Op::Rebalance | Op::Wait | Op::Sleep(_) => Ok(()),
         }
     }
 
+    /// The same for a cluster whose nodes have all left maintenance.
+    pub fn check_in_service(&self, op: &Op) -> Result<(), String> {
+        if self.in_maintenance.is_empty() {
+            self.check(op)
+        } else {
+            Self { in_maintenance: BTreeSet::new(), ..self.clone() }.check(op)
+        }
+    }
+
     /// Records what came of an operation that [`Self::check`] accepted.
     pub fn apply(&mut self, op: &Op, stamp: Stamp, outcome: &Outcome) {
+        if op.waits_for_migration() {
+            self.end_migration();
+        }
         match op {
-            Op::File(op) => self.tree.apply(op, stamp, outcome),
+            Op::File(op) => {
+                if let Action::SetPolicy { policy } = op.action {
+                    self.topology.needed_types.insert(policy.needs());
+                }
+                self.tree.apply(op, stamp, outcome);
+            }
+            Op::Admin(op) if *outcome == Outcome::Done => self.apply_admin(op),
             Op::Topology(op) if *outcome == Outcome::Done => {
                 if let Ok(change) = self.topology.resolve(*op, self.tree.bytes()) {
-                    self.topology.apply(&change);
+                    self.change(&change);
                 }
             }
             Op::Fault(FaultOp::Impair(host, how)) => self.impaired = Some((*host, *how)),
@@ -55,6 +97,21 @@ impl Model {
             _ => {}
         }
     }
+
+    /// What was draining has left for good.
+    pub fn end_migration(&mut self) {
+        self.returns.clear();
+    }
+
+    pub(super) fn change(&mut self, change: &Change) {
+        self.returns.extend(self.topology.return_after(change));
+        self.topology.apply(change);
+    }
+}
+
+fn fits_maintenance(operator: Operator) -> bool {
+    use Operator::{EnterMaintenance, ExitMaintenance, SetOption, Sleep, Wait};
+    operator.acts_on_files() || matches!(operator, Sleep | Wait | SetOption | EnterMaintenance | ExitMaintenance)
 }
 
 #[cfg(test)]

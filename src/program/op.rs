@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bytes, FaultOp, FsPath, NodeId, Operator, Scope, Trap, VolumeRef};
+use super::{AdminOp, Bytes, FaultOp, FsPath, NodeId, Operator, Scope, StoragePolicy, Trap, VolumeRef};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
     File(FileOp),
     Topology(TopologyOp),
+    Admin(AdminOp),
     /// Starts the system's own balancer, which then runs in the background.
     Rebalance,
     /// Waits until no migration is under way.
@@ -78,6 +79,37 @@ pub enum Action {
     },
     /// Of a file or a directory.
     Fsync,
+    /// Asks where the data and the holes are. What is called a hole must read as zeros.
+    Seek,
+    /// Makes a hole, and keeps the length.
+    Punch {
+        size: Bytes,
+        offset: Bytes,
+    },
+    /// Gives the file's one extended attribute a value of this size.
+    Setxattr {
+        size: Bytes,
+    },
+    Removexattr,
+    /// Lists a directory, with each entry's attributes. [`Tree::complete`](super::Tree::complete) fills in what it must show.
+    List(Vec<DueEntry>),
+    /// Keeps the file open. Until the name is released, renamed or deleted, operations on it use that handle.
+    Hold,
+    Release,
+    /// Of a file, or of a directory and all that is below it.
+    SetPolicy {
+        policy: StoragePolicy,
+    },
+}
+
+/// A name in a listing.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DueEntry {
+    pub name: String,
+    /// Of a regular file, if it is known.
+    pub length: Option<Bytes>,
+    /// It may be absent.
+    pub is_doubtful: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -123,7 +155,7 @@ impl Op {
     pub fn actor(&self) -> Actor {
         match self {
             Self::File(_) | Self::Sleep(_) => Actor::Client,
-            Self::Topology(_) | Self::Rebalance | Self::Wait => Actor::Admin,
+            Self::Topology(_) | Self::Admin(_) | Self::Rebalance | Self::Wait => Actor::Admin,
             Self::Fault(_) => Actor::Nemesis,
         }
     }
@@ -139,10 +171,21 @@ impl Op {
             Self::Topology(TopologyOp::RemoveVolume(_)) => Operator::RemoveVolume,
             Self::Topology(TopologyOp::ExpandVolume(..)) => Operator::ExpandVolume,
             Self::Topology(TopologyOp::ReduceVolume(..)) => Operator::ReduceVolume,
+            Self::Admin(op) => op.operator(),
             Self::Rebalance => Operator::Rebalance,
             Self::Wait => Operator::Wait,
             Self::Sleep(_) => Operator::Sleep,
             Self::Fault(op) => op.operator(),
+        }
+    }
+
+    /// Whether it begins only once a running migration has ended. A disk can be resized at any time.
+    pub fn waits_for_migration(&self) -> bool {
+        match self {
+            Self::Topology(op) => !matches!(op, TopologyOp::ExpandVolume(..) | TopologyOp::ReduceVolume(..)),
+            Self::Admin(op) => op.waits_for_migration(),
+            Self::Rebalance | Self::Wait => true,
+            Self::File(_) | Self::Sleep(_) | Self::Fault(_) => false,
         }
     }
 
@@ -230,7 +273,20 @@ impl Action {
             Self::Symlink { .. } => Operator::Symlink,
             Self::Setattr { .. } => Operator::Setattr,
             Self::Fsync => Operator::Fsync,
+            Self::Seek => Operator::Seek,
+            Self::Punch { .. } => Operator::Punch,
+            Self::Setxattr { .. } => Operator::Setxattr,
+            Self::Removexattr => Operator::Removexattr,
+            Self::List(_) => Operator::List,
+            Self::Hold => Operator::Hold,
+            Self::Release => Operator::Release,
+            Self::SetPolicy { .. } => Operator::SetPolicy,
         }
+    }
+
+    /// Whether all that is read back stays as it was, even if it fails.
+    pub fn leaves_files_alone(&self) -> bool {
+        matches!(self, Self::Open | Self::Seek | Self::List(_) | Self::Hold | Self::Release | Self::SetPolicy { .. })
     }
 
     /// The new name that the action makes, besides its path.
@@ -256,7 +312,9 @@ impl Action {
             | Self::TruncateOverwrite { size }
             | Self::Write { size, .. }
             | Self::Truncate { size }
-            | Self::Fallocate { size, .. } => Some(size),
+            | Self::Fallocate { size, .. }
+            | Self::Punch { size, .. }
+            | Self::Setxattr { size } => Some(size),
             _ => None,
         }
     }

@@ -37,6 +37,28 @@ pub enum Operator {
     Wait,
     Sleep,
     Fsync,
+    Seek,
+    Punch,
+    Setxattr,
+    Removexattr,
+    List,
+    Hold,
+    Release,
+    SetPolicy,
+    SetOption,
+    Decommission,
+    StopMigration,
+    FixLayout,
+    SoftRebalance,
+    Mover,
+    EnterMaintenance,
+    ExitMaintenance,
+    ReplaceVolume,
+    ReattachVolume,
+    Failover,
+    #[strum(serialize = "restart_MN")]
+    RestartManagement,
+    RestartService,
     Kill,
     Restart,
     Pause,
@@ -54,11 +76,29 @@ impl Operator {
     pub const ALL: &[Self] = Self::VARIANTS;
     /// What a search is made of. Faults, and the syncs that only they give a meaning, are added on request.
     pub const USUAL: &[Self] = Self::VARIANTS.split_at(Self::Fsync as usize).0;
+    pub const OPTIONAL: &[Self] = Self::VARIANTS.split_at(Self::Kill as usize).0.split_at(Self::Seek as usize).1;
     /// Each fault, and what ends it.
     pub const FAULTS: &[Self] = Self::VARIANTS.split_at(Self::Kill as usize).1;
 
     pub fn is_fault(self) -> bool {
         self >= Self::Kill
+    }
+
+    /// An adapter has it only if it says so, and a search uses it only if its operators vary.
+    pub fn is_optional(self) -> bool {
+        (Self::Seek..=Self::RestartService).contains(&self)
+    }
+
+    /// That of an [`AdminOp`](super::AdminOp).
+    pub fn administers(self) -> bool {
+        (Self::SetOption..=Self::RestartService).contains(&self)
+    }
+
+    /// Data may move while later operations run.
+    pub fn begins_migration(self) -> bool {
+        use Operator::*;
+        matches!(self, Rebalance | RemoveStorage | RemoveVolume | Decommission | FixLayout | SoftRebalance | Mover)
+            || matches!(self, EnterMaintenance | ReplaceVolume | ReattachVolume)
     }
 
     pub fn needs_faultfs(self) -> bool {
@@ -72,16 +112,17 @@ impl Operator {
 
     /// Adds, removes or resizes a node or a volume.
     pub fn changes_topology(self) -> bool {
-        (Self::AddManagement..=Self::ReduceVolume).contains(&self)
+        (Self::AddManagement..=Self::ReduceVolume).contains(&self) || self == Self::Decommission
     }
 
     /// Adds, removes or resizes a volume, with its node or alone.
     pub fn changes_storage(self) -> bool {
-        (Self::AddStorage..=Self::ReduceVolume).contains(&self)
+        (Self::AddStorage..=Self::ReduceVolume).contains(&self) || self == Self::Decommission
     }
 
     pub fn acts_on_files(self) -> bool {
-        !self.changes_topology() && !self.is_fault() && !matches!(self, Self::Rebalance | Self::Wait | Self::Sleep)
+        let is_other = self.changes_topology() || self.administers() || self.is_fault();
+        !is_other && !matches!(self, Self::Rebalance | Self::Wait | Self::Sleep)
     }
 
     /// What follows the operator's name in a log.
@@ -89,13 +130,21 @@ impl Operator {
         match self {
             Self::Create | Self::Append | Self::Overwrite | Self::TruncateOverwrite | Self::Truncate => "PATH SIZE",
             Self::Delete | Self::Open | Self::Mkdir | Self::Rmdir | Self::Fsync => "PATH",
+            Self::Seek | Self::Removexattr | Self::List | Self::Hold | Self::Release => "PATH",
+            Self::Setxattr => "PATH SIZE",
+            Self::SetPolicy => "PATH POLICY",
             Self::Rename | Self::Link | Self::Symlink => "PATH NEW_PATH",
-            Self::Write | Self::Fallocate => "PATH SIZE [offset=SIZE]",
+            Self::Write | Self::Fallocate | Self::Punch => "PATH SIZE [offset=SIZE]",
             Self::Setattr => "PATH mode=OCTAL",
-            Self::AddManagement | Self::RemoveManagement | Self::RemoveStorage => "NODE",
+            Self::AddManagement | Self::RemoveManagement | Self::RemoveStorage | Self::RestartManagement => "NODE",
             Self::AddStorage => "NODE [SIZE]",
             Self::AddVolume => "VOLUME [SIZE]",
-            Self::RemoveVolume => "VOLUME",
+            Self::RemoveVolume | Self::ReplaceVolume | Self::ReattachVolume => "VOLUME",
+            Self::SetOption => "KEY VALUE",
+            Self::Decommission => "NODE...",
+            Self::EnterMaintenance => "NODE... [for=DURATION]",
+            Self::StopMigration | Self::FixLayout | Self::SoftRebalance | Self::Mover => "",
+            Self::ExitMaintenance | Self::Failover | Self::RestartService => "",
             Self::ExpandVolume | Self::ReduceVolume => "VOLUME SIZE",
             Self::Rebalance | Self::Wait => "",
             Self::Sleep => "DURATION",

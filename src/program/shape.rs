@@ -7,7 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::limits::{self, within};
-use super::{Bytes, NodeId};
+use super::{Bytes, NodeId, VolumeId, VolumeType};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,10 +17,19 @@ pub struct ClusterConfig {
     pub volumes_per_node: u32,
     #[serde(serialize_with = "Bytes::as_text")]
     pub volume_size: Bytes,
+    /// For the first volumes, in place of that. It and the next are dealt to the volumes in turn, node by node.
+    #[serde(default, serialize_with = "as_texts")]
+    pub volume_sizes: Vec<Bytes>,
+    /// With none, all are disks.
+    #[serde(default)]
+    pub volume_types: Vec<VolumeType>,
     pub redundancy: Redundancy,
     pub failure_domain: FailureDomain,
     /// Storage nodes are dealt to the racks in turn.
     pub racks: u32,
+    /// Or else to these, in which a rack may stand several times.
+    #[serde(default)]
+    pub rack_order: Vec<u32>,
     /// Volumes lie under it.
     pub faultfs: bool,
     /// The system's fixed waits are cut short. A search has that by default, and a log only if it says so.
@@ -37,9 +46,12 @@ impl Default for ClusterConfig {
             management_nodes: 1,
             volumes_per_node: 1,
             volume_size: Bytes::gib(1),
+            volume_sizes: Vec::new(),
+            volume_types: Vec::new(),
             redundancy: Redundancy::None,
             failure_domain: FailureDomain::Group,
             racks: 1,
+            rack_order: Vec::new(),
             faultfs: false,
             quickened: false,
             options: BTreeMap::new(),
@@ -53,13 +65,44 @@ impl ClusterConfig {
         within("cluster.management_nodes", self.management_nodes, 1..=limits::NODES)?;
         within("cluster.volumes_per_node", self.volumes_per_node, 1..=limits::VOLUMES_PER_NODE)?;
         within("cluster.racks", self.racks, 1..=limits::NODES)?;
+        for rack in &self.rack_order {
+            within("each rack of cluster.rack_order", *rack, 1..=self.racks)?;
+        }
+        for size in &self.volume_sizes {
+            within("each of cluster.volume_sizes", *size, limits::VOLUME_SIZE)?;
+        }
         within("cluster.volume_size", self.volume_size, limits::VOLUME_SIZE)
     }
 
     /// From 1.
     pub fn rack_of(&self, node: NodeId) -> u32 {
-        (node.number - 1) % self.racks + 1
+        in_turn(&self.rack_order, node.number as usize - 1).unwrap_or((node.number - 1) % self.racks + 1)
     }
+
+    pub fn type_of(&self, volume: VolumeId) -> VolumeType {
+        in_turn(&self.volume_types, self.place_of(volume)).unwrap_or(VolumeType::Disk)
+    }
+
+    pub fn has_mixed_types(&self) -> bool {
+        self.volume_types.iter().any(|kind| *kind != VolumeType::Disk)
+    }
+
+    pub(super) fn first_size_of(&self, volume: VolumeId) -> Bytes {
+        in_turn(&self.volume_sizes, self.place_of(volume)).unwrap_or(self.volume_size)
+    }
+
+    /// From 0. A volume that is added to a node goes through that node's places again.
+    fn place_of(&self, VolumeId { node, number }: VolumeId) -> usize {
+        (node.number as usize - 1) * self.volumes_per_node as usize + ((number - 1) % self.volumes_per_node) as usize
+    }
+}
+
+fn in_turn<T: Copy>(items: &[T], nth: usize) -> Option<T> {
+    items.get(nth.checked_rem(items.len())?).copied()
+}
+
+fn as_texts<S: serde::Serializer>(sizes: &[Bytes], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_seq(sizes.iter().map(Bytes::to_string))
 }
 
 /// What the copies or fragments of one unit are spread over.
@@ -137,3 +180,29 @@ impl fmt::Display for Redundancy {
 }
 
 super::serde_as_text!(Redundancy);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::program::Topology;
+
+    #[test]
+    fn sizes_types_and_racks_are_dealt_in_turn() {
+        let config = ClusterConfig {
+            volumes_per_node: 2,
+            volume_sizes: [1, 2, 3, 4].map(Bytes::gib).into(),
+            volume_types: vec![VolumeType::Disk, VolumeType::Ssd, VolumeType::Disk],
+            racks: 2,
+            rack_order: vec![1, 1, 2],
+            ..ClusterConfig::default()
+        };
+        assert_eq!(
+            Vec::from_iter(Topology::new(&config).volumes().values().map(|size| size.0 >> 30)),
+            [1, 2, 3, 4, 1, 2]
+        );
+        let types = ["s1:v2", "s1:v4", "s2:v1", "s3:v1"].map(|id| config.type_of(id.parse().unwrap()).to_string());
+        assert_eq!(types, ["ssd", "ssd", "disk", "ssd"]);
+        assert_eq!([1, 2, 3, 4].map(|number| config.rack_of(NodeId::storage(number))), [1, 1, 2, 1]);
+        assert!(ClusterConfig { racks: 1, ..config }.check().unwrap_err().contains("cluster.rack_order"));
+    }
+}

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::{
-    Action, Batch, Bytes, FaultOp, FileOp, FsPath, Impairment, NodeId, Op, Operator, Role, Scope, Syscall, Timing,
-    TopologyOp, Trap, TrapEffect, limits,
+    Action, AdminOp, Batch, Bytes, FaultOp, FileOp, FsPath, Impairment, NodeId, Op, Operator, Role, Scope, Syscall,
+    Timing, TopologyOp, Trap, TrapEffect, limits,
 };
 
 /// The operands of a line that have not been read yet.
@@ -35,7 +35,8 @@ impl Operands {
     }
 
     fn usage(&self, problem: &str) -> String {
-        let batch = if self.operator.acts_on_files() { " [count=N] [from=N]" } else { "" };
+        let batch =
+            if self.operator.acts_on_files() && self.operator != Operator::List { " [count=N] [from=N]" } else { "" };
         let form = format!("{} {}{batch}", self.operator, self.operator.operands());
         format!("{problem}; the form is `{}`", form.trim_end())
     }
@@ -55,6 +56,18 @@ impl Operands {
             return Err(format!("{} takes a {role} node, such as {example}, not {node}", self.operator));
         }
         Ok(node)
+    }
+
+    /// At least one, and each once.
+    fn storage_nodes(&mut self) -> Result<Vec<NodeId>, String> {
+        let mut nodes = vec![self.node(Role::Storage)?];
+        while !self.positional.is_empty() {
+            match self.node(Role::Storage)? {
+                node if nodes.contains(&node) => return Err(format!("{node} is named twice")),
+                node => nodes.push(node),
+            }
+        }
+        Ok(nodes)
     }
 
     fn offset(&mut self) -> Result<Bytes, String> {
@@ -89,17 +102,8 @@ impl Operands {
         }
     }
 
-    /// A bare number means seconds, as it does to `sleep`.
     fn duration(&mut self) -> Result<Duration, String> {
-        let text = self.positional.pop_front().ok_or_else(|| self.usage("an operand is missing"))?;
-        let duration = match text.parse::<f64>() {
-            Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-            Err(_) => humantime::parse_duration(&text).ok(),
-        };
-        duration
-            .filter(|duration| *duration <= limits::WAIT)
-            .map(|duration| Duration::from_millis(duration.as_millis() as u64))
-            .ok_or_else(|| format!("`{text}` is not a duration of up to 7 days, such as 500ms or 2s"))
+        duration(&self.positional.pop_front().ok_or_else(|| self.usage("an operand is missing"))?)
     }
 
     fn file(&mut self, action: impl FnOnce(&mut Self) -> Result<Action, String>) -> Result<Op, String> {
@@ -107,14 +111,14 @@ impl Operands {
         Ok(Op::File(FileOp { action: action(self)?, path, batch: self.batch()? }))
     }
 
-    /// The only operator that takes the top of the mount, whose names nothing else would sync.
-    fn fsync(&mut self) -> Result<Op, String> {
+    /// For the operators that take the top of the mount too.
+    fn file_or_top(&mut self, action: impl FnOnce(&mut Self) -> Result<Action, String>) -> Result<Op, String> {
         if self.positional.pop_front_if(|word| word == "/").is_none() {
-            return self.file(|_| Ok(Action::Fsync));
+            return self.file(action);
         }
         match self.batch()? {
-            Some(_) => Err("`fsync /` takes no `count=`".to_owned()),
-            None => Ok(Op::File(FileOp { action: Action::Fsync, path: FsPath::root(), batch: None })),
+            Some(_) => Err(format!("`{} /` takes no `count=`", self.operator)),
+            None => Ok(Op::File(FileOp { action: action(self)?, path: FsPath::root(), batch: None })),
         }
     }
 
@@ -148,6 +152,18 @@ impl Operands {
         let extra = self.positional.front().cloned().or_else(|| self.named.keys().next().map(|key| format!("{key}=")));
         extra.map_or(Ok(()), |word| Err(self.usage(&format!("unexpected `{}`", word.escape_debug()))))
     }
+}
+
+/// A bare number means seconds, as it does to `sleep`.
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    duration
+        .filter(|duration| *duration <= limits::WAIT)
+        .map(|duration| Duration::from_millis(duration.as_millis() as u64))
+        .ok_or_else(|| format!("`{text}` is not a duration of up to 7 days, such as 500ms or 2s"))
 }
 
 /// Joins what spaces have parted, so that `10 MB` reads as `10MB`, and `count = 3` as `count=3`.
@@ -184,7 +200,8 @@ impl Op {
     pub fn from_words(words: &[String]) -> Result<Self, String> {
         let (name, rest) = words.split_first().ok_or("an operation is missing")?;
         let operator = name.parse()?;
-        let mut o = Operands::new(operator, rest)?;
+        // An option is in the system's own words, which are not taken apart.
+        let mut o = Operands::new(operator, if operator == Operator::SetOption { &[] } else { rest })?;
         let op = match operator {
             Operator::Create => o.file(|o| Ok(Action::Create { size: o.next()? }))?,
             Operator::Delete => o.file(|_| Ok(Action::Delete))?,
@@ -212,7 +229,35 @@ impl Op {
             Operator::Rebalance => Self::Rebalance,
             Operator::Wait => Self::Wait,
             Operator::Sleep => Self::Sleep(o.duration()?),
-            Operator::Fsync => o.fsync()?,
+            Operator::Fsync => o.file_or_top(|_| Ok(Action::Fsync))?,
+            Operator::Seek => o.file(|_| Ok(Action::Seek))?,
+            Operator::Punch => o.file(|o| Ok(Action::Punch { size: o.next()?, offset: o.offset()? }))?,
+            Operator::Setxattr => o.file(|o| Ok(Action::Setxattr { size: o.next()? }))?,
+            Operator::Removexattr => o.file(|_| Ok(Action::Removexattr))?,
+            Operator::List if o.named.contains_key("count") => return Err(o.usage("unexpected `count=`")),
+            Operator::List => o.file_or_top(|_| Ok(Action::List(Vec::new())))?,
+            Operator::Hold => o.file(|_| Ok(Action::Hold))?,
+            Operator::Release => o.file(|_| Ok(Action::Release))?,
+            Operator::SetPolicy => o.file_or_top(|o| Ok(Action::SetPolicy { policy: o.next()? }))?,
+            Operator::SetOption => match rest {
+                [key, value] => Self::Admin(AdminOp::SetOption { key: key.clone(), value: value.clone() }),
+                _ => return Err(o.usage("it takes two words")),
+            },
+            Operator::Decommission => Self::Admin(AdminOp::Decommission(o.storage_nodes()?)),
+            Operator::StopMigration => Self::Admin(AdminOp::StopMigration),
+            Operator::FixLayout => Self::Admin(AdminOp::FixLayout),
+            Operator::SoftRebalance => Self::Admin(AdminOp::SoftRebalance),
+            Operator::Mover => Self::Admin(AdminOp::Mover),
+            Operator::EnterMaintenance => Self::Admin(AdminOp::EnterMaintenance {
+                nodes: o.storage_nodes()?,
+                lasts: o.named.remove("for").map(|text| duration(&text)).transpose()?,
+            }),
+            Operator::ExitMaintenance => Self::Admin(AdminOp::ExitMaintenance),
+            Operator::ReplaceVolume => Self::Admin(AdminOp::ReplaceVolume(o.next()?)),
+            Operator::ReattachVolume => Self::Admin(AdminOp::ReattachVolume(o.next()?)),
+            Operator::Failover => Self::Admin(AdminOp::Failover),
+            Operator::RestartManagement => Self::Admin(AdminOp::RestartManagement(o.node(Role::Management)?)),
+            Operator::RestartService => Self::Admin(AdminOp::RestartService),
             Operator::Kill => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Killed)),
             Operator::Restart => Self::Fault(FaultOp::Restore(o.next()?, Impairment::Killed)),
             Operator::Pause => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Paused)),
@@ -249,11 +294,33 @@ impl fmt::Display for Op {
         match self {
             Self::File(op) => write_file_operands(op, f),
             Self::Topology(op) => write_topology_operands(*op, f),
+            Self::Admin(op) => write_admin_operands(op, f),
             Self::Fault(op) => write_fault_operands(op, f),
             Self::Rebalance | Self::Wait => Ok(()),
-            Self::Sleep(duration) if duration.subsec_millis() == 0 => write!(f, " {}s", duration.as_secs()),
-            Self::Sleep(duration) => write!(f, " {}ms", duration.as_millis()),
+            Self::Sleep(duration) => write!(f, " {}", duration_text(*duration)),
         }
+    }
+}
+
+fn duration_text(duration: Duration) -> String {
+    if duration.subsec_millis() == 0 {
+        format!("{}s", duration.as_secs())
+    } else {
+        format!("{}ms", duration.as_millis())
+    }
+}
+
+fn write_admin_operands(op: &AdminOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    match op {
+        AdminOp::SetOption { key, value } => write!(f, " {} {}", Op::quote(key), Op::quote(value)),
+        AdminOp::Decommission(nodes) => nodes.iter().try_for_each(|node| write!(f, " {node}")),
+        AdminOp::EnterMaintenance { nodes, lasts } => {
+            nodes.iter().try_for_each(|node| write!(f, " {node}"))?;
+            lasts.map_or(Ok(()), |lasts| write!(f, " for={}", duration_text(lasts)))
+        }
+        AdminOp::ReplaceVolume(volume) | AdminOp::ReattachVolume(volume) => write!(f, " {volume}"),
+        AdminOp::RestartManagement(node) => write!(f, " {node}"),
+        _ => Ok(()),
     }
 }
 
@@ -262,12 +329,17 @@ fn write_file_operands(op: &FileOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
     write!(f, " {}", quoted(&op.path))?;
     match &op.action {
         Action::Delete | Action::Open | Action::Mkdir | Action::Rmdir | Action::Fsync => {}
+        Action::Seek | Action::Removexattr | Action::List(_) | Action::Hold | Action::Release => {}
+        Action::SetPolicy { policy } => write!(f, " {policy}")?,
         Action::Create { size }
         | Action::Append { size }
         | Action::Overwrite { size }
         | Action::TruncateOverwrite { size }
+        | Action::Setxattr { size }
         | Action::Truncate { size } => write!(f, " {size}")?,
-        Action::Write { size, offset } | Action::Fallocate { size, offset } => write!(f, " {size} offset={offset}")?,
+        Action::Write { size, offset } | Action::Fallocate { size, offset } | Action::Punch { size, offset } => {
+            write!(f, " {size} offset={offset}")?
+        }
         Action::Rename { to } | Action::Link { to } | Action::Symlink { to } => write!(f, " {}", quoted(to))?,
         Action::Setattr { mode } => write!(f, " mode={mode:04o}")?,
     }
@@ -325,6 +397,9 @@ mod tests {
             ("rename \"/a b\" /x=1 from=2 count=1", "rename '/a b' '/x=1' count=1 from=2"),
             ("sleep 1.5", "sleep 1500ms"),
             ("add_storage s3 1 GiB", "add_storage s3 1GiB"),
+            ("set-option cluster.min-free-disk 5%", "set_option cluster.min-free-disk '5%'"),
+            ("enter_maintenance S2 s1 for = 1.5", "enter_maintenance s2 s1 for=1500ms"),
+            ("set_policy / ALL-SSD", "set_policy / all_ssd"),
         ] {
             assert_eq!(loose.parse::<Op>().unwrap().to_string(), canonical);
         }
@@ -344,6 +419,10 @@ mod tests {
             ("rebalance now", "unexpected `now`"),
             ("sleep -1", "not a duration"),
             ("mkdir '/a", "quote is not closed"),
+            ("decommission s1 s2 s1", "s1 is named twice"),
+            ("list /d count=2", "the form is `list PATH`"),
+            ("set_option a", "the form is `set_option KEY VALUE`"),
+            ("set_policy /d frozen", "choose one of hot, warm, cold, one_ssd, all_ssd"),
         ] {
             let error = line.parse::<Op>().unwrap_err();
             assert!(error.contains(cause), "{line}: {error}");

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::limits::{self, within};
-use super::{Bytes, ClusterConfig, NodeId, Role, TopologyOp, VolumeId, VolumeRef};
+use super::{Bytes, ClusterConfig, NodeId, Role, TopologyOp, VolumeId, VolumeRef, VolumeType};
 
 /// A [`TopologyOp`] with every default filled in: what an adapter carries out.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,14 +19,17 @@ pub enum Change {
 }
 
 impl Change {
-    /// A disk can be resized at any time. Every other change waits for a running migration to end.
-    pub fn waits_for_migration(&self) -> bool {
-        !matches!(self, Self::Resize(..))
-    }
-
     /// Whether data starts to move because of it.
     pub fn drains(&self) -> bool {
-        matches!(self, Self::RemoveVolume(_)) || matches!(self, Self::Leave(_, volumes) if !volumes.is_empty())
+        !self.drained().is_empty()
+    }
+
+    pub fn drained(&self) -> &[VolumeId] {
+        match self {
+            Self::Leave(_, volumes) => volumes,
+            Self::RemoveVolume(volume) => std::slice::from_ref(volume),
+            _ => &[],
+        }
     }
 }
 
@@ -35,6 +38,8 @@ pub struct Topology {
     nodes: BTreeSet<NodeId>,
     volumes: BTreeMap<VolumeId, Bytes>,
     pub(super) config: ClusterConfig,
+    /// Each of these must be able to hold all copies of all files.
+    pub(super) needed_types: BTreeSet<VolumeType>,
     /// The highest number in use so far, so that fresh names are never those of a removed node.
     last_node: BTreeMap<Role, u32>,
     last_volume: BTreeMap<NodeId, u32>,
@@ -46,6 +51,7 @@ impl Topology {
             nodes: BTreeSet::new(),
             volumes: BTreeMap::new(),
             config: config.clone(),
+            needed_types: [VolumeType::Disk].into(),
             last_node: BTreeMap::new(),
             last_volume: BTreeMap::new(),
         };
@@ -53,7 +59,8 @@ impl Topology {
             topology.apply(&Change::Join(node, Vec::new()));
         }
         for node in (1..=config.storage_nodes).map(NodeId::storage) {
-            topology.apply(&Change::Join(node, topology.first_volumes(node, config.volume_size)));
+            let volumes = topology.first_volumes(node, |volume| config.first_size_of(volume));
+            topology.apply(&Change::Join(node, volumes));
         }
         topology
     }
@@ -88,7 +95,8 @@ impl Topology {
         match op {
             TopologyOp::AddManagement(node) => Ok(Change::Join(self.absent(node)?, Vec::new())),
             TopologyOp::AddStorage(node, size) => {
-                Ok(Change::Join(self.absent(node)?, self.first_volumes(node, size_or_default(size)?)))
+                let (node, size) = (self.absent(node)?, size_or_default(size)?);
+                Ok(Change::Join(node, self.first_volumes(node, |_| size)))
             }
             TopologyOp::RemoveManagement(node) | TopologyOp::RemoveStorage(node) => {
                 self.present(node)?;
@@ -155,11 +163,23 @@ impl Topology {
         }
     }
 
-    fn first_volumes(&self, node: NodeId, size: Bytes) -> Vec<(VolumeId, Bytes)> {
-        (1..=self.config.volumes_per_node).map(|number| (VolumeId { node, number }, size)).collect()
+    /// For a removal that has not been applied: what would bring its volumes back.
+    pub fn return_after(&self, change: &Change) -> Option<Change> {
+        match change {
+            Change::Leave(node, volumes) if change.drains() => {
+                Some(Change::Join(*node, volumes.iter().map(|id| (*id, self.volumes[id])).collect()))
+            }
+            Change::RemoveVolume(id) => Some(Change::AddVolume(*id, self.volumes[id])),
+            _ => None,
+        }
     }
 
-    fn present(&self, node: NodeId) -> Result<(), String> {
+    fn first_volumes(&self, node: NodeId, size: impl Fn(VolumeId) -> Bytes) -> Vec<(VolumeId, Bytes)> {
+        let volumes = (1..=self.config.volumes_per_node).map(|number| VolumeId { node, number });
+        volumes.map(|volume| (volume, size(volume))).collect()
+    }
+
+    pub(super) fn present(&self, node: NodeId) -> Result<(), String> {
         if self.nodes.contains(&node) { Ok(()) } else { Err(format!("there is no node {node}")) }
     }
 
@@ -173,7 +193,7 @@ impl Topology {
         Ok(node)
     }
 
-    fn find(&self, volume: VolumeRef) -> Result<(VolumeId, Bytes), String> {
+    pub fn find(&self, volume: VolumeRef) -> Result<(VolumeId, Bytes), String> {
         self.present(volume.node)?;
         self.volumes_of(volume.node)
             .filter(|id| volume.number.is_none_or(|number| number == id.number))
@@ -186,15 +206,19 @@ impl Topology {
     fn can_spare(&self, change: Change, stored: Bytes) -> Result<Change, String> {
         let mut after = self.clone();
         after.apply(&change);
-        after.check_domains()?;
-        if stored > after.usable() {
+        after.can_hold(stored).map(|()| change)
+    }
+
+    pub(super) fn can_hold(&self, stored: Bytes) -> Result<(), String> {
+        self.check_domains()?;
+        if stored > self.usable() {
             return Err(format!(
                 "{} of files would fill more than 80% of the {} that is left",
                 stored.rounded(),
-                after.room().rounded()
+                self.room().rounded()
             ));
         }
-        Ok(change)
+        Ok(())
     }
 }
 

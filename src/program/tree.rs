@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Action, Bytes, Content, Edit, Entry, Expected, FileOp, FsPath, InodeId, Names, Operator, Outcome, Stamp, limits,
+    Action, Bytes, Content, DueEntry, Edit, Entry, Expected, FileOp, FsPath, InodeId, Names, Operator, Outcome, Stamp,
+    Xattr, limits,
 };
 
 pub const FILE_MODE: u32 = 0o644;
@@ -28,7 +29,7 @@ impl Mark {
     pub fn makers(self) -> &'static [Operator] {
         match self {
             Self::HardLinked => &[Operator::Link],
-            Self::Sparse => &[Operator::Write, Operator::Truncate, Operator::Fallocate],
+            Self::Sparse => &[Operator::Write, Operator::Truncate, Operator::Fallocate, Operator::Punch],
             Self::Preallocated => &[Operator::Fallocate],
             Self::Renamed => &[Operator::Rename],
             Self::Rewritten => &[Operator::Append, Operator::Overwrite, Operator::TruncateOverwrite, Operator::Write],
@@ -130,6 +131,18 @@ impl Tree {
         }
     }
 
+    /// The operation as a client gets it: a listing with the names that it must show.
+    pub fn complete(&self, op: &FileOp) -> FileOp {
+        let Action::List(_) = op.action else { return op.clone() };
+        let due =
+            self.entries.below(&op.path).filter(|(path, _)| path.parent() == op.path).map(|(path, entry)| DueEntry {
+                length: self.file(&path).filter(|file| !file.doubtful).map(|file| file.content.length()),
+                is_doubtful: *entry == Entry::Doubtful,
+                name: path.name().to_owned(),
+            });
+        FileOp { action: Action::List(due.collect()), ..op.clone() }
+    }
+
     /// Whether the name, or a directory above it, is in doubt.
     pub fn is_in_doubt(&self, path: &FsPath) -> bool {
         !path.is_root() && (self.entries.get(path) == Some(&Entry::Doubtful) || self.is_in_doubt(&path.parent()))
@@ -185,14 +198,31 @@ impl Tree {
                 return Err(format!("{path} is a directory: use rmdir"));
             }
             Action::Delete => Bytes::ZERO,
-            Action::Fsync if path.is_root() || *self.existing(path)? == Entry::Dir => Bytes::ZERO,
-            Action::Rmdir if *self.existing(path)? != Entry::Dir => return Err(format!("{path} is not a directory")),
+            Action::Fsync | Action::List(_) | Action::SetPolicy { .. }
+                if path.is_root() || *self.existing(path)? == Entry::Dir =>
+            {
+                Bytes::ZERO
+            }
+            Action::Rmdir | Action::List(_) if *self.existing(path)? != Entry::Dir => {
+                return Err(format!("{path} is not a directory"));
+            }
             Action::Rmdir if self.entries.below(path).next().is_some() => return Err(format!("{path} is not empty")),
             Action::Rmdir => Bytes::ZERO,
             Action::Rename { to } => self.check_rename(path, to).map(|()| Bytes::ZERO)?,
             Action::Symlink { to } => self.existing(path).and(self.vacant(to)).map(|()| Bytes::ZERO)?,
             Action::Link { to } => self.vacant(to).and(self.length_of(path))?,
-            Action::Fallocate { size: Bytes::ZERO, .. } => return Err("fallocate needs a size above 0".to_owned()),
+            Action::Fallocate { size: Bytes::ZERO, .. } | Action::Punch { size: Bytes::ZERO, .. } => {
+                return Err(format!("{} needs a size above 0", action.operator()));
+            }
+            Action::Punch { size, offset } if (*size).max(*offset) > limits::FILE_SIZE => {
+                return Err(format!("a file has at most {}", limits::FILE_SIZE));
+            }
+            Action::Setxattr { size } if *size > limits::XATTR_SIZE => {
+                return Err(format!("an extended attribute has at most {}", limits::XATTR_SIZE));
+            }
+            Action::Removexattr if self.file(path).is_some_and(|file| file.content.xattr.value().is_none()) => {
+                return Err(format!("{path} has no extended attribute"));
+            }
             _ => self.length_of(path)?,
         };
         let after = action.length_after(before);
@@ -275,6 +305,8 @@ impl Tree {
                 self.watched.extend(moved);
             }
             Action::Setattr { mode } => self.edit(id, |inode| inode.mode = mode),
+            Action::Setxattr { size } => self.edit(id, |inode| inode.content.xattr = Xattr::Set(stamp, size)),
+            Action::Removexattr => self.edit(id, |inode| inode.content.xattr = Xattr::Removed),
             _ => {}
         }
         id

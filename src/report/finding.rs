@@ -82,6 +82,8 @@ pub fn facts(caught: &StoredCase, best: &StoredCase) -> Block {
             (cluster.failure_domain != FailureDomain::Group).then(|| cluster.failure_domain.to_string()),
         ),
         ("Racks", (cluster.racks > 1).then(|| cluster.racks.to_string())),
+        ("Racks of the nodes, in turn", listed(&cluster.rack_order)),
+        ("Types of the volumes, in turn", listed(&cluster.volume_types)),
         ("Volumes", cluster.faultfs.then(|| format!("under faultfs{left_out}"))),
         ("Options", (!options.is_empty()).then(|| options.join(", "))),
         ("Topology at the start", Some(topology(&Topology::new(cluster)))),
@@ -115,8 +117,15 @@ fn real_speed(caught: &StoredCase, best: &StoredCase) -> String {
         (Some(Reproduced { n, .. }), Some(first @ Reproduced { k: 1.., .. })) => {
             format!("0 of {n} with this log, and {first} with the one that it was minimised from")
         }
+        (Some(Reproduced { n, .. }), _) if best.verdict.reproduced.is_none_or(|replays| replays.k == 0) => {
+            format!("0 of {n}, and no quickened replay has shown it either")
+        }
         (Some(Reproduced { n, .. }), _) => format!("0 of {n}: it has shown only when quickened"),
     }
+}
+
+fn listed(items: &[impl ToString]) -> Option<String> {
+    (!items.is_empty()).then(|| Vec::from_iter(items.iter().map(ToString::to_string)).join(", "))
 }
 
 fn topology(topology: &Topology) -> String {

@@ -50,7 +50,10 @@ pub fn summary_text(summary: &Summary, resume: Option<&str>) -> String {
         let replays = finding.reproduced.map(|replays| format!(", reproduced {replays}")).unwrap_or_default();
         let real_speed = match finding.real_speed {
             None | Some(Reproduced { n: 0, .. }) => String::new(),
-            Some(Reproduced { k: 0, .. }) => ", only when quickened".to_owned(),
+            // A race may have missed its replays at both speeds.
+            Some(Reproduced { k: 0, .. }) if finding.reproduced.is_some_and(|replays| replays.k > 0) => {
+                ", only when quickened".to_owned()
+            }
             Some(replays) => format!(", at real speed {replays}"),
         };
         lines.push(format!("\nFINDING {}: {} ({}{replays}{real_speed})", finding.id, finding.title, seen(finding)));

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::FaultChoice;
+use super::{Dimension, FaultChoice};
 use crate::adapter::{Demand, Support, Target};
 use crate::history::Weights;
 use crate::program::limits::{self, within};
@@ -62,7 +62,9 @@ pub struct SearchConfig {
     pub extra_storage_nodes: u32,
     pub extra_management_nodes: u32,
     pub extra_volumes_per_node: u32,
-    /// Empty means all that the target supports.
+    /// What may differ from one round to the next.
+    pub vary: Vec<Dimension>,
+    /// Empty means all that the target supports, and the optional ones only if they vary.
     pub operators: Vec<Operator>,
     /// Those that are put between the operations.
     pub faults: Vec<FaultChoice>,
@@ -81,6 +83,7 @@ impl Default for SearchConfig {
             extra_storage_nodes: 3,
             extra_management_nodes: 2,
             extra_volumes_per_node: 1,
+            vary: Vec::new(),
             operators: Vec::new(),
             faults: Vec::new(),
             weights: Weights::default(),
@@ -108,6 +111,19 @@ impl SearchConfig {
             return Err("search.weights cannot all be 0".to_owned());
         }
         Ok(())
+    }
+
+    /// Whether or not the target has them.
+    pub fn wanted_operators(&self) -> Vec<Operator> {
+        match self.operators[..] {
+            [] if Dimension::Operators.is_among(&self.vary) => [Operator::USUAL, Operator::OPTIONAL].concat(),
+            [] => Operator::USUAL.to_vec(),
+            _ => self.operators.clone(),
+        }
+    }
+
+    pub fn varies_shape(&self) -> bool {
+        self.vary.iter().any(|dimension| dimension.is_shape())
     }
 
     /// Fails for a fault that is named and not supported, and if `all` are none.

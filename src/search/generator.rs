@@ -2,12 +2,16 @@
 
 use std::time::Duration;
 
+use strum::VariantArray;
+
+use super::choices::Tunable;
 use super::mutation::Aim;
 use super::names::{self, Selection};
 use super::rng::Rng;
-use super::{SearchConfig, sizes};
+use super::{SearchConfig, admin, sizes};
 use crate::program::{
-    Action, Batch, Bytes, ClusterConfig, Entry, FileOp, FsPath, Model, Op, Operator, Role, TopologyOp, limits,
+    Action, AdminOp, Batch, Bytes, ClusterConfig, Entry, FileOp, FsPath, Model, Op, Operator, Role, StoragePolicy,
+    TopologyOp, limits,
 };
 
 const ATTEMPTS: usize = 4;
@@ -18,6 +22,8 @@ pub struct Generator<'a> {
     pub model: &'a Model,
     pub search: &'a SearchConfig,
     pub cluster: &'a ClusterConfig,
+    /// Those that `set_option` may change.
+    pub tunables: &'a [Tunable],
     /// One file may take all the space that is left. Chance then explains much, so most rounds
     /// keep their files small.
     pub large_files: bool,
@@ -58,10 +64,11 @@ impl Generator<'_> {
             .filter(|op| self.allows(op))
     }
 
-    /// Legal in the model, and inside the search's own limits.
+    /// Legal in the model, if need be once a maintenance has ended, and inside the search's own limits.
     pub fn allows(&self, op: &Op) -> bool {
         let mut after = self.model.topology.clone();
         match op {
+            Op::File(FileOp { action: Action::SetPolicy { .. }, .. }) => self.model.check(op).is_ok(),
             Op::File(op) => {
                 let names = matches!(
                     op.action,
@@ -81,10 +88,24 @@ impl Generator<'_> {
                     && after.nodes(Role::Storage).count() <= demand.storage_nodes as usize
                     && after.nodes(Role::Management).count() <= demand.management_nodes as usize
                     && after.nodes(Role::Storage).all(|node| after.volumes_of(node).count() <= per_node as usize)
-                    && after.volumes().values().all(|volume| (size / 4..=size * 4).contains(&volume.0))
+                    && after.volumes().iter().all(|(id, new)| {
+                        (size / 4..=size * 4).contains(&new.0) || self.model.topology.volumes().get(id) == Some(new)
+                    })
             }
             Op::Rebalance => after.volumes().len() > 1,
             Op::Wait => true,
+            Op::Admin(admin) => {
+                let is_useful = match admin {
+                    AdminOp::SetOption { key, .. } => self.tunables.iter().any(|tunable| tunable.key == *key),
+                    AdminOp::Decommission(nodes) => {
+                        after.volumes().keys().filter(|volume| !nodes.contains(&volume.node)).count() > 1
+                    }
+                    AdminOp::FixLayout | AdminOp::SoftRebalance => after.volumes().len() > 1,
+                    AdminOp::ExitMaintenance => self.model.restoring_op().as_ref() == Some(op),
+                    _ => true,
+                };
+                is_useful && self.model.check(op).or_else(|_| self.model.check_in_service(op)).is_ok()
+            }
             Op::Fault(_) => false,
             Op::Sleep(duration) => *duration <= LONGEST_SLEEP,
         }
@@ -110,6 +131,9 @@ impl Generator<'_> {
             Operator::Rebalance => Some(Op::Rebalance),
             Operator::Wait => Some(Op::Wait),
             Operator::Sleep => Some(Op::Sleep(Duration::from_millis(100 * self.rng.between(1, 20)))),
+            _ if operator.administers() => {
+                admin::draft(self.rng, operator, &self.model.topology, self.tunables).map(Op::Admin)
+            }
             _ if operator.changes_topology() => self.draft_topology(operator).map(Op::Topology),
             _ => self.draft_file(operator).map(Op::File),
         }
@@ -120,7 +144,8 @@ impl Generator<'_> {
         let rng = &mut *self.rng;
         let most = if matches!(operator, Operator::Link | Operator::Symlink) { free } else { u32::MAX };
         if let Some(Aim::Batch(part)) = self.aim
-            && !matches!(operator, Operator::Create | Operator::Mkdir | Operator::Rmdir)
+            && !matches!(operator, Operator::Create | Operator::Mkdir | Operator::Rmdir | Operator::List)
+            && operator != Operator::SetPolicy
             && let Some(bulk) = names::bulk(tree, part, most)
         {
             return Some(bulk);
@@ -133,6 +158,10 @@ impl Generator<'_> {
             }
             Operator::Rmdir => names::existing(rng, tree, u32::MAX, |path, entry| {
                 *entry == Entry::Dir && tree.entries().below(path).next().is_none()
+            }),
+            Operator::List | Operator::SetPolicy => Some((names::directory(rng, tree), None)),
+            Operator::Removexattr => names::existing(rng, tree, u32::MAX, |path, _| {
+                tree.file(path).is_some_and(|file| file.content.xattr.value().is_some())
             }),
             Operator::Rename if rng.percent(20) => names::existing(rng, tree, 1, |_, entry| *entry == Entry::Dir),
             Operator::Delete | Operator::Rename => {
@@ -169,6 +198,14 @@ impl Generator<'_> {
             Operator::Link => Action::Link { to: names::fresh(rng, tree) },
             Operator::Symlink => Action::Symlink { to: names::fresh(rng, tree) },
             Operator::Setattr => Action::Setattr { mode: rng.pick([0, 0o400, 0o600, 0o644, 0o755, 0o777])? },
+            Operator::Seek => Action::Seek,
+            Operator::Punch => Action::Punch { size: sizes::up_to(rng, length), offset: sizes::up_to(rng, length) },
+            Operator::Setxattr => Action::Setxattr { size: sizes::up_to(rng, limits::XATTR_SIZE) },
+            Operator::Removexattr => Action::Removexattr,
+            Operator::List => Action::List(Vec::new()),
+            Operator::Hold => Action::Hold,
+            Operator::Release => Action::Release,
+            Operator::SetPolicy => Action::SetPolicy { policy: *rng.pick(StoragePolicy::VARIANTS)? },
             _ => return None,
         };
         Some(FileOp { action, path, batch })

@@ -15,7 +15,17 @@ pub fn fresh(rng: &mut Rng, tree: &Tree) -> FsPath {
     let dirs =
         tree.entries().iter().filter(|(path, entry)| **entry == Entry::Dir && path.components().count() < MAX_DEPTH);
     let dir = rng.pick(dirs.map(|(path, _)| path).chain([FsPath::root()])).unwrap_or_else(FsPath::root);
-    dir.join(&(0..5).map(|_| char::from(b'a' + rng.below(26) as u8)).collect::<String>())
+    dir.join(&word(rng))
+}
+
+pub fn word(rng: &mut Rng) -> String {
+    (0..5).map(|_| char::from(b'a' + rng.below(26) as u8)).collect()
+}
+
+/// The root is among them.
+pub fn directory(rng: &mut Rng, tree: &Tree) -> FsPath {
+    // By way of a name in it, so that a full directory comes up more often than an empty one.
+    rng.pick(tree.entries().iter()).map_or_else(FsPath::root, |(path, _)| path.parent())
 }
 
 /// Picks one name that `fits`, uniformly, and most of the time takes its numbered neighbours too.

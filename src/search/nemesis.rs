@@ -57,7 +57,7 @@ impl Nemesis {
         let is_due = restore.is_some() == model.impaired.is_some()
             && self.rng.percent(if migrates { IN_MIGRATION } else { ELSEWHERE });
         self.due = self.rng.pick(self.faults.iter().copied().filter(|_| is_due));
-        let whole = Model { impaired: None, tree: Default::default(), topology: model.topology.clone() };
+        let whole = Model::of(model.topology.clone());
         let trap = self.due.take_if(|fault| *fault >= Operator::Crash).and_then(|fault| self.draft(fault, &whole));
         restore.into_iter().chain(trap).collect()
     }

@@ -1,11 +1,12 @@
 //! The search as a campaign sees it: a strategy that chooses operators, and the generator that gives
 //! them operands.
 
-use super::SearchConfig;
+use super::choices::Tunable;
 use super::generator::Generator;
 use super::mutation::{Aim, Gene};
 use super::rng::Rng;
 use super::strategy::{self, Proposer, Style};
+use super::{Dimension, SearchConfig, Variant, directories};
 use crate::program::{ClusterConfig, Model, Op, Operator};
 
 /// A round with few files has this part of `max_files`, or else the least number.
@@ -15,8 +16,12 @@ pub struct Searcher {
     /// With this round's `max_files`.
     config: SearchConfig,
     max_files: u32,
+    /// This round's, without the names that it has on top.
+    most_files: u32,
     cluster: ClusterConfig,
+    /// Those of this round.
     operators: Vec<Operator>,
+    tunables: Vec<Tunable>,
     rng: Rng,
     proposer: Box<dyn Proposer>,
     /// Of this round, with the iterations that it has left.
@@ -40,13 +45,34 @@ impl Searcher {
         Ok(Self {
             proposer,
             max_files: config.max_files,
+            most_files: config.max_files,
             config: config.clone(),
             cluster: cluster.clone(),
             operators,
+            tunables: Vec::new(),
             rng,
             style: Style { iterations: 0, large_files: false, few_files: false },
             variance: 0.0,
         })
+    }
+
+    /// For the rounds from the next one on.
+    pub fn enter(&mut self, Variant { cluster, search, operators, tunables }: Variant) {
+        self.proposer.limit(&operators);
+        (self.cluster, self.config, self.operators, self.tunables) = (cluster, search, operators, tunables);
+    }
+
+    /// In place of the operation that gives an empty cluster its first files. Directories that it adds do not count.
+    pub fn with_directories(&mut self, first: Op) -> Vec<Op> {
+        let may_nest = Dimension::Directories.is_among(&self.config.vary) && self.operators.contains(&Operator::Mkdir);
+        let create = match first {
+            Op::File(create) if may_nest => create,
+            other => return vec![other],
+        };
+        let ops = directories::around(&mut self.rng, create);
+        let made = ops.iter().filter(|op| op.action.operator() == Operator::Mkdir).map(|op| op.count());
+        self.config.max_files += made.sum::<u32>();
+        ops.into_iter().map(Op::File).collect()
     }
 
     /// For a fresh cluster. Returns the operation that gives it its first files.
@@ -54,8 +80,16 @@ impl Searcher {
         let style = self.proposer.begin_round(&mut self.rng);
         self.style = Style { iterations: self.config.round_iterations.unwrap_or(style.iterations), ..style };
         let few = (self.max_files / FEW_FILES.0).max(FEW_FILES.1).min(self.max_files);
-        (self.variance, self.config.max_files) = (0.0, if style.few_files { few } else { self.max_files });
+        self.most_files = if style.few_files { few } else { self.max_files };
+        (self.variance, self.config.max_files) = (0.0, self.most_files);
         self.generator(model).populate()
+    }
+
+    /// The same for a cluster on which a log has run. Its names do not count, and if it has made files they are the first.
+    pub fn begin_round_after_log(&mut self, model: &Model) -> Option<Op> {
+        let first_files = self.begin_round(model).filter(|_| model.tree.files().next().is_none());
+        self.config.max_files += model.tree.entries().count() as u32;
+        first_files
     }
 
     /// Gives a round that is over as many iterations again, if the strategy will and the cluster can grow. Says whether it has.
@@ -67,7 +101,7 @@ impl Searcher {
 
     /// For a round that goes on: an operation that gives it files if it has few, or room if it has little.
     pub fn restock(&mut self, model: &Model) -> Option<Op> {
-        let (files, most) = (model.tree.files().count() as u32, self.config.max_files);
+        let (files, most) = (model.tree.files().count() as u32, self.most_files);
         if files > most / 5 * 3 || model.tree.bytes().0 > self.config.byte_budget.0 / 4 * 3 {
             let delete = Gene::Aimed(Operator::Delete, Aim::Batch(0..50));
             self.operators.contains(&Operator::Delete).then(|| self.express(&delete, model))?
@@ -97,7 +131,7 @@ impl Searcher {
             Gene::Inherited(op) => (self.generator(model).repair(op), op.operator()),
         };
         let enabler = enabler(operator).filter(|enabler| self.operators.contains(enabler));
-        op.or_else(|| self.generator(model).generate(enabler?))
+        op.filter(|_| self.operators.contains(&operator)).or_else(|| self.generator(model).generate(enabler?))
     }
 
     /// Whether `op` is legal now, and inside the search's budgets.
@@ -155,6 +189,7 @@ impl Searcher {
             model,
             search: &self.config,
             cluster: &self.cluster,
+            tunables: &self.tunables,
             large_files: self.style.large_files,
             aim: None,
         }
@@ -165,9 +200,11 @@ impl Searcher {
 fn enabler(operator: Operator) -> Option<Operator> {
     match operator {
         Operator::Rmdir => Some(Operator::Mkdir),
-        Operator::RemoveManagement => Some(Operator::AddManagement),
-        Operator::RemoveStorage => Some(Operator::AddStorage),
-        Operator::RemoveVolume => Some(Operator::AddVolume),
+        Operator::Removexattr => Some(Operator::Setxattr),
+        Operator::ExitMaintenance => Some(Operator::EnterMaintenance),
+        Operator::RemoveManagement | Operator::Failover => Some(Operator::AddManagement),
+        Operator::RemoveStorage | Operator::Decommission => Some(Operator::AddStorage),
+        Operator::RemoveVolume | Operator::ReattachVolume => Some(Operator::AddVolume),
         _ => operator.acts_on_files().then_some(Operator::Create),
     }
 }

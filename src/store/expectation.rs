@@ -4,9 +4,9 @@ use std::fmt;
 
 use strum::VariantArray;
 
-use super::versions::{Version, Versions};
 use crate::check::{Kind, Signature, as_slug};
 use crate::program::suggestion;
+use crate::program::{Version, Versions};
 
 const FORM: &str = "the form is `expect clean` or `expect KIND [CAUSE] [TAG]`, and then `on VERSION...` if need be";
 

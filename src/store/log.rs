@@ -32,7 +32,8 @@ impl Setup {
     /// What no key can be blamed for until all are set. The last one of the cluster then is.
     pub fn check_whole<'a>(&self, settings: impl DoubleEndedIterator<Item = &'a Setting>) -> Result<()> {
         Topology::new(&self.cluster).check_domains().map_err(|cause| {
-            const KEYS: [&str; 4] = ["storage_nodes", "volumes_per_node", "redundancy", "failure_domain"];
+            const KEYS: [&str; 5] =
+                ["storage_nodes", "volumes_per_node", "volume_types", "redundancy", "failure_domain"];
             let last = settings.rev().find(|setting| KEYS.iter().any(|key| setting.key.ends_with(key)));
             last.map_or_else(|| bad_input!("{cause}"), |setting| setting.error(&cause))
         })
@@ -53,6 +54,9 @@ impl Setup {
         }
         if self.cluster.faultfs && !target.takes_faultfs() {
             return Err(format!("the volumes of {} cannot lie under faultfs", target.profile().name));
+        }
+        if self.cluster.has_mixed_types() && !target.has_volume_types() {
+            return Err(format!("{} has one type of volume: leave out cluster.volume_types", target.profile().name));
         }
         self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
     }
@@ -131,8 +135,9 @@ impl fmt::Display for Log {
             writeln!(f, "{RECORDED} {} on {}", env!("CARGO_PKG_VERSION"), one_line(&format!("{version}{image}")))?;
         }
         writeln!(f, "target {}\nseed {}", self.target, self.seed)?;
-        // Defaults too, so that the log means the same if a later release changes them.
-        for (key, value) in setting::flatten(&self.setup).map_err(|_| fmt::Error)? {
+        // Defaults too, so that the log means the same if a later release changes them. A list is empty in every release.
+        let settings = setting::flatten(&self.setup).map_err(|_| fmt::Error)?;
+        for (key, value) in settings.into_iter().filter(|(key, value)| value != "[]" || setting::is_option(key)) {
             writeln!(f, "set {key} {}", Op::quote(&value))?;
         }
         self.known.iter().try_for_each(|pattern| writeln!(f, "known {pattern}"))?;

@@ -11,7 +11,7 @@ use super::setting::Setting;
 use super::{Expectation, Log};
 use crate::adapter::{self, Support, Target};
 use crate::check::Pattern;
-use crate::program::{Action, Entry, FileOp, Model, Op, Operator, Outcome, Setup, Step, limits};
+use crate::program::{Action, AdminOp, Entry, FileOp, Model, Op, Operator, Outcome, Setup, Step, limits};
 use crate::text::{TORN, read_torn_text};
 use crate::{bad_input, paste};
 
@@ -112,10 +112,36 @@ impl LogFile {
         setup.check_whole(self.settings.iter().chain(overrides))?;
         let faults = self.steps.iter().map(|(_, step)| step.op.operator()).filter(|operator| operator.is_fault());
         setup.prepare_for(&faults.collect::<Vec<_>>(), target);
+        self.into_log_on(target, setup)
+    }
+
+    /// Its target and its settings, for a config to go over.
+    pub fn into_settings(self) -> Vec<Setting> {
+        let target =
+            self.target.map(|(line, name)| Setting::from_text("target", &name, format!("{}:{line}", self.name)));
+        target.into_iter().chain(self.settings).collect()
+    }
+
+    /// For the start of a search's rounds, on a cluster that its settings have already gone into.
+    pub fn into_start(self, target: &dyn Target, setup: Setup) -> Result<Log> {
+        if let Some(line) = self.cut_at {
+            return Err(bad_input!("{}:{line}: the log is cut off in the middle of this line", self.name));
+        }
+        if let Some((line, step)) = self.steps.iter().find(|(_, step)| step.op.operator().is_fault()) {
+            let (name, fault) = (&self.name, step.op.operator());
+            return Err(bad_input!(
+                "{name}:{line}: a round cannot start with a fault: take {fault} out, and use --faults"
+            ));
+        }
+        self.into_log_on(target, setup)
+    }
+
+    fn into_log_on(self, target: &dyn Target, setup: Setup) -> Result<Log> {
         let name = target.profile().name;
-        self.into_log(name.to_owned(), setup, |operator, setup| match target.support(operator, &setup.cluster) {
-            Support::Unsupported(why) => Err(format!("{name} does not support {operator}: {why}")),
-            Support::Means(_) => Ok(()),
+        self.into_log(name.to_owned(), setup, |op, setup| match (target.support(op.operator(), &setup.cluster), op) {
+            (Support::Unsupported(why), _) => Err(format!("{name} does not support {}: {why}", op.operator())),
+            (_, Op::Admin(AdminOp::SetOption { key, value })) => target.check_option_change(key, value, &setup.cluster),
+            _ => Ok(()),
         })
     }
 
@@ -136,12 +162,12 @@ impl LogFile {
         self,
         target: String,
         setup: Setup,
-        supported: impl Fn(Operator, &Setup) -> Result<(), String>,
+        supported: impl Fn(&Op, &Setup) -> Result<(), String>,
     ) -> Result<Log> {
         let (mut model, mut carried) = (Model::new(&setup.cluster), 0);
         for (line, step) in &self.steps {
             let operator = step.op.operator();
-            supported(operator, &setup)
+            supported(&step.op, &setup)
                 .and_then(|()| match &step.op {
                     Op::File(op) if self.slashed.contains(line) => check_slash(op, &model),
                     _ => Ok(()),

@@ -17,7 +17,6 @@ pub mod setting;
 mod stream;
 mod summary;
 mod timeline;
-mod versions;
 
 pub use claim::{DEFAULT_PARENT, timed_name};
 pub use corpus::Corpus;
@@ -33,7 +32,6 @@ pub use salvage::{DamageNotes, Salvaged};
 pub use stream::Stream;
 pub use summary::{Counts, Level, Listing, Pace, Progress, Summary, Tally};
 pub use timeline::{TimedOp, TimelineEntry};
-pub use versions::{Version, Versions};
 
 /// The version of the JSON files of a run folder.
 pub const FORMAT: u32 = 1;

@@ -188,7 +188,7 @@ fn child(parent: &str, name: &str) -> String {
     if parent.is_empty() { name.to_owned() } else { format!("{parent}.{name}") }
 }
 
-fn is_option(key: &str) -> bool {
+pub(super) fn is_option(key: &str) -> bool {
     option_name(key).is_some()
 }
 

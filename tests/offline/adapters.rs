@@ -5,9 +5,7 @@ use crate::harness::{Workdir, in_repo};
 /// A copy of the MooseFS adapter in `dfs`, with one text replaced. Returns the line of that.
 fn with_mistake(old: &str, new: &str) -> (Workdir, usize) {
     let workdir = Workdir::new();
-    for name in ["Dockerfile", "defaults.toml", "mfs"] {
-        workdir.write(&format!("dfs/{name}"), std::fs::read(in_repo(&format!("adapters/moosefs/{name}"))).unwrap());
-    }
+    workdir.copy("adapters/moosefs", "dfs");
     let text = std::fs::read_to_string(in_repo("adapters/moosefs/adapter.toml")).unwrap();
     workdir.write("dfs/adapter.toml", text.replacen(old, new, 1));
     (workdir, text[..text.find(old).unwrap()].matches('\n').count() + 1)
@@ -23,14 +21,11 @@ fn a_mistake_is_named_with_its_key_and_line() {
         ("levels_bytes = true", "levels_bytes = 1", "promise.levels_bytes: invalid type"),
         ("node_tolerance = 0.25", "node_tolerance = -1", "promise.node_tolerance: give points"),
         ("CHUNKS_READ_REP_LIMIT", "'A B'", "options.A B: an option becomes a variable"),
-        (
-            r#"start = ["mfs", "master", "{quickened}"]"#,
-            r#"strat = ["mfsmaster"]"#,
-            "roles.management.strat: unknown field",
-        ),
-        (r#"["mfs", "master", "{quickened}"]"#, r#""mfsmaster -f""#, "roles.management.start: a command is a list"),
-        (r#"["mfs", "master", "{quickened}"]"#, "[]", "roles.management.start: it must begin with a program"),
-        (r#"["mfs", "master", "{quickened}"]"#, r#"["mfsmaster" "-f"]"#, "roles.management.start: "),
+        (r#"start = ["mfsmaster", "-f"]"#, r#"strat = ["mfsmaster"]"#, "roles.management.strat: unknown field"),
+        (r#"["mfsmaster", "-f"]"#, r#""mfsmaster -f""#, "roles.management.start: a command is a list"),
+        (r#"["mfsmaster", "-f"]"#, "[]", "roles.management.start: it must begin with a program"),
+        (r#"["mfsmaster", "-f"]"#, r#"["mfsmaster" "-f"]"#, "roles.management.start: "),
+        ("/usr/local/lib/quicken.so", "quicken.so", "quickened.preload: give an absolute path"),
         (r#""{disks}""#, r#""{disk}""#, "roles.storage.setup: this command does not get {disk}"),
         (r#""{disks}""#, r#""{disk_s}""#, "roles.storage.setup: there is no value {disk_s}; did you mean `disks`?"),
         (r#""{disks}""#, r#""-d={disks}""#, "roles.storage.setup: {disks} must be a whole argument"),

@@ -142,6 +142,35 @@ fn minimize_does_not_drift_to_an_easier_failure() {
 }
 
 #[test]
+fn minimize_thins_the_batches_first_except_for_an_imbalance() {
+    let first_cut = |lines: &str| {
+        let ended = Workdir::new().write("a.log", format!("themis-log 1\n{lines}")).run("minimize a.log").exits(1);
+        ended.stderr.lines().find_map(|line| Some(line.split_once("down to ")?.1.to_owned())).unwrap()
+    };
+    let files = "create /f 64KiB count=960\nsetattr /f mode=600 count=960\n";
+    let count =
+        first_cut(&format!("set cluster.options.plant lost-count\n{files}append /f 1 count=960\nadd_storage s4"));
+    assert!(count.contains(" 48 files"), "{count}");
+    let links = first_cut(&format!("set cluster.options.move-linked off\n{files}link /f /l count=960\nadd_storage s4"));
+    assert!(links.contains(" 960 files"), "{links}");
+}
+
+#[test]
+fn a_log_with_too_few_files_to_reproduce_gets_them_back() {
+    // `/e0` moves, and its namesakes in the three replays do not.
+    let log = "themis-log 1\nset cluster.options.plant lost-count\ncreate /e 4KiB count=200\nappend /e 1KiB count=200\n\
+               add_storage s4\n";
+    let workdir = Workdir::new();
+    let ended = workdir.write("a.log", log).run("minimize a.log --out out").exits(1);
+    assert!(
+        ended.stderr.contains("gets its files back") && ended.stdout.contains("reproduced 3 of 3"),
+        "{}",
+        ended.stderr
+    );
+    assert!(workdir.read("out/findings/status-undercount/minimal/repro.log").contains("create /e 4KiB count=40\n"));
+}
+
+#[test]
 fn a_spent_budget_leaves_a_log_that_still_fails() {
     let workdir = Workdir::new();
     let finding = workdir.run(&format!("{STUCK_LINKS} --set minimize.budget=1ns")).finding();

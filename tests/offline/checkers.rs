@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use themis::check::{Conclusion, Rechecked, checkers, recheck};
 use themis::history::{Checkpoint, Crash, Event, Found, Record, Recording, Sample};
-use themis::program::Bytes;
+use themis::program::{Bytes, VolumeType};
 use themis::store::read_history;
 use themis::waivers::Waiver;
 
@@ -284,6 +284,17 @@ fn an_imbalance_is_waived_only_as_far_as_each_reason_goes() {
     };
     assert_waived(with_floor(100), Waiver::NoiseFloor);
     assert_eq!(verdict(&with_floor(4)), ID);
+}
+
+#[test]
+fn an_imbalance_is_waived_only_among_volumes_of_several_types() {
+    let with_types = |types: [VolumeType; 2]| {
+        let mut recording = recorded("gluster-hard-links");
+        recording.head.setup.cluster.volume_types = types.into();
+        recheck(recording)
+    };
+    assert_waived(with_types([VolumeType::Disk, VolumeType::Archive]), Waiver::MixedVolumeTypes);
+    assert_eq!(verdict(&with_types([VolumeType::Disk; 2])), "storage-stranded-hard-linked");
 }
 
 #[test]

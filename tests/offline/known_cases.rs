@@ -2,9 +2,10 @@
 
 use themis::adapter::TARGETS;
 use themis::campaign::KnownConfig;
-use themis::check::{Conclusion, recheck};
+use themis::check::{Conclusion, Rechecked, recheck};
+use themis::history::{Census, Event};
 
-use crate::checkers::recorded;
+use crate::checkers::{edited, recorded};
 use crate::harness::{Workdir, in_repo};
 
 const ERRORS: &str = "fuzz --seed 1 --operations 1500 --plant stale-route --set minimize.enabled=false";
@@ -144,14 +145,37 @@ fn a_test_goes_past_a_failure_of_a_new_kind_on_its_way_to_the_one_that_it_expect
     assert!(test("expect clean").exits(1).stdout.contains("error-transient-create-eio"));
 }
 
+/// Whether the list of its target covers the failure in a recorded history.
+fn is_listed(name: &str) -> bool {
+    let history = recorded(name);
+    is_covered(&history.head.target.clone(), recheck(history))
+}
+
+fn is_covered(target: &str, rechecked: Rechecked) -> bool {
+    let target = TARGETS.iter().find(|listed| listed.profile().name == target).unwrap();
+    let list = KnownConfig::default().load(*target, &|warning| panic!("{warning}")).unwrap();
+    let Conclusion::Fail(failure) = rechecked.review.conclusion else { panic!("it has passed") };
+    list.iter().any(|known| known.covers(&failure.signature))
+}
+
+#[test]
+fn the_list_of_hdfs_hides_a_surplus_copy_only_of_a_file_that_was_truncated_as_it_moved() {
+    assert!(is_listed("hdfs-kept-source") && !is_listed("hdfs-16423"));
+}
+
+#[test]
+fn the_list_of_cephfs_hides_uneven_groups_only_if_they_are_unmovable() {
+    assert!(is_listed("ceph-unmovable") && !is_listed("ceph-weights"));
+    let movable = edited("ceph-unmovable", |event| {
+        if let Event::Census(Census { clue: Some(clue), .. }) = event {
+            clue.case = None;
+        }
+    });
+    assert!(!is_covered("cephfs", movable));
+}
+
 #[test]
 fn the_list_of_glusterfs_hides_neither_2187_nor_2317() {
-    let target = TARGETS.iter().find(|target| target.profile().name == "glusterfs").unwrap();
-    let list = KnownConfig::default().load(*target, &|warning| panic!("{warning}")).unwrap();
-    let is_listed = |name: &str| {
-        let Conclusion::Fail(failure) = recheck(recorded(name)).review.conclusion else { panic!("{name}") };
-        list.iter().any(|known| known.covers(&failure.signature))
-    };
     assert!(!is_listed("gluster-2187") && !is_listed("gluster-2317"));
     assert!(is_listed("gluster-ghost-names") && is_listed("gluster-few-links"));
 }

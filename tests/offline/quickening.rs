@@ -33,12 +33,7 @@ impl ClusterFactory for Hurried {
     }
 
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines, from: Containers) -> Result<Box<dyn Cluster + '_>> {
-        let (mut config, began) = (config.clone(), Instant::now());
-        let is_due = || self.events.lock().is_ok_and(|events| events.contains('f') && !events.contains('m'));
-        while self.waits_for_minimising && from == Containers::Reused && is_due() {
-            assert!(began.elapsed() < Duration::from_secs(300), "nothing minimises the finding");
-            std::thread::sleep(Duration::from_millis(10));
-        }
+        let mut config = config.clone();
         if (self.has_bug)(config.quickened) {
             config.options.insert("move-linked".into(), "off".into());
         }
@@ -52,6 +47,12 @@ impl ClusterFactory for Hurried {
 
 impl Observer for Hurried {
     fn notice(&self, notice: Notice) {
+        let is_due = || self.events.lock().is_ok_and(|events| events.contains('f') && !events.contains('m'));
+        let began = Instant::now();
+        while self.waits_for_minimising && matches!(notice, Notice::Doing("starting a cluster")) && is_due() {
+            assert!(began.elapsed() < Duration::from_secs(300), "nothing minimises the finding");
+            std::thread::sleep(Duration::from_millis(10));
+        }
         self.events.lock().unwrap().extend(match notice {
             Notice::Running(_) => Some('o'),
             Notice::Filed(..) => Some('f'),
@@ -76,6 +77,9 @@ impl Hurried {
         campaign.setup.cluster.quickened = true;
         edit(&mut campaign);
         campaign::fuzz(testbed, &campaign, &run_state).unwrap();
+        if let Some(config) = &campaign.triage {
+            campaign::minimize_findings(testbed, config, campaign.containers(), &run_state).unwrap();
+        }
         campaign::replay_at_real_speed(testbed, &run_state).unwrap();
         run_state.close(None).unwrap();
         run_state.summary()
@@ -101,6 +105,39 @@ fn a_finding_is_replayed_at_real_speed_and_its_report_says_how_that_went() {
         themis::report::write_report(&folder).unwrap();
         let report = std::fs::read_to_string(&finding.report).unwrap();
         assert!(report.contains(said) && report.contains("# quickened: false"), "{report}");
+    }
+}
+
+#[test]
+fn a_race_that_no_replay_shows_is_not_put_down_to_quickening() {
+    let mut summary = Hurried::new(|quickened| quickened).fuzz(&Workdir::new(), |_| ());
+    summary.findings[0].reproduced = Some(Reproduced { k: 0, n: 3 });
+    let text = themis::report::summary_text(&summary, None);
+    assert!(text.contains("at real speed 0 of 3") && !text.contains("only when quickened"), "{text}");
+}
+
+#[test]
+fn uneven_requests_are_still_probed_for_as_they_are_minimised() {
+    let summary = Hurried::new(|_| false).fuzz(&Workdir::new(), |campaign| {
+        campaign.setup.cluster.options.insert("plant".into(), "stale-checkpoint".into());
+        (campaign.bounds.iterations, campaign.triage) = (Some(1000), Some(MinimizeConfig::default()));
+    });
+    let finding = &summary.findings[0];
+    assert!(finding.id == "network-storage" && finding.repro.ends_with("minimal/repro.log"), "{finding:?}");
+}
+
+#[test]
+fn a_first_log_is_replayed_only_if_a_thinner_one_does_not_fail() {
+    for (plant, is_replayed) in [("lost-count", false), ("leaked-ticket", true)] {
+        let workdir = Workdir::new();
+        let summary = Hurried::new(|_| false).fuzz(&workdir, |campaign| {
+            campaign.setup.cluster.options.insert("plant".into(), plant.into());
+            (campaign.bounds.iterations, campaign.triage) = (Some(1000), Some(MinimizeConfig::default()));
+        });
+        let finding = &summary.findings[0];
+        assert!(finding.minimised && finding.reproduced.is_some_and(|replays| replays.k > 0), "{finding:?}");
+        let first = workdir.json(&format!("out/findings/{}/verdict.json", finding.id));
+        assert_eq!(first["reproduced"].is_object(), is_replayed, "{plant}");
     }
 }
 

@@ -163,7 +163,7 @@ fn a_small_log_that_does_not_reproduce_gives_way_to_the_first() {
     let workdir = Workdir::new();
     let summary = fickle.run(&workdir, |testbed, run_state| {
         campaign::replay(testbed, &fickle.log(LINKS)?, run_state)?;
-        campaign::minimize_findings(testbed, &Default::default(), run_state)
+        campaign::minimize_findings(testbed, &Default::default(), Containers::New, run_state)
     });
     let finding = &summary.unwrap().findings[0];
     assert_eq!(finding.repro, workdir.path("out/findings/storage-stranded-hard-linked/repro.log"));

@@ -82,6 +82,7 @@ fn nearest_bug(waiver: Waiver) -> &'static str {
         RebalanceRepaired => "hard_linked_files_stay_behind",
         BalancerTolerance => "what_the_balancer_tolerates_is_dismissed",
         NearlyFull => "a_full_volume_excuses_only_the_files_that_belong_on_it",
+        MixedVolumeTypes => "an_imbalance_is_waived_only_among_volumes_of_several_types",
         KnownImbalance => "accepting_one_bug_hides_no_other_of_its_family",
         Chance => "the_same_ratio_is_luck_with_few_files_and_a_failure_with_many",
         Preallocated => "reserved_space_that_a_move_dropped_is_no_failure_of_placement",

@@ -1,16 +1,13 @@
 //! Edited copies of MooseFS's folder: what `doctor` says of wrong commands, and what the checkers find.
 
 use crate::docker::Running;
-use crate::harness::{Workdir, in_repo};
+use crate::harness::Workdir;
 
 fn edited(edits: &[(&str, &str)]) -> Workdir {
-    let (workdir, read) =
-        (Workdir::new(), |name| std::fs::read_to_string(in_repo(&format!("adapters/moosefs/{name}"))).unwrap());
-    let manifest = edits.iter().fold(read("adapter.toml"), |text, (old, new)| text.replacen(old, new, 1));
-    workdir
-        .write("dfs/adapter.toml", manifest)
-        .write("dfs/Dockerfile", read("Dockerfile"))
-        .write("dfs/mfs", read("mfs"));
+    let workdir = Workdir::new();
+    let manifest = workdir.copy("adapters/moosefs", "dfs").read("dfs/adapter.toml");
+    std::fs::remove_file(workdir.path("dfs/defaults.toml")).unwrap();
+    workdir.write("dfs/adapter.toml", edits.iter().fold(manifest, |text, (old, new)| text.replacen(old, new, 1)));
     workdir
 }
 
@@ -58,4 +55,15 @@ fn a_daemon_that_crashes_as_it_is_stopped_is_a_crash() {
     let workdir = edited(&[(r#"["mfschunkserver", "-f"]"#, fragile)]);
     let ended = workdir.write("a.log", "themis-log 1\nremove_storage s3\n").run("replay a.log --target ./dfs --json");
     assert_eq!(ended.finding()["id"], "crash-storage");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn an_image_with_the_script_of_release_1_and_no_library_runs_at_real_speed() {
+    let workdir = edited(&[("lib/quicken.so", "lib/absent.so"), ("70s", "5m"), ("10s", "1ms")]);
+    workdir.copy("tests/fixtures/v1/release/adapters/moosefs/mfs", "dfs/mfs");
+    let log = "themis-log 1\ncreate /f 16KiB count=10\nadd_volume s1:v2\nrebalance\n";
+    let ended = workdir.write("a.log", log).run("replay a.log --target ./dfs --quicken --json").exits(0);
+    assert!(ended.stderr.contains("has no /usr/local/lib/absent.so, so its daemons run at their real speed"));
+    assert!(ended.json()["waived"]["balancer-gave-up"].is_null());
 }

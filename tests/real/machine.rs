@@ -54,6 +54,15 @@ fn a_daemon_may_open_the_same_number_of_files_on_every_engine() {
     assert_eq!(soft, hard.min(65536));
 }
 
+#[test]
+#[ignore = "needs Docker"]
+fn the_lookup_of_an_unknown_name_gets_an_answer() {
+    let workdir = Workdir::new();
+    let mut run = Running::start(workdir.write("a.log", "themis-log 1\ntarget moosefs\nsleep 10m\n"), "replay a.log");
+    run.wait_for("sleep");
+    assert_eq!(run.on("s1", "RES_OPTIONS='timeout:30 attempts:5' timeout 60 getent hosts s9 || echo $?"), "2");
+}
+
 /// The disk is a tmpfs in a namespace of the test's own. It fills while the cluster is at work.
 #[test]
 #[ignore = "needs Docker and user namespaces"]

@@ -1,6 +1,7 @@
 //! Tests on real clusters, mounts and a browser. They need Docker, FUSE or Chromium, so they run only with `--ignored`.
 
 mod adapters;
+mod admin;
 mod browser;
 mod clean_up;
 mod conformance;

@@ -66,6 +66,13 @@ fn a_stale_commit_hash_leaves_files_unreachable() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_handle_that_was_open_across_a_move_finds_no_data() {
+    let ended = run_script_of("gluster-4771", "error-transient-seek-wrong-content");
+    assert!(ended.code != Some(0) && ended.stderr.contains("data in a hole"), "{}\n{}", ended.stdout, ended.stderr);
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn a_light_osd_gets_few_placement_groups() {
     let output = run_script_of("ceph-weights", "storage-skewed-wrong-weights").exits(0).stdout;
     // A row of `ceph osd df tree` ends in the groups, the status and the name.

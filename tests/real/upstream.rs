@@ -61,3 +61,15 @@ fn deleted_names_that_are_listed_again_show_past_a_known_case() {
 fn a_balancer_that_dies_and_is_not_restarted_is_a_crash() {
     meets("hdfs-17648", "--quicken", "crash-balancer");
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn maintenance_makes_striped_files_unreadable_on_hdfs_3_2() {
+    meets("hdfs-16809", "--quicken --image themis-hdfs:3.2.4", "data-loss-unreadable on Hadoop 3.2.4");
+}
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_mover_that_dies_is_a_crash() {
+    meets("hdfs-16867", "--quicken", "crash-mover");
+}

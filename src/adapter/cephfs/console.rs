@@ -41,12 +41,22 @@ pub fn query<T: DeserializeOwned>(fleet: &Fleet, line: &str) -> ClusterResult<T>
     Ok(serde_json::from_str(&output).with_context(|| format!("cannot read the answer to `ceph {line}`"))?)
 }
 
-/// From the daemon's own socket, which costs it next to nothing.
-pub fn mds_counters(fleet: &Fleet, node: NodeId) -> ClusterResult<MdsCounters> {
-    let send = "{\"prefix\": \"perf dump\", \"logger\": \"mds\", \"format\": \"json\"}\0".to_owned();
-    let what = format!("reading the counters of the MDS on {node}");
-    let request = Request::Socket { path: MDS_SOCKET.to_owned(), send };
-    let reply: Result<Vec<u8>, Unreachable> = fleet.node(node).attempt(&what, request, fleet.deadlines.operation)?;
+/// A daemon's own socket costs it next to nothing. `members` are those of the command's JSON object.
+pub fn admin_socket(
+    fleet: &Fleet,
+    node: NodeId,
+    path: &str,
+    members: &str,
+    what: &str,
+) -> ClusterResult<Result<Vec<u8>, Unreachable>> {
+    let request = Request::Socket { path: path.to_owned(), send: format!("{{{members}, \"format\": \"json\"}}\0") };
+    let reply: Result<Vec<u8>, Unreachable> = fleet.node(node).attempt(what, request, fleet.deadlines.operation)?;
     // The first four bytes are the length.
-    Ok(serde_json::from_slice(reply.context(what.clone())?.get(4..).unwrap_or_default()).context(what)?)
+    Ok(reply.map(|bytes| bytes.get(4..).unwrap_or_default().to_vec()))
+}
+
+pub fn mds_counters(fleet: &Fleet, node: NodeId) -> ClusterResult<MdsCounters> {
+    let what = format!("reading the counters of the MDS on {node}");
+    let reply = admin_socket(fleet, node, MDS_SOCKET, r#""prefix": "perf dump", "logger": "mds""#, &what)?;
+    Ok(serde_json::from_slice(&reply.context(what.clone())?).context(what)?)
 }

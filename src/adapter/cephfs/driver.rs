@@ -1,26 +1,32 @@
 //! A Ceph cluster with one file system, and one client on it.
 
 use super::balancer::Balancer;
-use super::census;
-use super::console::{ceph, mds_counters, query, try_ceph};
+use super::console::{ceph, query, try_ceph};
 use super::planner::{self, CephPlanner, CephTask, MOUNT, SMALLEST_OSD, TOP};
 use super::reply::{self, OsdCount, PgDump, Safety};
 use super::waits::{self, Reports, until};
+use super::{census, placement, quick};
 use crate::adapter::container::{
     CLIENT, Driver, Fleet, LOGS, NodeSpec, Placement, Planner, Stage, Steady, all_nodes, outcome, words,
 };
-use crate::agent::Root;
+use crate::agent::{Listed, Request, Root};
 use crate::docker::Privileges;
-use crate::error::ClusterResult;
+use crate::error::{ClusterError, ClusterResult, is_fatal};
 use crate::history::{Audit, BalancerReport, Census, NodeLoad, VolumeLoad, Work};
-use crate::program::{Change, ClusterConfig, FileOp, NodeId, Outcome, Role};
+use crate::program::{Change, ClusterConfig, FileOp, NodeId, Outcome};
 use crate::waivers::Waiver;
 
 const FRESH_MOUNT: &str = "/mnt/fresh";
+/// Each file takes several round trips.
+const QUICK_READERS: usize = 6;
 
 /// Only the client needs any: it mounts, and must reach a file of any mode.
 fn privileges(host: &str) -> Privileges {
-    Privileges { capabilities: if host == CLIENT { &["DAC_OVERRIDE", "FOWNER"] } else { &[] }, mounts: host == CLIENT }
+    Privileges {
+        capabilities: if host == CLIENT { &["DAC_OVERRIDE", "FOWNER"] } else { &[] },
+        mounts: host == CLIENT,
+        opens_fuse: false,
+    }
 }
 
 pub struct CephDriver {
@@ -42,8 +48,7 @@ impl CephDriver {
         }
     }
 
-    fn load_of(&self, fleet: &Fleet, node: NodeId) -> ClusterResult<NodeLoad> {
-        let requests = if node.role == Role::Management { mds_counters(fleet, node)?.mds.reply } else { 0 };
+    fn load_of(&self, fleet: &Fleet, node: NodeId, requests: u64) -> ClusterResult<NodeLoad> {
         let volumes = self.planner.topology.volumes_of(node).map(|volume| {
             let id = self.planner.osds[&volume].id;
             let load = VolumeLoad::new(volume, self.dump.data_on(id), self.planner.topology.volumes()[&volume]);
@@ -74,9 +79,12 @@ impl Driver for CephDriver {
         }
         match task {
             CephTask::Ceph(command) => ceph(fleet, &command).map(drop),
-            CephTask::AwaitBalancer => until(fleet, "loading the manager's balancer module", || {
-                Ok(try_ceph(fleet, &words("balancer status"))?.code == 0)
-            }),
+            CephTask::Install => quick::install(fleet),
+            CephTask::AwaitBalancer => {
+                let is_loaded = || Ok(try_ceph(fleet, &words("balancer status"))?.code == 0);
+                until(fleet, "loading the manager's balancer module", is_loaded)?;
+                quick::has_quick_ticks(fleet).map(|found| self.planner.has_quick_ticks = found)
+            }
             CephTask::AwaitOsds(count) => {
                 until(fleet, "starting an OSD", || Ok(query::<OsdCount>(fleet, "osd stat")?.num_up_osds == count))
             }
@@ -110,8 +118,12 @@ impl Driver for CephDriver {
 
     fn loads(&mut self, fleet: &Fleet) -> ClusterResult<Vec<NodeLoad>> {
         self.dump = query(fleet, "pg dump")?;
-        self.steady.see(waits::reports(fleet, &self.planner, &self.dump, true)?);
-        all_nodes(&self.planner.topology).map(|node| self.load_of(fleet, node)).collect()
+        let counters = waits::counters(fleet, &self.planner)?;
+        // The OSDs count their groups late. Old copies that are still being deleted show in their space.
+        let left = self.dump.unfinished(std::iter::empty());
+        self.steady.see(waits::reports(&self.planner, &self.dump, left, &counters));
+        let requests = |node| counters.get(&node).map_or(0, |counters| counters.mds.reply);
+        all_nodes(&self.planner.topology).map(|node| self.load_of(fleet, node, requests(node))).collect()
     }
 
     fn census(&mut self, fleet: &Fleet, _: bool) -> ClusterResult<Census> {
@@ -151,8 +163,19 @@ impl Driver for CephDriver {
         stage == Stage::Change || stage == Stage::Settle && self.balancer.plans > 0
     }
 
-    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
-        Ok(Some(Placement::Whole(query::<OsdCount>(fleet, "osd stat")?.epoch)))
+    fn readers(&self) -> usize {
+        if self.planner.config.quickened { QUICK_READERS } else { 1 }
+    }
+
+    fn placement(&mut self, fleet: &mut Fleet) -> ClusterResult<Option<Placement>> {
+        let request = Request::List { root: format!("{FRESH_MOUNT}{TOP}"), skip: String::new() };
+        let listed =
+            self.read_back(fleet, |fleet, _| match fleet.on_client::<Vec<Listed>>("listing the files", request) {
+                // The read of all files then says what is wrong with them.
+                Err(ClusterError::Environment(error)) if !is_fatal(&error) => Ok(None),
+                listed => listed.map(Some),
+            })?;
+        listed.map(|listed| Ok(placement::of(&listed, &query(fleet, "pg dump")?))).transpose()
     }
 
     fn read_back<T>(
@@ -160,7 +183,9 @@ impl Driver for CephDriver {
         fleet: &mut Fleet,
         read: impl FnOnce(&Fleet, Root) -> ClusterResult<T>,
     ) -> ClusterResult<T> {
-        self.follow(fleet, |_| CephPlanner::mount(FRESH_MOUNT))?;
+        // It reads each file once, so its cache would only cost time.
+        let flags = if self.planner.config.quickened { "--client_oc=false" } else { "" };
+        self.follow(fleet, |_| CephPlanner::mount(FRESH_MOUNT, flags))?;
         let seen = read(fleet, Root::Mount(format!("{FRESH_MOUNT}{TOP}")))?;
         self.follow(fleet, |_| CephPlanner::unmount(FRESH_MOUNT)).map(|()| seen)
     }

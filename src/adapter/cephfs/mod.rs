@@ -1,13 +1,16 @@
 //! CephFS. A storage node is an OSD host, a volume is a BlueStore OSD, and a management node is an
 //! active MDS. The monitor and the manager share a host that is never measured.
 
+mod administration;
 mod balancer;
 mod census;
 mod console;
 mod driver;
 mod native;
 mod options;
+mod placement;
 mod planner;
+mod quick;
 mod reply;
 mod waits;
 
@@ -46,8 +49,9 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/cephfs/known.toml"),
     defaults: include_str!("../../../adapters/cephfs/defaults.toml"),
+    choices: include_str!("../../../adapters/cephfs/vary.toml"),
     tags: Tags {
-        storage: &["weightless-osd", "wrong-weights", "uneven-groups"],
+        storage: &["weightless-osd", "wrong-weights", "uneven-groups", "unmovable"],
         migration: &[],
         daemons: &["mon", "mgr", "osd", "mds", "client"],
     },
@@ -64,7 +68,7 @@ impl Target for CephFs {
     }
 
     fn quickening(&self) -> Option<&str> {
-        Some("only Themis saves work, since Ceph's timers are at their floors at any speed")
+        Some("the manager ticks every 0.2 s, and OSDs report on demand; OSDs and MDSs start and stop sooner")
     }
 
     fn fault_options(&self) -> &'static [(&'static str, &'static str)] {
@@ -95,6 +99,32 @@ impl Target for CephFs {
         })
     }
 
+    fn optional_meaning(&self, operator: Operator, config: &ClusterConfig) -> Option<Support> {
+        Some(Support::Means(match operator {
+            Operator::SetOption => "config set",
+            Operator::Decommission => "remove_storage for all these hosts at once",
+            Operator::StopMigration => "gives draining OSDs their weights back; the balancer gets no further plan",
+            Operator::ReplaceVolume => "osd purge with no drain, and a new OSD of the same size",
+            Operator::ReattachVolume => "osd out, and osd in once every group is clean",
+            Operator::RestartManagement => "stops the MDS, and starts it",
+            Operator::RestartService => "fs set down true, and false; the client mounts anew",
+            _ if operator.acts_on_files() && operator != Operator::SetPolicy => {
+                return Some(self.meaning(operator, config));
+            }
+            _ => return None,
+        }))
+    }
+
+    fn check_option_change(&self, key: &str, value: &str, config: &ClusterConfig) -> Result<(), String> {
+        options::check(key, value)?;
+        if key.starts_with(options::PIN)
+            || planner::conf_file(config).lines().any(|line| line.split([' ', '=']).next() == Some(key))
+        {
+            return Err(format!("`ceph config set` cannot change {key}, which is a pin or stands in ceph.conf"));
+        }
+        Ok(())
+    }
+
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
         if let Redundancy::Disperse { .. } | Redundancy::Replica(11..) = config.redundancy {
             return Err("cephfs sets up replicated pools: cluster.redundancy must be none, or replica-2 to replica-10"
@@ -103,22 +133,26 @@ impl Target for CephFs {
         if config.failure_domain == FailureDomain::Group || config.racks > 1 {
             return Err("cephfs takes cluster.failure_domain node (host) or volume (osd), and no racks".to_owned());
         }
-        if config.volume_size < SMALLEST_OSD {
+        if config.volume_sizes.iter().chain([&config.volume_size]).any(|size| *size < SMALLEST_OSD) {
             return Err(format!("an OSD needs at least {SMALLEST_OSD}"));
         }
         config.options.iter().try_for_each(|(key, value)| options::check(key, value))
     }
 
+    fn memory(&self, _: &ClusterConfig, demand: Demand) -> Bytes {
+        BASE_MEMORY
+            + Bytes(OSD_MEMORY.0 * u64::from(demand.volumes) + MDS_MEMORY.0 * u64::from(demand.management_nodes))
+    }
+
     fn open(
         &self,
         image: Option<&str>,
-        _: &ClusterConfig,
+        config: &ClusterConfig,
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn ClusterFactory>> {
-        let daemons = OSD_MEMORY.0 * u64::from(demand.volumes) + MDS_MEMORY.0 * u64::from(demand.management_nodes);
         let version: (&[&str], _) = (&["ceph-mon", "--version"], (CephDriver::NODES.privileges)(CLIENT));
-        let memory = BASE_MEMORY + Bytes(daemons);
+        let memory = self.memory(config, demand);
         let mut image = TestedImage::open(Engine::connect()?, &RECIPE, image, memory, version, progress)?;
         image.identity.version = reply::version(&image.identity.version);
         Ok(image.into_factory(PROFILE.name, CephDriver::new))

@@ -22,8 +22,11 @@ impl ScriptWriter for CephPlanner {
         };
         let line = match task {
             CephTask::Ceph(command) => format!("ceph {}", shell_line(command)),
+            // A script runs at real speed.
+            CephTask::Install => return,
             CephTask::AwaitBalancer => until("ceph balancer status >/dev/null 2>&1"),
             CephTask::AwaitOsds(count) => until(&format!(r#"ceph osd stat | grep -q " {count} up""#)),
+            CephTask::AwaitRanks(0, _) => until(r#"! ceph mds stat | grep -q "=up:""#),
             CephTask::AwaitRanks(count, _) => {
                 let test = format!(
                     r#"[ "$(ceph mds stat | grep -oE "=up:[a-z]+" | uniq -c | xargs)" = "{count} =up:active" ]"#
@@ -43,6 +46,10 @@ impl ScriptWriter for CephPlanner {
         file_line(op, &format!("{MOUNT}{TOP}"), source)
     }
 
+    fn mounted_at(&self) -> Option<String> {
+        Some(format!("{MOUNT}{TOP}"))
+    }
+
     fn show(&self, script: &mut ShellScript) {
         match script.focus {
             Focus::Space => script.on(MONITOR, "sleep 5; ceph osd df tree"),
@@ -57,7 +64,7 @@ impl ScriptWriter for CephPlanner {
                 self.topology.nodes(Role::Management).for_each(|node| script.on(node, &replies));
             }
             Focus::Files => {
-                script.steps(Self::mount("/mnt/fresh"), self);
+                script.steps(Self::mount("/mnt/fresh", ""), self);
                 script.compare_with_mirror(&format!("/mnt/fresh{TOP}"));
             }
             Focus::Errors => {}

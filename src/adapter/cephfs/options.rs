@@ -9,7 +9,7 @@ pub const BALANCER: &str = "mgr/balancer/";
 pub const PIN: &str = "ceph.dir.pin";
 const PINS: [&str; 2] = [PIN, "ceph.dir.pin.random"];
 /// Not Ceph's own: Themis sends a plan's changes to the monitor itself, in place of `balancer execute`.
-const BY_HAND: &str = "balancer.by_hand";
+pub const BY_HAND: &str = "balancer.by_hand";
 const DEVIATION: &str = "mgr/balancer/upmap_max_deviation";
 const FAMILIES: [&str; 7] = ["osd_", "mds_", "mon_", "client_", "bluestore_", "bluefs_", "fuse_"];
 /// Words of options that name a host, a file or a program.

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::options;
-use crate::adapter::container::{Act, CLIENT, HostStep, Planner, words};
-use crate::program::{Bytes, Change, ClusterConfig, FailureDomain, NodeId, Role, Topology, VolumeId};
+use super::{options, quick};
+use crate::adapter::container::{Act, CLIENT, HostStep, Planner, preload, words};
+use crate::program::{AdminOp, Bytes, Change, ClusterConfig, FailureDomain, NodeId, Role, Topology, VolumeId};
 
 pub const MONITOR: &str = "mon";
 pub const MOUNT: &str = "/mnt/cephfs";
@@ -17,6 +17,7 @@ pub const OPTIMIZE: &str = "balancer optimize plan data";
 pub const EXECUTE: &str = "balancer execute plan";
 /// A smaller one can be filled before Ceph notices, and then crashes.
 pub const SMALLEST_OSD: Bytes = Bytes::gib(1);
+const MANAGER: &str = "ceph-mgr -f -i mon";
 const INITIAL_WEIGHT: &str = "osd_crush_initial_weight";
 
 pub type CephStep = HostStep<CephTask>;
@@ -25,6 +26,8 @@ pub type CephStep = HostStep<CephTask>;
 pub enum CephTask {
     /// The words after `ceph`.
     Ceph(Vec<String>),
+    /// The library for the manager of a quickened cluster.
+    Install,
     AwaitBalancer,
     /// Until this many OSDs are up.
     AwaitOsds(usize),
@@ -50,22 +53,26 @@ pub struct CephPlanner {
     /// Volumes that are being drained are still in it.
     pub topology: Topology,
     pub osds: BTreeMap<VolumeId, Osd>,
+    /// The manager has been seen to take the library.
+    pub has_quick_ticks: bool,
     made: u32,
-    removal: Option<Change>,
-    moving: bool,
-    balancing: bool,
+    pub removals: Vec<Change>,
+    pub moving: bool,
+    pub balancing: bool,
 }
 
 impl CephPlanner {
     pub fn new(config: &ClusterConfig) -> Self {
         let (config, topology) = (config.clone(), Topology::new(config));
-        Self { config, topology, osds: BTreeMap::new(), made: 0, removal: None, moving: false, balancing: false }
+        let (osds, has_quick_ticks, made, removals, moving, balancing) = Default::default();
+        Self { config, topology, osds, has_quick_ticks, made, removals, moving, balancing }
     }
 
-    pub fn mount(path: &str) -> Vec<CephStep> {
+    pub fn mount(path: &str, flags: &str) -> Vec<CephStep> {
         vec![
             Act::MakeDir(path.to_owned()).on(CLIENT),
-            start(&client_name(path), &format!("ceph-fuse -f --admin-socket=/ceph/$pid.asok {path}")).on(CLIENT),
+            start(&client_name(path), &format!("ceph-fuse -f --admin-socket=/ceph/$pid.asok {flags} {path}"))
+                .on(CLIENT),
             Act::Task(CephTask::AwaitMount(path.to_owned())).on(CLIENT),
         ]
     }
@@ -76,18 +83,7 @@ impl CephPlanner {
     }
 
     fn prepare(&self, host: impl ToString) -> Vec<CephStep> {
-        let host = host.to_string();
-        let leaf = u8::from(self.config.failure_domain == FailureDomain::Node);
-        let mut text = format!(
-            "{}\nosd_pool_default_size = {}\nosd_crush_chooseleaf_type = {leaf}\n",
-            include_str!("../../../adapters/cephfs/ceph.conf"),
-            self.config.redundancy.width()
-        );
-        // Of two lines with one key, the later counts.
-        let own = options::all(&self.config)
-            .into_iter()
-            .filter(|(key, _)| !key.starts_with(options::PIN) && !key.starts_with(options::BALANCER));
-        text.extend(own.map(|(key, value)| format!("{key} = {value}\n")));
+        let (host, text) = (host.to_string(), conf_file(&self.config));
         vec![
             Act::Write { path: "/etc/ceph/ceph.conf".to_owned(), text }.on(&host),
             Act::MakeDir("/ceph".to_owned()).on(&host),
@@ -104,9 +100,15 @@ impl CephPlanner {
             run("ceph osd getcrushmap -o /ceph/crush"),
             run("crushtool -i /ceph/crush --set-choose-total-tries 2000 -o /ceph/crush"),
             run("ceph osd setcrushmap -i /ceph/crush"),
-            start("mgr", "ceph-mgr -f -i mon"),
         ];
-        steps.extend(acts.map(|act| act.on(MONITOR)));
+        let manager = match self.config.quickened {
+            true => {
+                let argv = preload::preloaded(&daemon_line(MANAGER));
+                vec![Act::Task(CephTask::Install), Act::Start { name: "mgr".to_owned(), argv }]
+            }
+            false => vec![start("mgr", MANAGER)],
+        };
+        steps.extend(acts.into_iter().chain(manager).map(|act| act.on(MONITOR)));
         // The balancer leaves groups alone while they are scrubbed, and then says that it is done.
         steps.extend(["osd set noscrub", "osd set nodeep-scrub"].map(ceph));
         steps
@@ -114,16 +116,13 @@ impl CephPlanner {
 
     fn configure(&self) -> Vec<CephStep> {
         let options = options::all(&self.config).into_iter().filter(|(key, _)| !key.starts_with(options::PIN));
-        let set = |(key, value): (&str, &str)| {
-            let section = if key.starts_with(options::BALANCER) { "mgr" } else { "global" };
-            Act::Configure(CephTask::Ceph(words(&format!("config set {section} {key} {value}")))).on(MONITOR)
-        };
+        let set = |(key, value)| Act::Configure(CephTask::Ceph(words(&config_set(key, value)))).on(MONITOR);
         let mut steps = vec![task(CephTask::AwaitBalancer), ceph("balancer off"), ceph("balancer mode upmap")];
         steps.extend(options.map(set));
         steps
     }
 
-    fn add_osds(&mut self, volumes: &[(VolumeId, Bytes)]) -> Vec<CephStep> {
+    pub fn add_osds(&mut self, volumes: &[(VolumeId, Bytes)]) -> Vec<CephStep> {
         let mut steps = Vec::new();
         for &(volume, size) in volumes {
             let (id, host) = (self.made, volume.node);
@@ -149,7 +148,7 @@ impl CephPlanner {
         start(&format!("osd.{id}"), &format!("ceph-osd -f -i {id} {flag}"))
     }
 
-    fn start_mds(&self, node: NodeId) -> Vec<CephStep> {
+    pub fn start_mds(&self, node: NodeId) -> Vec<CephStep> {
         let acts = [
             Act::MakeDir("/ceph/mds".to_owned()),
             start("mds", &format!("ceph-mds -f -i {node} --admin-socket={MDS_SOCKET}")),
@@ -182,29 +181,39 @@ impl CephPlanner {
         if size > disk {
             self.osds.insert(volume, Osd { id, disk: size });
             steps.extend(stop_osd(volume, id));
+            // The tool reads no config file.
+            let poll = if self.config.quickened { format!("--{}", quick::DISK_POLL) } else { String::new() };
             let acts = [
                 run(&format!("truncate -s {} /ceph/osd.{id}/block", size.0)),
-                run(&format!("ceph-bluestore-tool bluefs-bdev-expand --path /ceph/osd.{id}")),
+                run(&format!("ceph-bluestore-tool bluefs-bdev-expand --path /ceph/osd.{id} {poll}")),
                 self.start_osd(id, size),
             ];
             steps.extend(acts.map(|act| act.on(volume.node)));
             steps.push(self.await_osds());
         }
-        steps.push(ceph(&format!("osd crush reweight osd.{id} {}", weight(size))));
+        steps.push(self.reweight(volume, size));
         steps
     }
 
-    fn await_osds(&self) -> CephStep {
+    pub fn await_osds(&self) -> CephStep {
         task(CephTask::AwaitOsds(self.osds.len()))
+    }
+
+    pub fn purge(&mut self, volume: VolumeId) -> Vec<CephStep> {
+        let Some(Osd { id, .. }) = self.osds.remove(&volume) else { return Vec::new() };
+        let (purge, wipe) = (format!("osd purge {id} --yes-i-really-mean-it"), format!("rm -r /ceph/osd.{id}"));
+        stop_osd(volume, id).into_iter().chain([ceph(&purge), run(&wipe).on(volume.node)]).collect()
+    }
+
+    pub fn reweight(&self, volume: VolumeId, size: Bytes) -> CephStep {
+        ceph(&format!("osd crush reweight osd.{} {}", self.osds[&volume].id, weight(size)))
     }
 
     fn finish_removal(&mut self, change: &Change) -> Vec<CephStep> {
         let mut steps = Vec::new();
-        for (volume, Osd { id, .. }) in leaving(change).iter().filter_map(|volume| self.osds.remove_entry(volume)) {
-            steps.push(task(CephTask::AwaitEmpty(id)));
-            steps.extend(stop_osd(volume, id));
-            steps.push(ceph(&format!("osd purge {id} --yes-i-really-mean-it")));
-            steps.push(run(&format!("rm -r /ceph/osd.{id}")).on(volume.node));
+        for volume in change.drained() {
+            steps.push(task(CephTask::AwaitEmpty(self.osds[volume].id)));
+            steps.extend(self.purge(*volume));
         }
         if let Change::Leave(node, _) = change {
             steps.extend([ceph(&format!("osd crush rm {node}")), Act::Retire.on(node)]);
@@ -228,7 +237,7 @@ impl Planner for CephPlanner {
         steps.extend(self.configure());
         steps.push(self.await_osds());
         steps.extend(["osd pool create meta 8", "osd pool create data", "fs new themis meta data"].map(ceph));
-        steps.extend([self.set_ranks(None), self.prepare(CLIENT), Self::mount(MOUNT)].concat());
+        steps.extend([self.set_ranks(None), self.prepare(CLIENT), Self::mount(MOUNT, "")].concat());
         steps.push(Act::MakeDir(format!("{MOUNT}{TOP}")).on(CLIENT));
         let pins = options::all(&self.config).into_iter().filter(|(key, _)| key.starts_with(options::PIN));
         steps.extend(pins.map(|(key, value)| run(&format!("setfattr -n {key} -v {value} {MOUNT}{TOP}")).on(CLIENT)));
@@ -239,7 +248,7 @@ impl Planner for CephPlanner {
     fn change(&mut self, change: &Change) -> Vec<CephStep> {
         self.moving |= moves_data(change);
         if change.drains() {
-            self.removal = Some(change.clone());
+            self.removals.push(change.clone());
         } else {
             self.topology.apply(change);
         }
@@ -253,11 +262,14 @@ impl Planner for CephPlanner {
             }
             Change::AddVolume(volume, size) => [self.add_osds(&[(*volume, *size)]), vec![self.await_osds()]].concat(),
             Change::Resize(volume, size) => self.resize(*volume, *size),
-            Change::Leave(..) | Change::RemoveVolume(_) => leaving(change)
-                .iter()
-                .map(|volume| ceph(&format!("osd crush reweight osd.{} 0", self.osds[volume].id)))
-                .collect(),
+            Change::Leave(..) | Change::RemoveVolume(_) => {
+                change.drained().iter().map(|volume| self.reweight(*volume, Bytes::ZERO)).collect()
+            }
         }
+    }
+
+    fn administer(&mut self, op: &AdminOp) -> Vec<CephStep> {
+        self.admin_steps(op)
     }
 
     fn rebalance(&mut self) -> Vec<CephStep> {
@@ -268,9 +280,27 @@ impl Planner for CephPlanner {
     fn settle(&mut self) -> Vec<CephStep> {
         let mut steps = Vec::from_iter(std::mem::take(&mut self.moving).then(|| task(CephTask::AwaitClean)));
         steps.extend(std::mem::take(&mut self.balancing).then(|| task(CephTask::FinishBalancing)));
-        steps.extend(self.removal.take().iter().flat_map(|change| self.finish_removal(change)));
+        steps.extend(std::mem::take(&mut self.removals).iter().flat_map(|change| self.finish_removal(change)));
         steps
     }
+}
+
+pub fn conf_file(config: &ClusterConfig) -> String {
+    let leaf = u8::from(config.failure_domain == FailureDomain::Node);
+    let mut text = format!(
+        "{}\nosd_pool_default_size = {}\nosd_crush_chooseleaf_type = {leaf}\n",
+        include_str!("../../../adapters/cephfs/ceph.conf"),
+        config.redundancy.width()
+    );
+    if config.quickened {
+        text.extend(quick::MDS_TIMERS.into_iter().chain([quick::DISK_POLL]).map(|line| format!("{line}\n")));
+    }
+    // Of two lines with one key, the later counts.
+    let own = options::all(config)
+        .into_iter()
+        .filter(|(key, _)| !key.starts_with(options::PIN) && !key.starts_with(options::BALANCER));
+    text.extend(own.map(|(key, value)| format!("{key} = {value}\n")));
+    text
 }
 
 /// Ceph follows every change of its OSDs by itself.
@@ -278,12 +308,8 @@ pub fn moves_data(change: &Change) -> bool {
     !matches!(change, Change::Join(node, _) | Change::Leave(node, _) if node.role == Role::Management)
 }
 
-fn leaving(change: &Change) -> &[VolumeId] {
-    match change {
-        Change::Leave(_, volumes) => volumes,
-        Change::RemoveVolume(volume) => std::slice::from_ref(volume),
-        _ => &[],
-    }
+pub fn config_set(key: &str, value: &str) -> String {
+    format!("config set {} {key} {value}", if key.starts_with(options::BALANCER) { "mgr" } else { "global" })
 }
 
 /// In GiB. Ceph's own unit is the TiB, in which it rounds small disks badly.
@@ -299,11 +325,11 @@ fn client_name(mount: &str) -> String {
     format!("client{}", mount.replace('/', "."))
 }
 
-fn task(task: CephTask) -> CephStep {
+pub fn task(task: CephTask) -> CephStep {
     Act::Task(task).on(MONITOR)
 }
 
-fn ceph(line: &str) -> CephStep {
+pub fn ceph(line: &str) -> CephStep {
     task(CephTask::Ceph(words(line)))
 }
 
@@ -313,6 +339,10 @@ fn run(line: &str) -> Act<CephTask> {
 
 /// A daemon's address ends in a nonce, by default its pid. In containers both the IP address and the pid repeat, so peers
 /// would take a new OSD for a removed one, and lose what they send it. Ceph's own `cephadm` sets this variable too.
+fn daemon_line(line: &str) -> String {
+    format!("env CEPH_USE_RANDOM_NONCE=1 {line}")
+}
+
 fn start(name: &str, line: &str) -> Act<CephTask> {
-    Act::Start { name: name.to_owned(), argv: words(&format!("env CEPH_USE_RANDOM_NONCE=1 {line}")) }
+    Act::Start { name: name.to_owned(), argv: words(&daemon_line(line)) }
 }

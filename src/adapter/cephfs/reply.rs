@@ -28,6 +28,8 @@ pub struct Group {
     state: String,
     #[serde(flatten)]
     pub mapping: Mapping,
+    /// Of the map that last gave it other OSDs.
+    pub mapping_epoch: u64,
     pub stat_sum: Contents,
 }
 
@@ -50,6 +52,12 @@ struct OsdStat {
     osd: u32,
     /// With the copies that have moved away and are not yet deleted.
     num_pgs: usize,
+}
+
+/// `status`, on an OSD's own socket.
+#[derive(Debug, Deserialize)]
+pub struct OsdStatus {
+    pub num_pgs: usize,
 }
 
 #[derive(Debug, Deserialize)]
@@ -88,6 +96,10 @@ impl PgDump {
     pub fn is_clean_but_for_old_copies(&self, mut osds: impl Iterator<Item = u32>) -> bool {
         let has_reported = |osd| self.groups_of(osd).is_some_and(|(held, due)| held >= due);
         self.unfinished(std::iter::empty()).is_empty() && osds.all(has_reported)
+    }
+
+    pub fn set_held(&mut self, osd: u32, groups: usize) {
+        self.pg_map.osd_stats.iter_mut().filter(|stat| stat.osd == osd).for_each(|stat| stat.num_pgs = groups);
     }
 
     /// How many groups an OSD says that it holds, and how many it should.
@@ -171,8 +183,6 @@ pub struct OsdEntry {
 #[derive(Debug, Deserialize)]
 pub struct OsdCount {
     pub num_up_osds: usize,
-    /// Of the OSD map. No data moves, and no OSD restarts, without a new one.
-    pub epoch: u64,
 }
 
 /// `ceph osd safe-to-destroy`, which in JSON exits 0 either way.

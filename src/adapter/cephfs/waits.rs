@@ -1,17 +1,21 @@
 //! Knowing when Ceph is done.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::console::{mds_counters, query};
 use super::planner::CephPlanner;
-use super::reply::{FileSystem, Mapping, OsdCount, PgDump};
+use super::quick;
+use super::reply::{FileSystem, Mapping, MdsCounters, OsdCount, PgDump};
 use crate::adapter::container::{Fleet, Poll, Steady, Watch, poll};
 use crate::error::ClusterResult;
 use crate::program::{Bytes, NodeId, Role, counted};
 use crate::waivers::Waiver;
 
+/// For what clients and MDSs do in the background to begin.
+const SLACK: Duration = Duration::from_secs(1);
 /// OSDs report each second, and the manager sums up each second.
-pub const REPORTED: Duration = Duration::from_secs(3);
+pub const REPORTED: Duration = SLACK.saturating_add(Duration::from_secs(2));
 /// An OSD may keep its old copy of a group that is clean elsewhere. That is no hang, and after this
 /// long its bytes are for the checkers to judge.
 const FOR_GOOD: Duration = Duration::from_secs(30);
@@ -59,16 +63,21 @@ pub struct Reports {
     exported_subtrees: u64,
 }
 
-pub fn reports(fleet: &Fleet, planner: &CephPlanner, dump: &PgDump, asks_mds: bool) -> ClusterResult<Reports> {
-    let (osds, mut exported_subtrees) = (|| planner.osds.values().map(|osd| osd.id), 0);
-    for node in planner.topology.nodes(Role::Management).filter(|_| asks_mds) {
-        exported_subtrees += mds_counters(fleet, node)?.mds.exported;
+pub fn counters(fleet: &Fleet, planner: &CephPlanner) -> ClusterResult<BTreeMap<NodeId, MdsCounters>> {
+    planner.topology.nodes(Role::Management).map(|node| Ok((node, mds_counters(fleet, node)?))).collect()
+}
+
+pub fn reports(
+    planner: &CephPlanner,
+    dump: &PgDump,
+    left: Vec<String>,
+    counters: &BTreeMap<NodeId, MdsCounters>,
+) -> Reports {
+    Reports {
+        left,
+        space: planner.osds.values().map(|osd| dump.data_on(osd.id)).collect(),
+        exported_subtrees: counters.values().map(|counters| counters.mds.exported).sum(),
     }
-    Ok(Reports {
-        left: dump.unfinished(osds()),
-        space: osds().map(|osd| dump.data_on(osd)).collect(),
-        exported_subtrees,
-    })
 }
 
 /// Until every group is clean where the latest map puts it.
@@ -78,16 +87,17 @@ pub fn await_clean(fleet: &Fleet, planner: &CephPlanner) -> ClusterResult {
 
 /// Until every group is clean, and space and subtrees stay the same. They may have been `steady` for a while.
 pub fn await_rest(fleet: &Fleet, planner: &CephPlanner, steady: Steady<Reports>) -> ClusterResult {
-    await_quiet(fleet, planner, REPORTED, steady)
+    await_quiet(fleet, planner, if planner.has_quick_ticks { SLACK + 2 * quick::TICK } else { REPORTED }, steady)
 }
 
 fn await_quiet(fleet: &Fleet, planner: &CephPlanner, quiet: Duration, steady: Steady<Reports>) -> ClusterResult {
     let mut watch = Watch::after(steady, fleet.deadlines.migration);
     loop {
-        let dump: PgDump = query(fleet, "pg dump")?;
+        let dump = if planner.has_quick_ticks { quick::fresh_dump(fleet, planner)? } else { query(fleet, "pg dump")? };
         let osds = || planner.osds.values().map(|osd| osd.id);
-        let reports = reports(fleet, planner, &dump, !quiet.is_zero())?;
-        let (mut left, unchanged) = (reports.left.clone(), watch.see(reports));
+        let counters = if quiet.is_zero() { BTreeMap::new() } else { counters(fleet, planner)? };
+        let mut left = dump.unfinished(osds());
+        let unchanged = watch.see(reports(planner, &dump, left.clone(), &counters));
         let keeps_old_copies = unchanged >= FOR_GOOD && dump.is_clean_but_for_old_copies(osds());
         if (left.is_empty() || keeps_old_copies) && unchanged >= quiet {
             let Some(group) = (if quiet.is_zero() { outdated(fleet, &dump)? } else { None }) else {
@@ -99,7 +109,8 @@ fn await_quiet(fleet: &Fleet, planner: &CephPlanner, quiet: Duration, steady: St
             left.push(format!("group {group} has not followed the latest map"));
         }
         fleet.require_daemons()?;
-        watch.pause(|| format!("moving placement groups ({})", left.join(", ")))?;
+        let what = || format!("moving placement groups ({})", left.join(", "));
+        if planner.has_quick_ticks { watch.pause_for(Duration::ZERO, what) } else { watch.pause(what) }?;
     }
 }
 

@@ -17,7 +17,7 @@ use crate::history::{
 };
 use crate::interrupt;
 use crate::program::{
-    Change, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Retry, Role, Stamp, Syscall, Traced, Trap,
+    AdminOp, Change, Expected, FileOp, FsPath, Host, Impairment, Op, Outcome, Retry, Role, Stamp, Syscall, Traced, Trap,
 };
 use crate::waivers::Waiver;
 
@@ -108,6 +108,13 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
         self.run_stage(Stage::Change, |driver, fleet| driver.change(fleet, change))
     }
 
+    fn administer(&mut self, op: &AdminOp) -> ClusterResult<Outcome> {
+        if *op == AdminOp::RestartService {
+            self.fleet.on_client::<()>("closing the held files", Request::CloseHandles)?;
+        }
+        self.run_stage(Stage::Change, |driver, fleet| driver.administer(fleet, op))
+    }
+
     fn rebalance(&mut self) -> ClusterResult<Outcome> {
         self.run_stage(Stage::Rebalance, D::rebalance)
     }
@@ -137,12 +144,14 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
     }
 
     fn verify(&mut self, expected: Vec<(FsPath, Expected)>, whole: bool) -> ClusterResult<Vec<Damage>> {
-        let read = |fleet: &Fleet, root| fleet.on_client(READING_BACK, Request::Verify { root, expected, whole });
+        let readers = self.driver.readers();
+        let read =
+            |fleet: &Fleet, root| fleet.on_client(READING_BACK, Request::Verify { root, expected, whole, readers });
         self.driver.read_back(&mut self.fleet, read)
     }
 
     fn verify_changes(&mut self, expected: Vec<(FsPath, Expected)>) -> ClusterResult<Vec<Damage>> {
-        let Some(placement) = self.driver.placement(&self.fleet)? else { return self.verify(expected, true) };
+        let Some(placement) = self.driver.placement(&mut self.fleet)? else { return self.verify(expected, true) };
         let mut intact = std::mem::take(&mut self.intact);
         let damage = intact.read_changes(expected, &placement, |wanted| self.verify(wanted, true));
         self.intact = intact;

@@ -1,5 +1,7 @@
 //! What a system in containers must say of itself: its commands, and how to read its replies.
 
+use std::time::Instant;
+
 use super::fleet::{Fleet, NodeSpec};
 use super::script::ScriptWriter;
 use super::step::{Act, HostStep, Planner};
@@ -10,7 +12,7 @@ use crate::bad_input;
 use crate::docker::Node;
 use crate::error::{ClusterError, ClusterResult};
 use crate::history::{Audit, BalancerReport, Census, Complaint, Crash, NodeLoad, Subject};
-use crate::program::{Change, FileOp, NodeId, Outcome, Role, Topology};
+use crate::program::{AdminOp, Change, FileOp, NodeId, Outcome, Role, Topology};
 use crate::waivers::Waiver;
 
 /// What a driver has just been asked to do.
@@ -75,6 +77,10 @@ pub trait Driver {
         outcome(self.follow(fleet, |planner| planner.change(change)))
     }
 
+    fn administer(&mut self, fleet: &mut Fleet, op: &AdminOp) -> ClusterResult<Outcome> {
+        outcome(self.follow(fleet, |planner| planner.administer(op)))
+    }
+
     fn rebalance(&mut self, fleet: &mut Fleet) -> ClusterResult<Outcome> {
         outcome(self.follow(fleet, Planner::rebalance))
     }
@@ -100,8 +106,13 @@ pub trait Driver {
         read(fleet, self.root(fleet))
     }
 
+    /// How many files are read back at a time.
+    fn readers(&self) -> usize {
+        1
+    }
+
     /// `None` if the driver cannot tell which files have moved.
-    fn placement(&self, _: &Fleet) -> ClusterResult<Option<Placement>> {
+    fn placement(&mut self, _: &mut Fleet) -> ClusterResult<Option<Placement>> {
         Ok(None)
     }
 
@@ -128,10 +139,13 @@ pub trait Driver {
         let steps = plan(self.planner());
         fleet.provide(steps.iter().map(|step| &step.host))?;
         for HostStep { host, act } in steps {
-            let is_option = matches!(act, Act::Configure(_));
-            let Some(task) = fleet.perform(&host, act)? else { continue };
-            let ran = self.run_task(fleet, &host, task);
-            ran.map_err(|error| if is_option && error.is_refusal() { bad_options(error) } else { error })?;
+            let (is_option, began) = (matches!(act, Act::Configure(_)), Instant::now());
+            let traced = tracing::enabled!(tracing::Level::TRACE).then(|| format!("{act:?}"));
+            if let Some(task) = fleet.perform(&host, act)? {
+                let ran = self.run_task(fleet, &host, task);
+                ran.map_err(|error| if is_option && error.is_refusal() { bad_options(error) } else { error })?;
+            }
+            tracing::trace!("{:.3} s: {:.160}, on {host}", began.elapsed().as_secs_f64(), traced.unwrap_or_default());
         }
         Ok(())
     }

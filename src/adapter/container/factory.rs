@@ -81,11 +81,13 @@ impl TestedImage {
     ) -> Result<Self> {
         engine.require_memory(memory)?;
         let image = recipe.provide(&engine, image, progress)?;
-        Self::with_image(engine, image, memory, privileges, |node| {
-            let ran = node.run(version, TIMEOUT)?;
-            let first = ran.stdout.lines().next().filter(|_| ran.success);
-            Ok(first.with_context(|| format!("`{}` fails: {}", version.join(" "), ran.stderr.trim()))?.to_owned())
-        })
+        Self::with_image(engine, image, memory, privileges, |node| Self::version_on(node, version))
+    }
+
+    pub fn version_on(node: &Node, command: &[&str]) -> ClusterResult<String> {
+        let ran = node.run(command, TIMEOUT)?;
+        let first = ran.stdout.lines().next().filter(|_| ran.success);
+        Ok(first.with_context(|| format!("`{}` fails: {}", command.join(" "), ran.stderr.trim()))?.to_owned())
     }
 
     /// `version` is given a node of the image to inspect.

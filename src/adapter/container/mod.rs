@@ -11,8 +11,10 @@ mod factory;
 #[cfg(test)]
 mod fixtures;
 mod fleet;
+mod held;
 mod options;
 mod posix;
+pub mod preload;
 mod script;
 mod step;
 mod trap;

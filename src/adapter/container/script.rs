@@ -1,9 +1,10 @@
 //! A log as a shell script of the system's own commands, for a maintainer who does not have Themis.
 
+use super::held;
 use super::posix::file_line;
 use super::step::{Act, CLIENT, HostStep, LOGS, Planner, log_of};
 use crate::adapter::Focus;
-use crate::program::{Batch, Bytes, Change, ClusterConfig, FileOp, Model, Op, Outcome, Stamp};
+use crate::program::{Batch, Bytes, ClusterConfig, FileOp, Model, Op, Operator, Outcome, Stamp, XATTR};
 
 /// On the client's own disk. It gets the same file operations, to compare the file system with.
 pub const MIRROR: &str = "/tmp/expected";
@@ -14,6 +15,7 @@ pub struct ShellScript {
     lines: Vec<(String, Line)>,
     /// The contents of files. Many hosts get the same, so each stands once.
     texts: Vec<String>,
+    has_xattrs: bool,
 }
 
 enum Line {
@@ -34,6 +36,11 @@ pub trait ScriptWriter: Planner {
 
     fn file_line(&self, op: &FileOp, source: &str) -> String;
 
+    /// For a target that has `hold`: where the tree is on the client.
+    fn mounted_at(&self) -> Option<String> {
+        None
+    }
+
     /// Ends the script with what shows its focus.
     fn show(&self, script: &mut ShellScript);
 }
@@ -44,18 +51,34 @@ pub fn write<W: ScriptWriter>(
     history: &[(Op, Outcome)],
     focus: Focus,
 ) -> String {
-    let (mut script, mut model) = (ShellScript { focus, lines: Vec::new(), texts: Vec::new() }, Model::new(config));
+    let has = |operator: Operator| history.iter().any(|(op, _)| op.operator() == operator);
+    let mut script = ShellScript { focus, lines: Vec::new(), texts: Vec::new(), has_xattrs: has(Operator::Setxattr) };
+    let (mut model, holding) = (Model::new(config), writer.mounted_at().filter(|_| has(Operator::Hold)));
+    let release_all = |script: &mut ShellScript| {
+        holding.iter().for_each(|root| script.on(CLIENT, held::order(&format!("release {root}"))));
+    };
     script.steps(writer.start(), writer);
+    if holding.is_some() {
+        script.on(CLIENT, held::START);
+    }
     if focus == Focus::Files {
         script.on(CLIENT, format!("mkdir {MIRROR}"));
     }
     for (op, outcome) in history {
         let change = if let Op::Topology(op) = op { model.topology.resolve(*op, Bytes::ZERO).ok() } else { None };
-        if matches!(op, Op::Rebalance | Op::Wait) || change.as_ref().is_some_and(Change::waits_for_migration) {
+        if op.waits_for_migration() {
             script.settle(writer);
         }
+        // The client may have to unmount.
+        if matches!(op.operator(), Operator::RemoveManagement | Operator::RestartService) {
+            release_all(&mut script);
+        }
         match op {
-            Op::File(op) => script.files(op, outcome, |op, source| writer.file_line(op, source)),
+            Op::File(op) => script.files(op, outcome, |op, source| match &holding {
+                Some(root) => held::order(&held::file_line(op, root, source)),
+                None => writer.file_line(op, source),
+            }),
+            Op::Admin(op) => script.steps(writer.administer(op), writer),
             Op::Topology(_) => change.iter().for_each(|change| script.steps(writer.change(change), writer)),
             Op::Rebalance => script.steps(writer.rebalance(), writer),
             Op::Wait | Op::Fault(_) => {}
@@ -69,6 +92,7 @@ pub fn write<W: ScriptWriter>(
         script.steps(writer.rebalance(), writer);
         script.settle(writer);
     }
+    release_all(&mut script);
     writer.show(&mut script);
     script.text(W::SYSTEM)
 }
@@ -116,6 +140,12 @@ impl ShellScript {
         self.on(CLIENT, format!(r#"find {MIRROR} -type f -printf "{root}/%P\0" | xargs -0 ls -d >/dev/null"#));
         self.on(CLIENT, format!("diff -r --no-dereference {MIRROR} {root}"));
         self.on(CLIENT, format!("diff {} {}", listing(MIRROR), listing(root)));
+        if self.has_xattrs {
+            let dump = |root: &str| {
+                format!("<(cd {root}; find . -type f -print0 | sort -z | xargs -0 getfattr -d -m {XATTR})")
+            };
+            self.on(CLIENT, format!("diff {} {}", dump(MIRROR), dump(root)));
+        }
     }
 
     /// Prints a checksum of each file under `dir` that passes these tests of `find`.

@@ -1,6 +1,6 @@
 //! One thing to do on one host, and what plans such things. Pure.
 
-use crate::program::{Bytes, Change};
+use crate::program::{AdminOp, Bytes, Change};
 use crate::waivers::Waiver;
 
 /// The host on which file operations run.
@@ -61,11 +61,16 @@ impl<Task> Act<Task> {
 
 /// Knows the cluster as it should be, and never asks it anything.
 pub trait Planner {
-    type Task;
+    type Task: std::fmt::Debug;
 
     fn start(&mut self) -> Vec<HostStep<Self::Task>>;
 
     fn change(&mut self, change: &Change) -> Vec<HostStep<Self::Task>>;
+
+    /// Called only with what the target supports, which by default is nothing.
+    fn administer(&mut self, _: &AdminOp) -> Vec<HostStep<Self::Task>> {
+        Vec::new()
+    }
 
     fn rebalance(&mut self) -> Vec<HostStep<Self::Task>>;
 

@@ -7,14 +7,9 @@ use crate::agent::Listed;
 use crate::history::Damage;
 use crate::program::{Expected, FsPath};
 
-/// Numbers that change whenever the system moves or rewrites a file's data.
+/// For each file, a number that changes whenever the system moves or rewrites its data. One that has none counts as changed.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Placement {
-    /// One for all files.
-    Whole(u64),
-    /// A file that is not among them counts as changed.
-    ByFile(BTreeMap<FsPath, u64>),
-}
+pub struct Placement(BTreeMap<FsPath, u64>);
 
 impl Placement {
     /// From each file with one of its copies or parts, and the host or volume where that lies.
@@ -23,14 +18,7 @@ impl Placement {
         for (file, place, Listed { path, inode, length, changed, .. }) in stored {
             (place, path.as_str(), inode, length.0, changed).hash(hashers.entry(file).or_default());
         }
-        Self::ByFile(hashers.into_iter().map(|(file, hasher)| (file, hasher.finish())).collect())
-    }
-
-    fn of(&self, file: &FsPath) -> Option<u64> {
-        match self {
-            Self::Whole(number) => Some(*number),
-            Self::ByFile(numbers) => numbers.get(file).copied(),
-        }
+        Self(hashers.into_iter().map(|(file, hasher)| (file, hasher.finish())).collect())
     }
 }
 
@@ -48,7 +36,7 @@ impl Intact {
     ) -> Result<Vec<Damage>, E> {
         let (before, mut now) = (std::mem::take(&mut self.0), BTreeMap::new());
         let wanted = expected.into_iter().map(|(path, expected)| {
-            let (Expected::File { content, mode, links }, Some(number)) = (&expected, placement.of(&path)) else {
+            let (Expected::File { content, mode, links }, Some(&number)) = (&expected, placement.0.get(&path)) else {
                 return (path, expected);
             };
             let attributes = Expected::Attributes { length: content.length(), mode: *mode, links: *links };
@@ -79,7 +67,7 @@ mod tests {
         let path = |name: &str| FsPath::root().join(name);
         let numbers = places.iter().enumerate().map(|(nth, place)| (path(&format!("f{nth}")), *place));
         let mut contents = Vec::new();
-        let found = intact.read_changes(tree.expected(), &Placement::ByFile(numbers.collect()), |wanted| {
+        let found = intact.read_changes(tree.expected(), &Placement(numbers.collect()), |wanted| {
             assert_eq!(wanted.len(), tree.expected().len());
             let whole = wanted.iter().filter(|(_, expected)| matches!(expected, Expected::File { .. }));
             contents.extend(whole.map(|(path, _)| path.to_string()));

@@ -22,7 +22,11 @@ const MOST_LIMITS: u32 = 10;
 
 /// Enough for a daemon to change to a user of its own, and to own files as anyone.
 fn privileges(_: &str) -> Privileges {
-    Privileges { capabilities: &["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "SETGID", "SETUID"], mounts: true }
+    Privileges {
+        capabilities: &["CHOWN", "DAC_OVERRIDE", "FOWNER", "KILL", "SETGID", "SETUID"],
+        mounts: true,
+        opens_fuse: false,
+    }
 }
 
 pub struct CustomDriver {

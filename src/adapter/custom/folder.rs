@@ -13,6 +13,7 @@ pub const MANIFEST: &str = "adapter.toml";
 pub const DOCKERFILE: &str = "Dockerfile";
 pub const DEFAULTS: &str = "defaults.toml";
 pub const KNOWN: &str = "known.toml";
+pub const CHOICES: &str = "vary.toml";
 /// All of a folder is held in memory, and sent to Docker.
 const LIMIT: Bytes = Bytes::mib(512);
 
@@ -71,7 +72,11 @@ impl Folder {
 
     /// What the Dockerfile may copy. Themis's own files are not in it, so changing them builds nothing.
     pub fn context(&self) -> Vec<(&'static str, &'static [u8])> {
-        self.files.iter().copied().filter(|(name, _)| ![MANIFEST, DOCKERFILE, DEFAULTS, KNOWN].contains(name)).collect()
+        self.files
+            .iter()
+            .copied()
+            .filter(|(name, _)| ![MANIFEST, DOCKERFILE, DEFAULTS, KNOWN, CHOICES].contains(name))
+            .collect()
     }
 }
 

@@ -110,6 +110,8 @@ pub struct Rebalance {
 #[serde(deny_unknown_fields)]
 pub struct Quickened {
     pub means: String,
+    /// A library in the image, for the daemons of management and storage nodes.
+    pub preload: Option<Spanned<String>>,
     #[serde(default, deserialize_with = "timeout")]
     pub gives_up_after: Option<Duration>,
 }
@@ -219,19 +221,20 @@ impl Manifest {
             self.name.span(),
             "a name is up to 40 small letters and digits, with - between them",
         )?;
-        let (suites, mount) = (self.suites.get_ref(), self.mount.get_ref());
+        let suites = self.suites.get_ref();
         require(
             !suites.is_empty() && suites.iter().all(is_word),
             self.suites.span(),
             "give Debian suites, such as [\"bookworm\"]",
         )?;
-        let is_plain = mount.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
-        let is_deep = mount.starts_with('/') && !mount.ends_with('/');
-        require(
-            is_plain && is_deep,
-            self.mount.span(),
-            "give an absolute path of letters, digits and ._-, such as /mnt/dfs",
-        )?;
+        let library =
+            self.quickened.iter().flat_map(|quickened| &quickened.preload).map(|path| (path, "/lib/quick.so"));
+        for (path, example) in [(&self.mount, "/mnt/dfs")].into_iter().chain(library) {
+            let text = path.get_ref();
+            let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c));
+            let cause = format!("give an absolute path of letters, digits and ._-, such as {example}");
+            require(is_plain && text.starts_with('/') && !text.ends_with('/'), path.span(), &cause)?;
+        }
         for tolerance in [&self.promise.node_tolerance].into_iter().chain(&self.promise.volume_tolerance) {
             require(
                 (0.0..=100.0).contains(tolerance.get_ref()),

@@ -70,6 +70,7 @@ impl Custom {
             image: ImageSource::Built(recipe),
             known: folder.text(folder::KNOWN)?.unwrap_or_default(),
             defaults: folder.text(folder::DEFAULTS)?.unwrap_or_default(),
+            choices: folder.text(folder::CHOICES)?.unwrap_or_default(),
             tags: Tags { storage: &[], migration: &[], daemons: &["management", "storage", "client"] },
         };
         let path = folder.path.map(|path| path.join("").display().to_string());
@@ -138,6 +139,13 @@ impl Target for Custom {
         folder.map_or_else(|| self.profile().name.to_owned(), |folder| folder.display().to_string())
     }
 
+    fn memory(&self, config: &ClusterConfig, demand: Demand) -> Bytes {
+        // With the client. A unit that is being moved exists twice.
+        let nodes = u64::from(demand.storage_nodes + demand.management_nodes) + 1;
+        let data = demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.width()));
+        Bytes(self.manifest.node_memory.0.saturating_mul(nodes).saturating_add(data).max(1))
+    }
+
     fn open(
         &self,
         image: Option<&str>,
@@ -145,16 +153,31 @@ impl Target for Custom {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn ClusterFactory>> {
-        // With the client. A unit that is being moved exists twice.
-        let nodes = u64::from(demand.storage_nodes + demand.management_nodes) + 1;
-        let data = demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.width()));
-        let memory = Bytes(self.manifest.node_memory.0.saturating_mul(nodes).saturating_add(data).max(1));
+        let memory = self.memory(config, demand);
         let version: Vec<&str> = self.manifest.version.words().collect();
         let (manifest, privileges) = (self.manifest, (CustomDriver::NODES.privileges)("s1"));
-        let mut image =
-            TestedImage::open(Engine::connect()?, &self.recipe, image, memory, (&version, privileges), progress)?;
+        let engine = Engine::connect()?;
+        engine.require_memory(memory)?;
+        let name = self.recipe.provide(&engine, image, progress)?;
+        let mut lacking = manifest.quickened.as_ref().and_then(|quickened| quickened.preload.as_ref());
+        let mut image = TestedImage::with_image(engine, name.clone(), memory, privileges, |node| {
+            if let Some(library) = lacking
+                && node.has_file(library.get_ref())?
+            {
+                lacking = None;
+            }
+            TestedImage::version_on(node, &version)
+        })?;
+        if let Some(library) = lacking.filter(|_| config.quickened) {
+            tracing::warn!("{name} has no {library}, so its daemons run at their real speed");
+        }
         image.identity.adapter = self.path.clone();
-        Ok(image.into_factory(self.profile.name, move |config| CustomDriver::new(manifest, config)))
+        Ok(image.into_factory(self.profile.name, move |config| {
+            CustomDriver::new(
+                manifest,
+                &ClusterConfig { quickened: config.quickened && lacking.is_none(), ..config.clone() },
+            )
+        }))
     }
 }
 

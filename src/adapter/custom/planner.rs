@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::command::{Placeholder, Values};
-use super::manifest::{Duties, Hook, Manifest, Place};
+use super::manifest::{Duties, Hook, Manifest, Place, Quickened};
 use crate::adapter::container::{Act, CLIENT, HostStep, Planner};
 use crate::program::{Bytes, Change, ClusterConfig, NodeId, Operator, Role, Topology, VolumeId};
 
@@ -32,7 +32,7 @@ pub struct CustomPlanner {
     /// What is being drained is still in it.
     pub topology: Topology,
     pub copies: u8,
-    is_quickened: bool,
+    quickened: Option<&'static Quickened>,
     options: BTreeMap<String, String>,
     removal: Option<Change>,
     is_rebalancing: bool,
@@ -49,7 +49,7 @@ impl CustomPlanner {
             manifest,
             topology: Topology::new(config),
             copies: config.redundancy.width(),
-            is_quickened: config.quickened,
+            quickened: manifest.quickened.as_ref().filter(|_| config.quickened),
             options: defaults.chain(config.options.clone()).collect(),
             removal: None,
             is_rebalancing: false,
@@ -71,7 +71,7 @@ impl CustomPlanner {
             (Placeholder::Capacities, topology.nodes(Role::Storage).map(|node| capacity(node).to_string()).collect()),
             (Placeholder::Copies, vec![self.copies.to_string()]),
             (Placeholder::Mount, vec![self.manifest.mount.get_ref().clone()]),
-            (Placeholder::Quickened, vec![self.is_quickened.to_string()]),
+            (Placeholder::Quickened, vec![self.quickened.is_some().to_string()]),
         ]);
         values.extend(node.map(|node| (Placeholder::Node, vec![node.to_string()])));
         if let Some(volume) = volume.flatten() {
@@ -85,8 +85,7 @@ impl CustomPlanner {
 
     /// How long the balancer may get nowhere before it has given up.
     pub fn gives_up_after(&self) -> Option<Duration> {
-        let quickened = self.manifest.quickened.as_ref().filter(|_| self.is_quickened);
-        quickened.and_then(|quickened| quickened.gives_up_after).or(self.manifest.rebalance.gives_up_after)
+        self.quickened.and_then(|quickened| quickened.gives_up_after).or(self.manifest.rebalance.gives_up_after)
     }
 
     pub fn recover(&self) -> Vec<CustomStep> {
@@ -111,10 +110,8 @@ impl CustomPlanner {
         let starts = hosts.iter().flat_map(|host| {
             let volumes = host.parse().into_iter().flat_map(|node| self.topology.volumes_of(node));
             let setup = duties.setup.iter().map(|hook| Act::Task(CustomTask::Run(self.call(hook, host, None))));
-            let start = duties
-                .start
-                .iter()
-                .map(|hook| Act::Start { name: daemon.to_owned(), argv: self.call(hook, host, None).argv });
+            let start =
+                duties.start.iter().map(|hook| Act::Start { name: daemon.to_owned(), argv: self.daemon(hook, host) });
             volumes
                 .map(|volume| self.mount(volume))
                 .chain(setup)
@@ -125,6 +122,12 @@ impl CustomPlanner {
         starts
             .chain(hosts.iter().map(|host| Act::Task(CustomTask::Await(self.call(&duties.ready, host, None))).on(host)))
             .collect()
+    }
+
+    fn daemon(&self, start: &'static Hook, host: &str) -> Vec<String> {
+        let library = self.quickened.and_then(|quickened| quickened.preload.as_ref()).filter(|_| host != CLIENT);
+        let preload = library.into_iter().flat_map(|path| ["env".to_owned(), format!("LD_PRELOAD={path}")]);
+        preload.chain(self.call(start, host, None).argv).collect()
     }
 
     fn join(&self, role: Role, nodes: impl Iterator<Item = NodeId>) -> Vec<CustomStep> {

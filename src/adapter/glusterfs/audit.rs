@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::options;
 use super::planner::{GlusterPlanner, brick_path};
 use super::server::{PARKING, is_pointer, servers_of};
 use crate::adapter::container::{Fleet, stored_files};
@@ -14,10 +15,15 @@ pub fn take(fleet: &Fleet, planner: &GlusterPlanner) -> ClusterResult<Audit> {
     let redundancy = planner.config.redundancy;
     let (promised, is_striped) = (redundancy.width().into(), matches!(redundancy, Redundancy::Disperse { .. }));
     let mut units: BTreeMap<String, AuditedUnit> = BTreeMap::new();
+    let arbiter = options::has_arbiter(&planner.config).then_some(2);
     for volume in planner.volumes() {
+        let mut contents = BTreeMap::new();
         for (server, member) in servers_of(fleet, volume.node).into_iter().zip(0..) {
             for (file, content) in stored_files(server, &brick_path(volume), |file| owner(file).is_some())? {
                 let Some(owner) = owner(&file) else { continue };
+                // An arbiter has no data to disagree on.
+                let first = *contents.entry(file.path.clone()).or_insert(content);
+                let content = if Some(member) == arbiter { first } else { content };
                 let id =
                     if owner == Owner::Nobody { format!("{} on {volume}", file.path) } else { file.path.to_string() };
                 let unit = AuditedUnit { id: id.clone(), owner, promised, is_striped, copies: Vec::new() };

@@ -127,6 +127,7 @@ fn clue(
         |volume: &VolumeId| layouts.iter().map(|(_, bytes, ranges)| bytes * ranges[volume]).sum::<f64>() / total;
     Some(Clue {
         tag: tag.to_owned(),
+        case: None,
         text: format!("The hash ranges ({LAYOUT}) of {dir} {verdict}: {}.", listed.collect::<Vec<_>>().join(", ")),
         shares: sizes.keys().map(|volume| (volume.to_string(), share(volume))).collect(),
     })

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::client::Client;
-use super::planner::{GlusterPlanner, GlusterTask, LOGS, MOUNT, brick_path, disk_path};
+use super::planner::{GlusterPlanner, GlusterTask, LOGS, MOUNT, Migration, brick_path, disk_path};
 use super::server::{self, servers_of};
 use super::{admin, audit, census, complaints, heal, migration, options, stored};
 use crate::adapter::container::{CLIENT, Driver, Fleet, NodeSpec, Placement, Planner, StoredLayout, all_nodes};
@@ -17,11 +17,20 @@ use crate::program::{Bytes, ClusterConfig, Host, NodeId, Redundancy, Role, Volum
 fn privileges(host: &str) -> Privileges {
     if host == CLIENT {
         // Root on the mount must be able to reach a file of any mode.
-        return Privileges { capabilities: &["DAC_OVERRIDE", "FOWNER", "NET_BIND_SERVICE"], mounts: true };
+        return Privileges {
+            capabilities: &["DAC_OVERRIDE", "FOWNER", "NET_BIND_SERVICE"],
+            mounts: true,
+            opens_fuse: true,
+        };
     }
     // A brick acts as whichever user sent the request, and daemons call out from ports under 1024.
     let capabilities = &["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "SETGID", "SETUID", "NET_BIND_SERVICE"];
-    Privileges { capabilities, mounts: host.parse().is_ok_and(|host: Host| host.node.role == Role::Storage) }
+    // Each peer refuses a reset-brick unless it can open the device.
+    Privileges {
+        capabilities,
+        mounts: host.parse().is_ok_and(|host: Host| host.node.role == Role::Storage),
+        opens_fuse: true,
+    }
 }
 
 pub struct GlusterDriver {
@@ -30,7 +39,7 @@ pub struct GlusterDriver {
     /// The nodes and volumes whose daemons should run. After a change that failed, the planner has others.
     booted: BTreeSet<NodeId>,
     volumes: Vec<VolumeId>,
-    /// Crashes on servers that have left.
+    /// Crashes on servers that have left, or were restarted.
     departed: Vec<Crash>,
 }
 
@@ -86,6 +95,11 @@ impl Driver for GlusterDriver {
         match task {
             GlusterTask::Gluster(command) => admin::gluster(fleet, host, &command).map(drop),
             GlusterTask::Boot(nodes) => self.boot(fleet, &nodes),
+            GlusterTask::RestartGlusterd => {
+                self.departed.extend(server::crashes(fleet.node(host), &[("glusterd", "glusterd".to_owned())])?);
+                fleet.node(host).ask::<()>(Request::Halt { loses_cache: false })?;
+                self.restart(fleet, fleet.node(host))
+            }
             GlusterTask::AwaitPeers => admin::await_peers(fleet),
             GlusterTask::MountDisk(volume, size) => server::mount_disk(
                 fleet.node(host),
@@ -120,11 +134,14 @@ impl Driver for GlusterDriver {
 
     /// A wait that a trap has ended leaves the planner as it was, and can be begun again.
     fn settle(&mut self, fleet: &mut Fleet) -> ClusterResult<BalancerReport> {
-        let report = match &self.planner.removal {
-            Some((volumes, _)) => migration::await_removal(fleet, &self.planner, volumes)?,
-            None => migration::await_rebalance(fleet, &self.planner)?,
+        let ended = |status: &str| BalancerReport { completed: true, status: status.to_owned(), ..Default::default() };
+        let report = match &self.planner.migration {
+            Some(Migration::Drain(volumes, _)) => migration::await_removal(fleet, &self.planner, volumes)?,
+            Some(Migration::Stopped) => migration::await_stop(fleet, &self.planner).map(|()| ended("stopped"))?,
+            Some(Migration::Heal) => self.await_redundancy(fleet).map(|()| ended("healed"))?,
+            Some(Migration::Rebalance) | None => migration::await_rebalance(fleet, &self.planner)?,
         };
-        self.planner.removal.take_if(|_| report.removal_abandoned);
+        self.planner.migration.take_if(|_| report.removal_abandoned);
         self.follow(fleet, Planner::settle).map(|()| report)
     }
 
@@ -163,7 +180,7 @@ impl Driver for GlusterDriver {
         self.client.afresh(fleet, self.planner.volfile_server, |path| read(fleet, Root::Mount(path.to_owned())))
     }
 
-    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
+    fn placement(&mut self, fleet: &mut Fleet) -> ClusterResult<Option<Placement>> {
         let mut bricks = Vec::new();
         for &volume in &self.volumes {
             for server in servers_of(fleet, volume.node) {

@@ -27,6 +27,12 @@ pub fn await_rebalance(fleet: &Fleet, planner: &GlusterPlanner) -> ClusterResult
     await_migration(fleet, planner, "the rebalance", &Vec::from_iter(planner.topology.nodes(Role::Storage)))
 }
 
+/// glusterd has forgotten the task, so only its processes tell.
+pub fn await_stop(fleet: &Fleet, planner: &GlusterPlanner) -> ClusterResult {
+    let servers = Vec::from_iter(planner.topology.nodes(Role::Storage).flat_map(|node| servers_of(fleet, node)));
+    fleet.until("stopping the migration", || Ok(!server::any_migrates_after(&servers, POLL)?))
+}
+
 /// Gluster may report a drain as completed with files still on the brick, for example ones
 /// renamed meanwhile, and tells the administrator to check. So we check, and drain once more with
 /// no client at work. A brick that still holds files then stays in the volume.
@@ -52,7 +58,9 @@ pub fn await_removal(fleet: &Fleet, planner: &GlusterPlanner, volumes: &[VolumeI
 }
 
 fn await_drain(fleet: &Fleet, planner: &GlusterPlanner, volumes: &[VolumeId]) -> ClusterResult<BalancerReport> {
-    let mut report = await_migration(fleet, planner, "draining a brick", &[volumes[0].node])?;
+    let mut nodes = Vec::from_iter(volumes.iter().map(|volume| volume.node));
+    nodes.dedup();
+    let mut report = await_migration(fleet, planner, "draining a brick", &nodes)?;
     fleet.require_unfired()?;
     for volume in volumes {
         let mut left = server::contents(server::fullest(fleet, *volume)?, *volume)?;

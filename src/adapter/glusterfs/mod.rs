@@ -5,6 +5,7 @@
 //! servers, and a volume is one set: a brick on each of them.
 
 mod admin;
+mod administration;
 mod audit;
 mod census;
 mod client;
@@ -56,6 +57,7 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Built(RECIPE),
     known: include_str!("../../../adapters/glusterfs/known.toml"),
     defaults: "",
+    choices: include_str!("../../../adapters/glusterfs/vary.toml"),
     tags: Tags {
         storage: &["missing-range", "equal-ranges", "stale-weights", "wrong-weights"],
         migration: &[],
@@ -77,7 +79,9 @@ impl Target for GlusterFs {
     }
 
     fn quickening(&self) -> Option<&str> {
-        Some("glusterd waits for a rebalance process to listen, not for 5 s; bricks run requests without I/O threads")
+        Some(
+            "glusterd waits for its daemons to start and stop, not for a fixed time; bricks run requests without I/O threads",
+        )
     }
 
     /// With them a brick runs more requests at once, and so has more races.
@@ -109,6 +113,31 @@ impl Target for GlusterFs {
         })
     }
 
+    fn optional_meaning(&self, operator: Operator, config: &ClusterConfig) -> Option<Support> {
+        Some(Support::Means(match operator {
+            Operator::Seek if options::has_shards(config) => {
+                return Some(Support::Unsupported("a sharded file has no SEEK_DATA"));
+            }
+            Operator::SetOption => "volume set",
+            Operator::Decommission => "remove_storage, with the bricks of all these nodes in one remove-brick",
+            Operator::StopMigration => "rebalance stop, or remove-brick stop",
+            Operator::FixLayout => "rebalance fix-layout start",
+            Operator::SoftRebalance => "rebalance start, without force",
+            Operator::ReplaceVolume => "reset-brick for the set's first brick, onto a new tmpfs; then self-heal",
+            Operator::ReattachVolume => "reset-brick for the set's first brick, with its data; then self-heal",
+            Operator::RestartManagement => "kills glusterd, and starts it",
+            Operator::RestartService => "volume stop and volume start; the client mounts anew",
+            _ if operator.acts_on_files() && operator != Operator::SetPolicy => {
+                return Some(self.meaning(operator, config));
+            }
+            _ => return None,
+        }))
+    }
+
+    fn check_option_change(&self, key: &str, value: &str, _: &ClusterConfig) -> Result<(), String> {
+        options::check_change(key, value)
+    }
+
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
         match config.redundancy {
             Redundancy::Disperse { data, parity } if data <= parity || data + parity > 26 => {
@@ -116,6 +145,9 @@ impl Target for GlusterFs {
                     "GlusterFS needs more data than redundancy bricks in a disperse set, and Themis at most 26 in all"
                         .to_owned(),
                 );
+            }
+            other if other != Redundancy::Replica(3) && options::has_arbiter(config) => {
+                return Err("an arbiter is the third brick of a set: cluster.redundancy must be replica-3".to_owned());
             }
             _ => {}
         }
@@ -133,6 +165,16 @@ impl Target for GlusterFs {
         )
     }
 
+    fn memory(&self, &ClusterConfig { redundancy, faultfs, .. }: &ClusterConfig, demand: Demand) -> Bytes {
+        // A storage server runs glusterd, a rebalance and a self-heal daemon beside its bricks.
+        let for_volumes = demand.volumes * (1 + u32::from(faultfs));
+        let processes = u64::from(redundancy.width()) * u64::from(3 * demand.storage_nodes + for_volumes);
+        let daemons = Bytes(PROCESS_MEMORY.0 * (processes + u64::from(demand.management_nodes)));
+        // A file that is being moved exists twice. So does one that is stored, and overwritten in a cache.
+        let cached = if faultfs { demand.bytes } else { Bytes::ZERO };
+        CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes + cached)
+    }
+
     fn open(
         &self,
         image: Option<&str>,
@@ -143,19 +185,9 @@ impl Target for GlusterFs {
         let engine = Engine::connect()?;
         self.check_engine(&engine)?;
         let version: (&[&str], _) = (&["glusterfs", "--version"], (GlusterDriver::NODES.privileges)(CLIENT));
-        let image = TestedImage::open(engine, &RECIPE, image, memory_for(config, demand), version, progress)?;
+        let image = TestedImage::open(engine, &RECIPE, image, self.memory(config, demand), version, progress)?;
         Ok(image.into_factory(PROFILE.name, GlusterDriver::new))
     }
-}
-
-fn memory_for(&ClusterConfig { redundancy, faultfs, .. }: &ClusterConfig, demand: Demand) -> Bytes {
-    // A storage server runs glusterd, a rebalance and a self-heal daemon beside its bricks.
-    let for_volumes = demand.volumes * (1 + u32::from(faultfs));
-    let processes = u64::from(redundancy.width()) * u64::from(3 * demand.storage_nodes + for_volumes);
-    let daemons = Bytes(PROCESS_MEMORY.0 * (processes + u64::from(demand.management_nodes)));
-    // A file that is being moved exists twice. So does one that is stored, and overwritten in a cache.
-    let cached = if faultfs { demand.bytes } else { Bytes::ZERO };
-    CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes + cached)
 }
 
 #[cfg(any(test, fuzzing))]

@@ -1,6 +1,6 @@
 //! What the driver does itself, in Gluster's own commands.
 
-use super::planner::{GlusterPlanner, GlusterTask, MOUNT, VOLUME, brick_path, disk_path};
+use super::planner::{GlusterPlanner, GlusterTask, MOUNT, Migration, VOLUME, brick_path, disk_path};
 use crate::adapter::Focus;
 use crate::adapter::container::{CLIENT, ScriptWriter, ShellScript, file_line, shell_line, tmpfs_line, words};
 use crate::program::{FileOp, NodeId, Role};
@@ -15,6 +15,7 @@ impl ScriptWriter for GlusterPlanner {
                 let servers = nodes.iter().flat_map(|node| self.hosts(*node));
                 servers.for_each(|server| script.on(server, "pgrep -x glusterd || glusterd"));
             }
+            GlusterTask::RestartGlusterd => script.on(host, "pkill -9 -x glusterd; sleep 1; glusterd"),
             GlusterTask::AwaitPeers | GlusterTask::UseBricks(_) => script.on(host, "sleep 3"),
             GlusterTask::MountDisk(volume, size) => script.on(host, tmpfs_line(&disk_path(*volume), *size)),
             GlusterTask::UnmountDisk(volume) => script.on(host, format!("umount -l {}", disk_path(*volume))),
@@ -27,15 +28,30 @@ impl ScriptWriter for GlusterPlanner {
     }
 
     fn write_wait(&self, script: &mut ShellScript) {
-        if self.is_rebalancing || self.removal.is_some() {
-            let status = command_line(&self.status());
-            script.on(self.admin, format!("while {status} | grep -q \"in progress\"; do sleep 1; done; sleep 3"));
-            script.on(self.admin, status);
+        match self.migration {
+            Some(Migration::Rebalance | Migration::Drain(..)) => {
+                let status = command_line(&self.status());
+                script.on(self.admin, format!("while {status} | grep -q \"in progress\"; do sleep 1; done; sleep 3"));
+                script.on(self.admin, status);
+            }
+            Some(Migration::Stopped) => script.on(self.admin, "sleep 5"),
+            Some(Migration::Heal) => {
+                let heal = format!("gluster volume heal {VOLUME}");
+                script.on(
+                    self.admin,
+                    format!("while {heal}; sleep 3; {heal} info | grep -q \"entries: [^0]\"; do :; done"),
+                );
+            }
+            None => {}
         }
     }
 
     fn file_line(&self, op: &FileOp, source: &str) -> String {
         file_line(op, MOUNT, source)
+    }
+
+    fn mounted_at(&self) -> Option<String> {
+        Some(MOUNT.to_owned())
     }
 
     fn show(&self, script: &mut ShellScript) {

@@ -1,11 +1,18 @@
 //! Which of the user's options may be set on the volume, and what they do to the promise.
 
-use crate::adapter::container::is_plain;
+use crate::adapter::container::{is_on, is_plain, switch};
 use crate::program::{Bytes, ClusterConfig};
+
+const SHARD: &str = "features.shard";
+/// No volume option: the third brick of each replica set holds names and attributes, and no data.
+pub const ARBITER: &str = "arbiter";
 
 /// Options can come from a stranger's log and end up in a volfile, whose parser runs what stands
 /// in backquotes. So a value can hold neither a command, nor a path, nor a new line.
 pub fn check(key: &str, value: &str) -> Result<(), String> {
+    if key == ARBITER {
+        return switch(key, value).map(drop);
+    }
     const FAMILIES: [&str; 8] =
         ["cluster", "disperse", "features", "network", "performance", "rebalance", "storage", "diagnostics"];
     if !key.split_once('.').is_some_and(|(family, _)| FAMILIES.contains(&family)) || !is_plain(key, "._-") {
@@ -22,6 +29,24 @@ pub fn check(key: &str, value: &str) -> Result<(), String> {
         ));
     }
     Ok(())
+}
+
+/// For a volume that holds data.
+pub fn check_change(key: &str, value: &str) -> Result<(), String> {
+    // Off, a sharded file shrinks to its first block. Under another pattern, a name hashes to another brick.
+    if [SHARD, ARBITER].contains(&key) || key.ends_with("hash-regex") {
+        return Err(format!("{key} decides where files lie, so only cluster.options can set it"));
+    }
+    check(key, value)
+}
+
+pub fn has_arbiter(config: &ClusterConfig) -> bool {
+    is_on(config, ARBITER).unwrap_or(false)
+}
+
+pub fn has_shards(config: &ClusterConfig) -> bool {
+    let is_on = |value: &String| ["on", "yes", "true", "enable", "1"].contains(&&*value.to_ascii_lowercase());
+    config.options.get(SHARD).is_some_and(is_on)
 }
 
 /// What the options keep free of a brick. A brick counts its own reserve as used, so the two add up.

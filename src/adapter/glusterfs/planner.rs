@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::options;
 use crate::adapter::container::{Act, CLIENT, HostStep, Planner, all_nodes, words};
-use crate::program::{Bytes, Change, ClusterConfig, NodeId, Redundancy, Role, Topology, VolumeId};
+use crate::program::{AdminOp, Bytes, Change, ClusterConfig, NodeId, Redundancy, Role, Topology, VolumeId};
 use crate::waivers::Waiver;
 
 pub const VOLUME: &str = "themis";
@@ -14,7 +15,7 @@ pub const LOGS: &str = "/var/log/glusterfs";
 
 /// With flush-behind, `close` returns before the writes have reached a brick and their errors are
 /// lost, so nothing would ever be acknowledged.
-const BASE_OPTIONS: [(&str, &str); 1] = [("performance.flush-behind", "off")];
+const NO_FLUSH_BEHIND: &str = "performance.flush-behind off";
 
 /// A brick runs one request of a rebalance at a time, and its other I/O threads spin until it is done (`iot_worker`).
 const NO_SPINNING: &str = "performance.enable-least-priority off";
@@ -24,13 +25,15 @@ pub const PASS_THROUGH: &str = "performance.iot-pass-through";
 /// The words after `gluster`.
 pub type GlusterCommand = Vec<String>;
 
-type GlusterStep = HostStep<GlusterTask>;
+pub type GlusterStep = HostStep<GlusterTask>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum GlusterTask {
     Gluster(GlusterCommand),
     /// Starts glusterd on the servers of these nodes, side by side.
     Boot(Vec<NodeId>),
+    /// Kills it on this host, and starts it again.
+    RestartGlusterd,
     /// Until every peer has accepted every other.
     AwaitPeers,
     MountDisk(VolumeId, Bytes),
@@ -43,6 +46,15 @@ pub enum GlusterTask {
     Retire(NodeId),
 }
 
+pub enum Migration {
+    Rebalance,
+    /// Of these volumes, with the changes that are complete once they are empty.
+    Drain(Vec<VolumeId>, Vec<Change>),
+    /// Its processes end after the file that they are at.
+    Stopped,
+    Heal,
+}
+
 pub struct GlusterPlanner {
     pub config: ClusterConfig,
     /// Volumes that are being drained are still in it.
@@ -52,9 +64,7 @@ pub struct GlusterPlanner {
     pub turns: BTreeMap<NodeId, u64>,
     /// Where the client hears of changes to the volume.
     pub volfile_server: NodeId,
-    /// Volumes that are being drained, and the change that is complete once they are empty.
-    pub removal: Option<(Vec<VolumeId>, Change)>,
-    pub is_rebalancing: bool,
+    pub migration: Option<Migration>,
     /// Each resized volume's earlier sizes.
     pub past_sizes: Vec<(VolumeId, Bytes)>,
 }
@@ -62,8 +72,8 @@ pub struct GlusterPlanner {
 impl GlusterPlanner {
     pub fn new(config: &ClusterConfig) -> Self {
         let (config, topology, admin) = (config.clone(), Topology::new(config), NodeId::management(1));
-        let (turns, removal, is_rebalancing, past_sizes) = Default::default();
-        Self { config, topology, admin, turns, volfile_server: admin, removal, is_rebalancing, past_sizes }
+        let (turns, migration, past_sizes) = Default::default();
+        Self { config, topology, admin, turns, volfile_server: admin, migration, past_sizes }
     }
 
     /// `s1`, or `s1a`, `s1b`, ... for the servers of a group.
@@ -86,6 +96,7 @@ impl GlusterPlanner {
     fn create(&self, volumes: &[VolumeId]) -> GlusterCommand {
         let kind = match self.config.redundancy {
             Redundancy::None => String::new(),
+            Redundancy::Replica(_) if options::has_arbiter(&self.config) => "replica 3 arbiter 1".to_owned(),
             Redundancy::Replica(copies) => format!("replica {copies}"),
             Redundancy::Disperse { data, parity } => format!("disperse {} redundancy {parity}", data + parity),
         };
@@ -107,17 +118,17 @@ impl GlusterPlanner {
 
     /// Shows the running migration.
     pub fn status(&self) -> GlusterCommand {
-        match &self.removal {
-            Some((volumes, _)) => self.remove_bricks(volumes, "status"),
-            None => words(&format!("volume rebalance {VOLUME} status")),
+        match &self.migration {
+            Some(Migration::Drain(volumes, _)) => self.remove_bricks(volumes, "status"),
+            _ => words(&format!("volume rebalance {VOLUME} status")),
         }
     }
 
-    fn gluster(&self, command: GlusterCommand) -> GlusterStep {
+    pub fn gluster(&self, command: GlusterCommand) -> GlusterStep {
         self.on_admin(GlusterTask::Gluster(command))
     }
 
-    fn on_admin(&self, task: GlusterTask) -> GlusterStep {
+    pub fn on_admin(&self, task: GlusterTask) -> GlusterStep {
         Act::Task(task).on(self.admin)
     }
 
@@ -130,7 +141,7 @@ impl GlusterPlanner {
         self.hosts(node).iter().map(|host| self.gluster(words(&format!("peer {action} {host}")))).collect()
     }
 
-    fn next_turn(&mut self, leaving: Option<NodeId>) {
+    pub fn next_turn(&mut self, leaving: Option<NodeId>) {
         let peers: Vec<_> = self.topology.nodes(Role::Management).filter(|node| Some(*node) != leaving).collect();
         self.admin = peers.iter().find(|node| **node > self.admin).or(peers.first()).copied().unwrap_or(self.admin);
         *self.turns.entry(self.admin).or_default() += 1;
@@ -157,13 +168,21 @@ impl GlusterPlanner {
         [self.mount_disks(volumes), vec![self.gluster(self.add_brick(volumes)), self.use_bricks()]].concat()
     }
 
-    fn use_bricks(&self) -> GlusterStep {
+    pub fn use_bricks(&self) -> GlusterStep {
         Act::Task(GlusterTask::UseBricks(self.volumes())).on(CLIENT)
     }
 
-    fn drain(&mut self, volumes: &[VolumeId], change: &Change) -> Vec<GlusterStep> {
-        self.removal = Some((volumes.to_vec(), change.clone()));
-        vec![self.gluster(self.remove_bricks(volumes, "start"))]
+    pub fn drain(&mut self, changes: Vec<Change>) -> Vec<GlusterStep> {
+        let volumes = Vec::from_iter(changes.iter().flat_map(Change::drained).copied());
+        let start = self.gluster(self.remove_bricks(&volumes, "start"));
+        self.migration = Some(Migration::Drain(volumes, changes));
+        vec![start]
+    }
+
+    /// `how` follows `volume rebalance VOLUME`.
+    pub fn start_rebalance(&mut self, how: &str) -> Vec<GlusterStep> {
+        self.migration = Some(Migration::Rebalance);
+        vec![self.gluster(words(&format!("volume rebalance {VOLUME} {how}")))]
     }
 
     fn remove_management(&mut self, node: NodeId) -> Vec<GlusterStep> {
@@ -184,14 +203,13 @@ impl Planner for GlusterPlanner {
     fn start(&mut self) -> Vec<GlusterStep> {
         let mut steps = [self.join(all_nodes(&self.topology).collect()), self.mount_disks(&self.volumes())].concat();
         steps.push(self.gluster(self.create(&self.volumes())));
-        if self.config.quickened {
-            // A call that faultfs holds must not hold up all others.
-            let passes = if self.config.faultfs { "off" } else { "on" };
-            steps.push(self.gluster(words(&format!("volume set {VOLUME} {NO_SPINNING} {PASS_THROUGH} {passes}"))));
-        }
+        // A call that faultfs holds must not hold up all others.
+        let passes = if self.config.faultfs { "off" } else { "on" };
+        let quick =
+            if self.config.quickened { format!("{NO_SPINNING} {PASS_THROUGH} {passes}") } else { String::new() };
+        steps.push(self.gluster(words(&format!("volume set {VOLUME} {NO_FLUSH_BEHIND} {quick}"))));
         // The user's options come last, so they win.
-        let options = self.config.options.iter().map(|(key, value)| (key.as_str(), value.as_str()));
-        for (key, value) in BASE_OPTIONS.into_iter().chain(options) {
+        for (key, value) in self.config.options.iter().filter(|(key, _)| *key != options::ARBITER) {
             let command = ["volume", "set", VOLUME, key, value].map(str::to_owned).to_vec();
             steps.push(Act::Configure(GlusterTask::Gluster(command)).on(self.admin));
         }
@@ -219,29 +237,30 @@ impl Planner for GlusterPlanner {
             }
             Change::AddVolume(volume, _) => self.add_volumes(&[*volume]),
             Change::Leave(node, _) if node.role == Role::Management => self.remove_management(*node),
-            Change::Leave(_, volumes) => self.drain(volumes, change),
-            Change::RemoveVolume(volume) => self.drain(&[*volume], change),
+            Change::Leave(..) | Change::RemoveVolume(_) => self.drain(vec![change.clone()]),
         }
+    }
+
+    fn administer(&mut self, op: &AdminOp) -> Vec<GlusterStep> {
+        self.admin_steps(op)
     }
 
     /// Without `force`, Gluster skips any file whose new brick is fuller, and promises nothing.
     fn rebalance(&mut self) -> Vec<GlusterStep> {
         self.next_turn(None);
-        self.is_rebalancing = true;
-        vec![self.gluster(words(&format!("volume rebalance {VOLUME} start force")))]
+        self.start_rebalance("start force")
     }
 
     /// The migration has ended, and the bricks that are to leave were found empty.
     fn settle(&mut self) -> Vec<GlusterStep> {
-        self.is_rebalancing = false;
-        let Some((volumes, change)) = self.removal.take() else { return Vec::new() };
-        self.topology.apply(&change);
+        let Some(Migration::Drain(volumes, changes)) = self.migration.take() else { return Vec::new() };
+        changes.iter().for_each(|change| self.topology.apply(change));
         let unmount = |volume: &VolumeId| self.on_servers(volume.node, Act::Task(GlusterTask::UnmountDisk(*volume)));
-        let release = match change {
-            Change::Leave(node, _) => self.detach(node),
-            _ => volumes.iter().flat_map(unmount).collect(),
-        };
-        [vec![self.gluster(self.remove_bricks(&volumes, "commit")), self.use_bricks()], release].concat()
+        let release = changes.iter().flat_map(|change| match change {
+            Change::Leave(node, _) => self.detach(*node),
+            _ => change.drained().iter().flat_map(unmount).collect(),
+        });
+        [self.gluster(self.remove_bricks(&volumes, "commit")), self.use_bricks()].into_iter().chain(release).collect()
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::Context;
 use super::last_run::{LastRun, Level};
 use super::planner::{self, LOGS};
 use super::trace;
-use crate::adapter::container::Fleet;
+use crate::adapter::container::{Fleet, preload, words};
 use crate::agent::{Listed, Process, Request};
 use crate::bail_environment;
 use crate::docker::Node;
@@ -21,24 +21,20 @@ pub const PARKING: &str = "/.glusterfs-anonymous-inode";
 
 /// On the command line of a rebalance process. A drain is one too.
 const REBALANCE: &str = "rebalance/themis";
-const QUICKEN: &str = "/usr/local/lib/themis-quicken.so";
 
 pub fn first_boot(node: &Node, config: &ClusterConfig, timeout: Duration) -> ClusterResult {
     // An image made after glusterd has run holds its identity, which every peer would then share.
     node.run(&["rm", "-f", "/var/lib/glusterd/glusterd.info"], timeout)?;
     if config.quickened {
-        let content = include_bytes!(concat!(env!("OUT_DIR"), "/quicken.so")).into();
-        node.ask::<()>(Request::Write { path: QUICKEN.to_owned(), content })?;
+        preload::install(node, include_bytes!(concat!(env!("OUT_DIR"), "/glusterfs.so")))?;
     }
     boot(node, config, timeout)
 }
 
 /// glusterd starts the bricks, and takes up a migration that it had not finished.
 pub fn boot(node: &Node, config: &ClusterConfig, timeout: Duration) -> ClusterResult {
-    // A build with AddressSanitizer would refuse to start behind another library.
-    let preloaded = format!("ASAN_OPTIONS=$ASAN_OPTIONS:verify_asan_link_order=0 LD_PRELOAD={QUICKEN} exec glusterd");
-    let argv: &[&str] = if config.quickened { &["sh", "-c", &preloaded] } else { &["glusterd"] };
-    let (ran, host) = (node.run(argv, timeout)?, node.host());
+    let argv = if config.quickened { preload::preloaded("glusterd") } else { words("glusterd") };
+    let (ran, host) = (node.run(&argv, timeout)?, node.host());
     if !ran.success {
         let errors = errors(node, "glusterd.log")?.join("; ");
         bail_environment!("glusterd does not start on {host}: {}{errors}", ran.stderr.trim());
@@ -71,14 +67,14 @@ pub fn servers_of<'f, 'a>(fleet: &'f Fleet<'a>, node: NodeId) -> Vec<&'f Node<'a
     fleet.group(Host { node, member: None })
 }
 
-/// The server of a set whose brick is fullest, which is the one that Gluster goes by too.
+/// The server of a set whose brick is fullest, which is the one that Gluster goes by too. Of equal ones it is the first, and so no arbiter.
 pub fn fullest<'f, 'a>(fleet: &'f Fleet<'a>, volume: VolumeId) -> ClusterResult<&'f Node<'a>> {
     let mut spaces = Vec::new();
     for server in servers_of(fleet, volume.node) {
         spaces
             .extend(server.counters(vec![planner::disk_path(volume)])?.volumes.pop().map(|space| (space.used, server)));
     }
-    Ok(spaces.into_iter().max_by_key(|(used, _)| *used).context("a volume with no brick")?.1)
+    Ok(spaces.into_iter().rev().max_by_key(|(used, _)| *used).context("a volume with no brick")?.1)
 }
 
 pub fn list(server: &Node, volume: VolumeId) -> ClusterResult<Vec<Listed>> {

@@ -9,6 +9,9 @@ const NOT_STARTED: u8 = 0;
 const IN_PROGRESS: u8 = 1;
 const COMPLETED: u8 = 3;
 const FAILED: u8 = 4;
+const FIXING_LAYOUT: u8 = 5;
+const LAYOUT_FIXED: u8 = 7;
+const LAYOUT_FAILED: u8 = 8;
 /// `GD_FRIEND_STATE_BEFRIENDED`, shown as "Peer in Cluster".
 const IN_CLUSTER: u8 = 3;
 
@@ -77,21 +80,21 @@ pub struct Migrator {
 
 impl Migrator {
     pub fn has_ended(&self) -> bool {
-        !matches!(self.status, NOT_STARTED | IN_PROGRESS)
+        self.status != NOT_STARTED && !self.is_in_progress()
     }
 
     pub fn is_in_progress(&self) -> bool {
-        self.status == IN_PROGRESS
+        matches!(self.status, IN_PROGRESS | FIXING_LAYOUT)
     }
 
     pub fn has_completed(&self) -> bool {
-        self.status == COMPLETED
+        matches!(self.status, COMPLETED | LAYOUT_FIXED)
     }
 
     /// glusterd may file the daemon's answer to a status command after its notice of completion, and so go back to
     /// "in progress". When the daemon then leaves, that becomes "failed" (`__glusterd_defrag_notify`).
     pub fn may_be_stale(&self) -> bool {
-        matches!(self.status, IN_PROGRESS | FAILED)
+        self.is_in_progress() || matches!(self.status, FAILED | LAYOUT_FAILED)
     }
 
     pub fn complete(&mut self, Totals { files, lookups, failures, skipped }: Totals) {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 
+use super::census::block_id;
 use super::planner::{HdfsPlanner, TOP, disk_path};
 use crate::adapter::container::{Fleet, Placement, stored_files};
 use crate::agent::{Listed, Request, Unreachable};
@@ -65,11 +66,9 @@ pub fn placement(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Placemen
         disks.push((volume.to_string(), fleet.node(volume.node).ask::<Vec<Listed>>(request)?));
     }
     let stored = disks.iter().flat_map(|(volume, listed)| listed.iter().map(move |entry| (volume, entry)));
-    Ok(Placement::of_stored(stored.filter_map(|(volume, entry)| {
-        // With the file of its checksums.
-        let id = entry.path.name().strip_prefix("blk_")?.split('_').next()?.parse().ok()?;
-        Some((files.get(&block_of(id).0)?.clone(), volume, entry))
-    })))
+    Ok(Placement::of_stored(
+        stored.filter_map(|(volume, entry)| Some((files.get(&block_of(block_id(entry)?).0)?.clone(), volume, entry))),
+    ))
 }
 
 fn fsck(fleet: &Fleet, planner: &HdfsPlanner) -> ClusterResult<Vec<Block>> {

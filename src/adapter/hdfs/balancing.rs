@@ -1,4 +1,4 @@
-//! The Balancer, between DataNodes, and the Disk Balancer, between the volumes of one.
+//! The Balancer, between DataNodes; the Disk Balancer, between the volumes of one; and the Mover, between their types.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::jmx::{DataNodeInfo, DiskPlan};
 use super::planner::{HdfsPlanner, IDLE_ITERATIONS, data_dir, hdfs};
 use super::tools::{self, BalancerExit, BalancerLog};
-use super::waits::{await_agreement, await_rest, awaited_reports, bean, view};
-use crate::adapter::container::{Act, CLIENT, Fleet, Poll, Watch, log_of};
+use super::waits::{NameNodeView, await_rest, awaited_reports, bean, view};
+use crate::adapter::container::{Act, CLIENT, Fleet, Poll, Steady, Watch, log_of};
 use crate::agent::{End, Request};
 use crate::error::ClusterResult;
 use crate::history::{BalancerReport, Crash};
@@ -32,20 +32,12 @@ pub struct Balancing {
 }
 
 impl Balancing {
-    pub fn await_balancer(&mut self, fleet: &mut Fleet, planner: &HdfsPlanner, first: &str) -> ClusterResult {
+    pub fn await_balancer(&mut self, fleet: &mut Fleet, planner: &mut HdfsPlanner, first: &str) -> ClusterResult {
         let (mut name, mut restarts, mut idle) = (first.to_owned(), 0, 0);
-        let (mut watch, mut viewed) = (Watch::new(fleet.deadlines.migration), Instant::now());
+        let mut watch = Watch::new(fleet.deadlines.migration);
         self.report.status.clear();
         let exit = loop {
-            let Some(end) = fleet.node(CLIENT).ask::<BTreeMap<String, End>>(Request::Ended)?.remove(&name) else {
-                fleet.require_daemons()?;
-                if viewed.elapsed() >= VIEWS {
-                    viewed = Instant::now();
-                    watch.see(view(fleet, planner)?);
-                }
-                watch.pause_for(EXIT_CHECKS, || "the Balancer".to_owned())?;
-                continue;
-            };
+            let end = await_end(fleet, planner, &name, "the Balancer", &mut watch)?;
             let (exit, text) = (BalancerExit::of(end), fleet.node(CLIENT).tail(log_of(&name))?);
             let log = BalancerLog(&text);
             self.report.moved += log.moved();
@@ -67,10 +59,11 @@ impl Balancing {
                 break BalancerExit::NoMoveProgress;
             }
             name = format!("{first}.{restarts}");
+            planner.balancer_dies = true;
             fleet.waive(Waiver::HdfsBalancerRestart, format!("restart {restarts}"));
-            if planner.conf.cluster.quickened {
+            if planner.conf.cluster.quickened && idle == 0 {
                 // A new JVM takes so long to start that the NameNode has heard of every move by then.
-                await_agreement(fleet, planner, false, Duration::ZERO)?;
+                await_rest(fleet, planner, false, &mut Steady::default())?;
             }
             fleet.perform::<()>(CLIENT, Act::Launch { name: name.clone(), argv: planner.balancer() })?;
         };
@@ -85,23 +78,40 @@ impl Balancing {
         Ok(())
     }
 
+    /// It may give up, as the Balancer may: a policy is not always one that the cluster can meet.
+    pub fn await_mover(&mut self, fleet: &Fleet, planner: &HdfsPlanner, name: &str) -> ClusterResult {
+        let end = await_end(fleet, planner, name, "the Mover", &mut Watch::new(fleet.deadlines.migration))?;
+        let (exit, text) = (BalancerExit::of(end), fleet.node(CLIENT).tail(log_of(name))?);
+        if text.contains(tools::MOVER_CRASH) || exit == BalancerExit::Unknown {
+            self.crashes.push(fleet.crash(fleet.node(CLIENT), name, end)?);
+        }
+        (self.report.moved, self.report.skipped) = (BalancerLog(&text).moved(), BalancerLog(&text).failed_moves());
+        self.report.status = format!("The Mover ended with {end}.");
+        (self.report.completed, self.report.gave_up) = (exit.has_completed(), exit != BalancerExit::Balanced);
+        Ok(())
+    }
+
     pub fn balance_disks(
         &mut self,
         fleet: &Fleet,
         planner: &HdfsPlanner,
         nodes: &[NodeId],
         plans: &str,
+        steady: &mut Steady<NameNodeView>,
     ) -> ClusterResult {
         let mut nodes = nodes.to_vec();
         for pass in 1..=if planner.conf.replans() { MOST_PLANS } else { 1 } {
-            if !nodes.is_empty() {
+            if nodes.is_empty() {
+                steady.see(view(fleet, planner)?);
+            } else {
                 // The Disk Balancer goes by the NameNode's numbers.
-                await_rest(fleet, planner, false)?;
+                await_rest(fleet, planner, false, steady)?;
             }
             for node in std::mem::take(&mut nodes) {
                 if has_even_disks(fleet, planner, node)? {
                     continue;
                 }
+                *steady = Steady::default();
                 if pass > 1 {
                     fleet.waive(Waiver::HdfsRepeatedDiskPlan, format!("plan {pass} on {node}"));
                 }
@@ -140,14 +150,41 @@ impl Balancing {
     }
 }
 
-/// The test of the Disk Balancer's own planner, which saves starting it.
+/// Of the tool that was launched under `name`.
+fn await_end(
+    fleet: &Fleet,
+    planner: &HdfsPlanner,
+    name: &str,
+    what: &str,
+    watch: &mut Watch<NameNodeView>,
+) -> ClusterResult<End> {
+    let mut viewed = Instant::now();
+    loop {
+        if let Some(end) = fleet.node(CLIENT).ask::<BTreeMap<String, End>>(Request::Ended)?.remove(name) {
+            return Ok(end);
+        }
+        fleet.require_daemons()?;
+        if viewed.elapsed() >= VIEWS {
+            viewed = Instant::now();
+            watch.see(view(fleet, planner)?);
+        }
+        watch.pause_for(EXIT_CHECKS, || what.to_owned())?;
+    }
+}
+
+/// The test of the Disk Balancer's own planner, which saves starting it. It takes each type of volume by itself.
 fn has_even_disks(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId) -> ClusterResult<bool> {
     let (info, topology) = (bean::<DataNodeInfo>(fleet, node)?, &planner.topology);
     let disk = |volume| (info.used_in(&data_dir(volume)) as f64, topology.volumes()[&volume].0 as f64);
-    let disks: Vec<(f64, f64)> = topology.volumes_of(node).map(disk).collect();
-    let ideal = disks.iter().map(|(used, _)| used).sum::<f64>() / disks.iter().map(|(_, size)| size).sum::<f64>();
+    let mut by_type = BTreeMap::<_, Vec<(f64, f64)>>::new();
+    for volume in topology.volumes_of(node) {
+        by_type.entry(planner.conf.cluster.type_of(volume)).or_default().push(disk(volume));
+    }
     let threshold = planner.conf.thresholds().1 / 100.0;
-    Ok(disks.iter().all(|(used, size)| (used / size - ideal).abs() <= threshold))
+    Ok(by_type.values().all(|disks| {
+        let ideal = disks.iter().map(|(used, _)| used).sum::<f64>() / disks.iter().map(|(_, size)| size).sum::<f64>();
+        disks.iter().all(|(used, size)| (used / size - ideal).abs() <= threshold)
+    }))
 }
 
 /// `-execute` exits as soon as the DataNode has taken the plan.

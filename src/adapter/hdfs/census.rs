@@ -8,12 +8,17 @@ use crate::agent::Listed;
 use crate::history::{Census, Clue, Tolerance, Unit};
 use crate::program::{Bytes, NodeId, Role, VolumeId};
 
-/// A replica is `blk_ID` and `blk_ID_STAMP.meta`. Both count, in the measure that the balancers have.
+/// A replica is `blk_ID` and `blk_ID_STAMP.meta`.
+pub fn block_id(file: &Listed) -> Option<i64> {
+    file.path.name().strip_prefix("blk_")?.split('_').next()?.parse().ok()
+}
+
+/// Both files of a replica count, in the measure that the balancers have.
 pub fn block_sizes(listed: &[Listed], in_pages: bool) -> Vec<(Option<String>, Bytes)> {
-    let mut sizes: BTreeMap<String, Bytes> = BTreeMap::new();
+    let mut sizes: BTreeMap<i64, Bytes> = BTreeMap::new();
     for entry in listed {
-        if let Some(id) = entry.path.name().strip_prefix("blk_").and_then(|rest| rest.split('_').next()) {
-            let size = sizes.entry(id.to_owned()).or_default();
+        if let Some(id) = block_id(entry) {
+            let size = sizes.entry(id).or_default();
             *size = *size + if in_pages { entry.allocated } else { entry.length };
         }
     }
@@ -51,6 +56,7 @@ pub fn take(planner: &HdfsPlanner, units: &[Unit], last_exit: Option<BalancerExi
     };
     let clue = Clue {
         tag: tag.to_owned(),
+        case: None,
         text: format!("{verdict}. The cluster is {mean:.1}% full: {listed}."),
         shares: BTreeMap::new(),
     };

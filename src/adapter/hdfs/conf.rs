@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::{hosts, keys};
 use crate::adapter::container::{check_plain_value, is_on, switch};
 use crate::program::{ClusterConfig, Redundancy};
 
@@ -12,6 +13,8 @@ const THRESHOLD: &str = "balancer.threshold";
 const RESTART: &str = "balancer.restart";
 /// Nor is this: whether the Disk Balancer gets another plan if the first has not been enough.
 pub const REPLAN: &str = "diskbalancer.replan";
+/// Nor this: whether the NameNodes read one JSON file of hosts, in place of a list of excluded ones.
+const JSON_HOSTS: &str = "hosts.json";
 pub const REPORT_INTERVAL: &str = "dfs.blockreport.intervalMsec";
 const HEARTBEAT: &str = "dfs.heartbeat.interval";
 /// For a quickened cluster, in a release that reads them in milliseconds.
@@ -21,9 +24,18 @@ const QUICK_TIMERS: [(&str, &str); 3] =
 pub const NAMENODE_HEARTBEAT: &str = "1";
 /// The Balancer sleeps for two of them, so that the NameNode hears of its moves. That takes a busy machine more than 0.4 s.
 pub const BALANCER_HEARTBEAT: &str = "400ms";
+/// For a Balancer that has no next iteration to sleep for.
+pub const NO_BALANCER_PAUSE: &str = "-Ddfs.heartbeat.interval=1ms -Ddfs.namenode.redundancy.interval.seconds=1ms";
+/// For any quickened cluster. A daemon that waits for another tries for 10 s, as it does by default, in shorter steps.
+/// The Balancer goes on sooner from a source that has no block to move.
+const QUICK_WAITS: [(&str, &str); 3] = [
+    ("ipc.client.connect.retry.interval", "250"),
+    ("ipc.client.connect.max.retries", "40"),
+    ("dfs.balancer.max-no-move-interval", "300"),
+];
 /// On the client's loopback. An `hdfs` command other than ours knows no resident JVM, and starts its own.
 const RESIDENT_PORT: u16 = 9000;
-const DISK_THRESHOLD: &str = "dfs.disk.balancer.plan.threshold.percent";
+pub const DISK_THRESHOLD: &str = "dfs.disk.balancer.plan.threshold.percent";
 pub const PROVIDER: &str = "dfs.client.failover.proxy.provider.themis";
 pub const ACTIVE_ONLY: &str = "org.apache.hadoop.hdfs.server.namenode.ha.ConfiguredFailoverProxyProvider";
 const OBSERVER_READS: &str = "org.apache.hadoop.hdfs.server.namenode.ha.ObserverReadProxyProvider";
@@ -152,6 +164,9 @@ impl Conf {
         for (key, value) in QUICK_TIMERS.iter().filter(|_| self.has_quick_timers()) {
             set(key, value);
         }
+        for (key, value) in QUICK_WAITS.iter().filter(|_| self.cluster.quickened) {
+            set(key, value);
+        }
         if !self.counts_pages {
             set(
                 "fs.getspaceused.classname",
@@ -162,12 +177,21 @@ impl Conf {
         if let Ok(Some(policy)) = erasure_policy(self.cluster.redundancy) {
             set("dfs.namenode.ec.system.default.policy", policy);
         }
+        if has_json_hosts(&self.cluster) {
+            let manager = "org.apache.hadoop.hdfs.server.blockmanagement.CombinedHostFileManager";
+            set("dfs.namenode.hosts.provider.classname", manager);
+            set("dfs.hosts", &format!("{DIR}/{}", hosts::FILE));
+        }
         if self.cluster.racks > 1 {
             set("net.topology.script.file.name", &format!("{DIR}/rack.sh"));
         }
         all.extend(self.cluster.options.clone().into_iter().filter(|(key, _)| key.starts_with("dfs.")));
         all
     }
+}
+
+pub fn has_json_hosts(cluster: &ClusterConfig) -> bool {
+    is_on(cluster, JSON_HOSTS).unwrap_or(false)
 }
 
 /// One of those that HDFS has built in, or none for replication.
@@ -187,7 +211,7 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
         let valid = value.parse::<f64>().is_ok_and(|points| (1.0..=100.0).contains(&points));
         return if valid { Ok(()) } else { Err(format!("{key} must be from 1 to 100")) };
     }
-    if key == RESTART || key == REPLAN {
+    if [RESTART, REPLAN, JSON_HOSTS].contains(&key) {
         return switch(key, value).map(drop);
     }
     if key == "dfs.replication" {
@@ -196,11 +220,11 @@ pub fn check_option(key: &str, value: &str) -> Result<(), String> {
     let plain = key.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
     if !key.starts_with("dfs.") || !plain || key.split(['.', '-']).any(|word| PLACES.contains(&word)) {
         return Err(format!(
-            "`{}` is not an option that Themis sets: it must be {THRESHOLD}, {RESTART} or {REPLAN}, or start with dfs. and name no host or file",
+            "`{}` is not an option that Themis sets: it must be {THRESHOLD}, {RESTART}, {REPLAN} or {JSON_HOSTS}, or start with dfs. and name no host or file",
             key.escape_debug()
         ));
     }
-    check_plain_value(key, value)
+    keys::check_spelling(key).and_then(|()| check_plain_value(key, value))
 }
 
 /// No key or value holds a sign that XML would need escaped.

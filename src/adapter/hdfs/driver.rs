@@ -1,24 +1,33 @@
 //! An HDFS cluster, and a client host that is none of its DataNodes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::balancing::Balancing;
 use super::conf::Conf;
 use super::jmx::Activity;
-use super::planner::{HdfsPlanner, HdfsTask, disk_path};
-use super::{audit, census, tools, waits};
+use super::planner::{HdfsPlanner, HdfsTask, disk_path, write};
+use super::waits::NameNodeView;
+use super::{audit, census, hosts, tools, waits};
 use crate::adapter::container::{
-    Driver, Fleet, LOGS, NodeSpec, Placement, Planner, Stage, all_nodes, disk_loads, outcome,
+    Driver, Fleet, LOGS, NodeSpec, Placement, Planner, Stage, Steady, all_nodes, disk_loads, outcome,
 };
 use crate::agent::{Listed, Root};
 use crate::docker::Privileges;
 use crate::error::ClusterResult;
 use crate::history::{Audit, BalancerReport, Census, Crash, NodeLoad, Unit, Work};
-use crate::program::{Change, NodeId, Outcome, Role};
+use crate::interrupt;
+use crate::program::{AdminOp, Change, FileOp, NodeId, Outcome, Role};
+
+/// The DataNodes take the reads in turn.
+const QUICK_READERS: usize = 3;
+
+/// Within this time every DataNode has sent a block report, unless it reports seldom.
+const REPORTED: Duration = Duration::from_secs(11);
 
 /// Only a DataNode's host needs any: it mounts its disks.
 fn privileges(host: &str) -> Privileges {
-    Privileges { capabilities: &[], mounts: host.parse::<NodeId>().is_ok() }
+    Privileges { capabilities: &[], mounts: host.parse::<NodeId>().is_ok(), opens_fuse: false }
 }
 
 pub struct HdfsDriver {
@@ -30,12 +39,26 @@ pub struct HdfsDriver {
     unreported: BTreeSet<NodeId>,
     /// The Balancer has moved blocks that lay only on those.
     has_moved_unreported: bool,
+    failed_over: Option<Instant>,
+    /// What the NameNode has shown since Themis last gave the cluster work.
+    steady: Steady<NameNodeView>,
+    /// By the id of each, since 1970.
+    expiries: BTreeMap<u32, Duration>,
 }
 
 impl HdfsDriver {
     pub fn new(conf: Conf) -> Self {
-        let (balancing, blocks, unreported, has_moved_unreported) = Default::default();
-        Self { planner: HdfsPlanner::new(conf), balancing, blocks, unreported, has_moved_unreported }
+        let (balancing, blocks, unreported, has_moved_unreported, steady, expiries) = Default::default();
+        Self {
+            planner: HdfsPlanner::new(conf),
+            balancing,
+            blocks,
+            unreported,
+            has_moved_unreported,
+            failed_over: None,
+            steady,
+            expiries,
+        }
     }
 
     fn load_of(&mut self, fleet: &Fleet, node: NodeId) -> ClusterResult<NodeLoad> {
@@ -66,22 +89,38 @@ impl Driver for HdfsDriver {
         &mut self.planner
     }
 
-    fn run_task(&mut self, fleet: &mut Fleet, _: &str, task: HdfsTask) -> ClusterResult {
+    fn run_task(&mut self, fleet: &mut Fleet, host: &str, task: HdfsTask) -> ClusterResult {
+        self.steady = Steady::default();
         match task {
             HdfsTask::AwaitNameNode(host) => waits::await_namenode(fleet, &host),
             HdfsTask::AwaitDataNodes(hosts, capacities) => waits::await_datanodes(fleet, &hosts, &capacities),
             HdfsTask::AwaitDecommission(node) => {
                 self.balancing.report.status = format!("{node} is decommissioned");
-                waits::await_decommission(fleet, &self.planner, node)
+                waits::await_state(fleet, &self.planner, node, &["Decommissioned"], &format!("decommissioning {node}"))
             }
-            HdfsTask::AwaitRedundancy => waits::await_rest(fleet, &self.planner, true),
+            HdfsTask::AwaitMaintenance(node, expiry) => {
+                self.balancing.report.status = format!("{node} is in maintenance");
+                let states = Vec::from_iter(["In Maintenance"].into_iter().chain(expiry.map(|_| "In Service")));
+                waits::await_state(fleet, &self.planner, node, &states, &format!("taking {node} into maintenance"))
+            }
+            HdfsTask::WriteHosts(states) => {
+                let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+                let text = hosts::text(&states, |expiry| {
+                    self.expiries.entry(expiry.id).or_insert(now + expiry.after).as_millis().to_string()
+                });
+                fleet.perform(host, write(hosts::FILE, text)).map(drop)
+            }
+            HdfsTask::AwaitMover(name) => self.balancing.await_mover(fleet, &self.planner, &name),
+            HdfsTask::AwaitRedundancy => waits::await_rest(fleet, &self.planner, true, &mut self.steady),
             HdfsTask::AwaitBalancer(name) => {
-                self.balancing.await_balancer(fleet, &self.planner, &name)?;
+                self.balancing.await_balancer(fleet, &mut self.planner, &name)?;
                 let is_all_unreported = self.planner.serving().all(|node| self.unreported.contains(&node));
                 self.has_moved_unreported |= is_all_unreported && self.balancing.report.moved > 0;
                 Ok(())
             }
-            HdfsTask::BalanceDisks(nodes, plans) => self.balancing.balance_disks(fleet, &self.planner, &nodes, &plans),
+            HdfsTask::BalanceDisks(nodes, plans) => {
+                self.balancing.balance_disks(fleet, &self.planner, &nodes, &plans, &mut self.steady)
+            }
         }
     }
 
@@ -115,25 +154,55 @@ impl Driver for HdfsDriver {
         Ok(Audit { postpones_deletions, ..audit::take(fleet, &self.planner)? })
     }
 
-    fn placement(&self, fleet: &Fleet) -> ClusterResult<Option<Placement>> {
+    fn readers(&self) -> usize {
+        if self.planner.conf.cluster.quickened { QUICK_READERS } else { 1 }
+    }
+
+    fn placement(&mut self, fleet: &mut Fleet) -> ClusterResult<Option<Placement>> {
         audit::placement(fleet, &self.planner).map(Some)
     }
 
     fn change(&mut self, fleet: &mut Fleet, change: &Change) -> ClusterResult<Outcome> {
-        self.balancing.last_exit = None;
+        (self.balancing.last_exit, self.steady) = Default::default();
+        let fails_over = matches!(change, Change::Leave(node, _) if *node == self.planner.active);
         match change {
-            Change::Leave(node, _) if *node == self.planner.active => {
-                self.unreported = self.planner.serving().collect()
-            }
+            _ if fails_over => self.unreported = self.planner.serving().collect(),
             Change::Join(node, _) => _ = self.unreported.remove(node),
             Change::AddVolume(volume, _) | Change::RemoveVolume(volume) => _ = self.unreported.remove(&volume.node),
             _ => {}
         }
-        outcome(self.follow(fleet, |planner| planner.change(change)))
+        let changed = self.follow(fleet, |planner| planner.change(change));
+        if fails_over {
+            self.failed_over = Some(Instant::now());
+        }
+        outcome(changed)
+    }
+
+    fn administer(&mut self, fleet: &mut Fleet, op: &AdminOp) -> ClusterResult<Outcome> {
+        (self.balancing.last_exit, self.steady) = Default::default();
+        let restarts_active = *op == AdminOp::RestartManagement(self.planner.active);
+        let done = self.follow(fleet, |planner| planner.administer(op));
+        if restarts_active || matches!(op, AdminOp::Failover | AdminOp::RestartService) {
+            (self.unreported, self.failed_over) = (self.planner.serving().collect(), Some(Instant::now()));
+        }
+        outcome(done)
+    }
+
+    fn rebalance(&mut self, fleet: &mut Fleet) -> ClusterResult<Outcome> {
+        // A NameNode that has become active gives out no block before its report. Only a slow Balancer lasts until then.
+        if self.planner.conf.cluster.quickened && !self.planner.conf.reports_seldom() {
+            interrupt::sleep(REPORTED.saturating_sub(self.failed_over.map_or(REPORTED, |then| then.elapsed())))?;
+        }
+        self.steady = Steady::default();
+        outcome(self.follow(fleet, Planner::rebalance))
+    }
+
+    fn after_files(&mut self, _: &FileOp, _: &Outcome) {
+        self.steady = Steady::default();
     }
 
     fn rest(&mut self, fleet: &Fleet) -> ClusterResult {
-        waits::await_rest(fleet, &self.planner, false)
+        waits::await_rest(fleet, &self.planner, false, &mut self.steady)
     }
 
     fn needs_rest_after(&self, _: Stage) -> bool {

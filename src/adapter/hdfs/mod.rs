@@ -1,12 +1,15 @@
 //! HDFS. A storage node is a DataNode, a volume is one of its data directories on a tmpfs, and a
 //! management node is a NameNode of one HA name service: the active one, or an observer.
 
+mod administration;
 mod audit;
 mod balancing;
 mod census;
 mod conf;
 mod driver;
+mod hosts;
 mod jmx;
+mod keys;
 mod native;
 mod planner;
 mod tools;
@@ -29,6 +32,7 @@ const RECIPE: Recipe = Recipe {
     dockerfile: include_str!("../../../adapters/hdfs/Dockerfile"),
     files: &[
         ("hdfs", include_bytes!("../../../adapters/hdfs/hdfs")),
+        ("QuickDispatcher.java", include_bytes!("../../../adapters/hdfs/QuickDispatcher.java")),
         ("Resident.java", include_bytes!("../../../adapters/hdfs/Resident.java")),
         ("pom.xml", include_bytes!("../../../adapters/hdfs/pom.xml")),
         ("proxy.sh", include_bytes!("../../../adapters/hdfs/proxy.sh")),
@@ -52,12 +56,13 @@ const PROFILE: Profile = Profile {
         gives: &[Gives::Audit, Gives::Moves, Gives::MoveCounts],
     },
     image: ImageSource::Built(RECIPE),
-    known: "",
+    known: include_str!("../../../adapters/hdfs/known.toml"),
     defaults: include_str!("../../../adapters/hdfs/defaults.toml"),
+    choices: include_str!("../../../adapters/hdfs/vary.toml"),
     tags: Tags {
         storage: &["within-a-node", "called-balanced", "gave-up"],
         migration: &[],
-        daemons: &["namenode", "datanode", "journalnode", "balancer"],
+        daemons: &["namenode", "datanode", "journalnode", "balancer", "mover"],
     },
 };
 
@@ -70,7 +75,9 @@ impl Target for Hdfs {
     }
 
     fn quickening(&self) -> Option<&str> {
-        Some("heartbeats and the NameNode's checks come every 0.2 s, not every second; the tools share one JVM")
+        Some(
+            "heartbeats and the NameNode's checks come every 0.2 s, not every second; the Balancer pauses less; the tools share one JVM",
+        )
     }
 
     /// By default a client waits a minute for a DataNode that does not answer.
@@ -123,12 +130,52 @@ impl Target for Hdfs {
         })
     }
 
+    fn has_volume_types(&self) -> bool {
+        true
+    }
+
+    fn optional_meaning(&self, operator: Operator, config: &ClusterConfig) -> Option<Support> {
+        Some(Support::Means(match operator {
+            Operator::EnterMaintenance | Operator::ExitMaintenance if !conf::has_json_hosts(config) => {
+                return Some(Support::Unsupported("maintenance needs the option hosts.json on"));
+            }
+            Operator::List => "LISTSTATUS over WebHDFS, and GETFILESTATUS for each name",
+            Operator::SetPolicy => "SETSTORAGEPOLICY over WebHDFS",
+            Operator::SetOption => "writes it to the config files; dfsadmin -reconfig unless a tool reads it",
+            Operator::Decommission => "remove_storage for all these DataNodes in one refreshNodes",
+            Operator::StopMigration => {
+                "SIGTERM for the Balancer or the Mover; recommissions, or swaps the volume in again"
+            }
+            Operator::Mover => "hdfs mover",
+            Operator::EnterMaintenance => {
+                "IN_MAINTENANCE in the hosts file, and refreshNodes; the DataNode goes on running"
+            }
+            Operator::ExitMaintenance => "takes that out of the hosts file, and refreshNodes",
+            Operator::ReplaceVolume => "stops the DataNode, and starts it with an empty tmpfs",
+            Operator::ReattachVolume => "hot swap out, and in again once its blocks are restored elsewhere",
+            Operator::Failover => "haadmin transitions: the next NameNode becomes active, and the old one an observer",
+            Operator::RestartManagement => "stops the NameNode, starts it, and gives it its old state",
+            Operator::RestartService => "stops every NameNode and DataNode, and starts them",
+            _ => return None,
+        }))
+    }
+
+    fn check_option_change(&self, key: &str, value: &str, _: &ClusterConfig) -> Result<(), String> {
+        conf::check_option(key, value).and(administration::reader_of(key).map(drop))
+    }
+
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
         if config.failure_domain != FailureDomain::Node {
             return Err("HDFS keeps replicas on different DataNodes: cluster.failure_domain must be node".to_owned());
         }
         conf::erasure_policy(config.redundancy)?;
         config.options.iter().try_for_each(|(key, value)| conf::check_option(key, value))
+    }
+
+    fn memory(&self, config: &ClusterConfig, demand: Demand) -> Bytes {
+        // With the JournalNode and a tool. A block that is being moved exists twice.
+        let jvms = u64::from(demand.storage_nodes + demand.management_nodes) + 2;
+        Bytes(JVM_MEMORY.0 * jvms + demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.most_copies())))
     }
 
     fn open(
@@ -138,10 +185,10 @@ impl Target for Hdfs {
         demand: Demand,
         progress: BuildProgress,
     ) -> Result<Box<dyn ClusterFactory>> {
-        // With the JournalNode and a tool. A block that is being moved exists twice.
-        let jvms = u64::from(demand.storage_nodes + demand.management_nodes) + 2;
-        let memory =
-            Bytes(JVM_MEMORY.0 * jvms + demand.bytes.0.saturating_mul(2 * u64::from(config.redundancy.most_copies())));
+        for key in config.options.keys().filter(|key| key.starts_with("dfs.") && !keys::is_known(key)) {
+            tracing::warn!("HDFS 3.2.3 to 3.5.0 has no property {key}: unless your build adds it, it has no effect");
+        }
+        let memory = self.memory(config, demand);
         let version: (&[&str], _) = (&["hdfs", "version"], (HdfsDriver::NODES.privileges)("s1"));
         let image = TestedImage::open(Engine::connect()?, &RECIPE, image, memory, version, progress)?;
         let version = image.identity.version.clone();

@@ -1,6 +1,8 @@
 //! What the driver does itself, in HDFS's own commands and curl.
 
 use super::audit::SETTLES_WITHIN;
+use super::conf::DIR;
+use super::hosts::{self, AdminState, Expiry};
 use super::jmx::{Activity, Backlog, Bean, NameNodeInfo};
 use super::planner::{HdfsPlanner, HdfsTask, TOP, disk_path, hdfs};
 use super::tools::{METRICS_TWICE, MOVED};
@@ -27,6 +29,23 @@ impl ScriptWriter for HdfsPlanner {
                 r#"{} | grep -A2 "^Hostname: {node}$" | grep -q "Status : Decommissioned""#,
                 command("dfsadmin -report")
             )),
+            HdfsTask::AwaitMaintenance(node, _) => until(&format!(
+                r#"! {} | grep -q "^Hostname: {node}$""#,
+                command("dfsadmin -report -enteringmaintenance")
+            )),
+            HdfsTask::WriteHosts(states) => {
+                for (_, state) in states {
+                    if let AdminState::InMaintenance(Some(Expiry { id, after })) = state {
+                        let time = format!("$(($(date +%s%3N) + {}))", after.as_millis());
+                        script.on(host, format!("[ -f /run/expiry.{id} ] || echo {time} >/run/expiry.{id}"));
+                    }
+                }
+                let text = hosts::text(states, |expiry| format!("$(cat /run/expiry.{})", expiry.id));
+                format!("echo \"{}\" >{DIR}/{}", text.trim_end().replace('"', "\\\""), hosts::FILE)
+            }
+            HdfsTask::AwaitMover(name) => {
+                format!("{}; tail {}; sleep 5", until(&format!("[ ! -d /proc/$(cat /run/{name}.pid) ]")), log_of(name))
+            }
             HdfsTask::AwaitRedundancy => {
                 let done = format!(
                     r#"curl -s "{}" | grep -cE '"(UnderReplicated|PendingReplication)Blocks" : 0,?$'"#,
@@ -91,6 +110,10 @@ impl ScriptWriter for HdfsPlanner {
             Action::Open => format!("curl -fsS {} >/dev/null", data(&web.read_through, "OPEN")),
             Action::Setattr { mode } => ask("PUT", &format!("SETPERMISSION&permission={mode:o}")),
             Action::Delete | Action::Rmdir => ask("DELETE", "DELETE") + " >/dev/null",
+            Action::List(_) => ask("GET", "LISTSTATUS") + " >/dev/null",
+            Action::SetPolicy { policy } => {
+                ask("PUT", &format!("SETSTORAGEPOLICY&storagepolicy={}", policy.to_string().to_uppercase()))
+            }
             Action::Mkdir => ask("PUT", "MKDIRS") + " >/dev/null",
             Action::Rename { to } => ask("PUT", &format!("RENAME&renameoptions=OVERWRITE&destination={}", name(to))),
             other => format!("false HDFS has no {}", other.operator()),

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::conf::{self, Conf, DIR};
+use super::hosts::{AdminState, Expiry};
 use crate::adapter::container::{Act, CLIENT, HostStep, Planner, words};
 use crate::agent::WebHdfs;
-use crate::program::{Bytes, Change, NodeId, Redundancy, Role, Topology, VolumeId};
+use crate::program::{AdminOp, Bytes, Change, NodeId, Redundancy, Role, Topology, VolumeId, VolumeType};
 use crate::waivers::Waiver;
 
 /// The directory that holds the tree. The balancers keep files of their own beside it.
@@ -25,12 +26,23 @@ pub enum HdfsTask {
     /// Until the NameNodes on these hosts all know each DataNode with this capacity.
     AwaitDataNodes(Vec<String>, BTreeMap<NodeId, Bytes>),
     AwaitDecommission(NodeId),
+    /// Until the DataNode is in maintenance, or that has expired.
+    AwaitMaintenance(NodeId, Option<Expiry>),
+    WriteHosts(Vec<(NodeId, AdminState)>),
     /// Until no block lacks a replica.
     AwaitRedundancy,
     /// For the Balancer that was launched under this name.
     AwaitBalancer(String),
+    AwaitMover(String),
     /// Runs the Disk Balancer on those of these nodes that need it. Its plans go under the path.
     BalanceDisks(Vec<NodeId>, String),
+}
+
+#[derive(Clone, Copy, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Tool {
+    Balancer,
+    Mover,
 }
 
 pub struct HdfsPlanner {
@@ -40,20 +52,44 @@ pub struct HdfsPlanner {
     /// The host of each running NameNode.
     pub namenodes: BTreeMap<NodeId, String>,
     pub active: NodeId,
+    /// It has been seen to die as its second iteration begins.
+    pub balancer_dies: bool,
     /// DataNodes that have left, or are leaving. Their hosts stay, so that no other gets their address.
-    excluded: BTreeSet<NodeId>,
+    pub excluded: BTreeSet<NodeId>,
+    pub in_maintenance: BTreeMap<NodeId, Option<Expiry>>,
     /// Every DataNode that there has been.
     racked: BTreeSet<NodeId>,
-    removal: Option<Change>,
-    balancing: bool,
-    rebalances: u32,
+    pub removals: Vec<Change>,
+    /// The volume that is among those, with its size. The topology lacks it.
+    pub swapped_out: Option<(VolumeId, Bytes)>,
+    /// It runs under this name.
+    pub tool: Option<(Tool, String)>,
+    /// The NameNode has replicas to restore or to delete.
+    pub is_repairing: bool,
+    /// Counts the runs of tools, and the entries into maintenance.
+    pub serial: u32,
 }
 
 impl HdfsPlanner {
     pub fn new(conf: Conf) -> Self {
         let (topology, active) = (Topology::new(&conf.cluster), NodeId::management(1));
-        let (namenodes, excluded, racked) = Default::default();
-        Self { conf, topology, namenodes, active, excluded, racked, removal: None, balancing: false, rebalances: 0 }
+        let (namenodes, balancer_dies, excluded, in_maintenance, racked) = Default::default();
+        let (removals, swapped_out, tool, is_repairing, serial) = Default::default();
+        Self {
+            conf,
+            topology,
+            namenodes,
+            active,
+            balancer_dies,
+            excluded,
+            in_maintenance,
+            racked,
+            removals,
+            swapped_out,
+            tool,
+            is_repairing,
+            serial,
+        }
     }
 
     pub fn active_host(&self) -> &str {
@@ -100,14 +136,15 @@ impl HdfsPlanner {
     }
 
     pub fn balancer(&self) -> Vec<String> {
-        hdfs(&format!("balancer -threshold {} -idleiterations {IDLE_ITERATIONS}", self.thresholds().0))
+        let pause = if self.balancer_dies && self.conf.has_quick_timers() { conf::NO_BALANCER_PAUSE } else { "" };
+        hdfs(&format!("balancer {pause} -threshold {} -idleiterations {IDLE_ITERATIONS}", self.thresholds().0))
     }
 
     pub fn recover(&mut self) -> Vec<HdfsStep> {
         vec![self.await_datanodes(), task(HdfsTask::AwaitRedundancy)]
     }
 
-    fn slots(&self) -> impl Iterator<Item = String> + use<> {
+    pub fn slots(&self) -> impl Iterator<Item = String> + use<> {
         (1..=self.conf.slots).map(|slot| format!("nn{slot}"))
     }
 
@@ -116,9 +153,14 @@ impl HdfsPlanner {
         files.map(|(name, text)| write(name, text).on(host)).collect()
     }
 
-    /// Writes, wherever a NameNode may run, which DataNodes are excluded and which rack each is in.
+    /// Writes, wherever a NameNode may run, which DataNodes are out of service and which rack each is in.
     fn write_tables(&self) -> Vec<HdfsStep> {
         let mut acts = vec![write("exclude", self.excluded.iter().map(|node| format!("{node}\n")).collect())];
+        if conf::has_json_hosts(&self.conf.cluster) {
+            let leaving = self.excluded.iter().map(|node| (*node, AdminState::Decommissioned));
+            let resting = self.in_maintenance.iter().map(|(node, expiry)| (*node, AdminState::InMaintenance(*expiry)));
+            acts.push(Act::Task(HdfsTask::WriteHosts(leaving.chain(resting).collect())));
+        }
         if self.conf.cluster.racks > 1 {
             let racks = self.racked.iter().map(|node| format!("{node} /rack{}\n", self.conf.cluster.rack_of(*node)));
             acts.extend([
@@ -133,8 +175,16 @@ impl HdfsPlanner {
         self.namenodes.values().map(|host| tool(&format!("dfsadmin -fs hdfs://{host}:8020 -refreshNodes"))).collect()
     }
 
+    pub fn publish_hosts(&self) -> Vec<HdfsStep> {
+        [self.write_tables(), self.refresh_nodes()].concat()
+    }
+
     fn data_dirs(&self, node: NodeId) -> (&'static str, String) {
-        ("dfs.datanode.data.dir", self.topology.volumes_of(node).map(data_dir).collect::<Vec<_>>().join(","))
+        let typed = |volume| match self.conf.cluster.type_of(volume) {
+            VolumeType::Disk => data_dir(volume),
+            other => format!("[{}]{}", other.to_string().to_uppercase(), data_dir(volume)),
+        };
+        ("dfs.datanode.data.dir", self.topology.volumes_of(node).map(typed).collect::<Vec<_>>().join(","))
     }
 
     fn start_datanode(&self, node: NodeId) -> Vec<HdfsStep> {
@@ -155,43 +205,47 @@ impl HdfsPlanner {
     fn add_namenode(&mut self, node: NodeId) -> Vec<HdfsStep> {
         let mut steps = self.start_namenode(node, "-bootstrapStandby");
         steps.push(self.await_datanodes());
-        steps.extend(
-            self.is_observer(node).then(|| tool(&format!("haadmin -transitionToObserver {}", self.namenodes[&node]))),
-        );
+        steps.extend(self.is_observer(node).then(|| self.transition("Observer", node)));
         steps
     }
 
     fn remove_namenode(&mut self, node: NodeId) -> Vec<HdfsStep> {
         let host = self.namenodes.remove(&node).unwrap_or_default();
         let mut steps = vec![Act::Stop("namenode".to_owned()).on(host)];
-        if let Some((&next, host)) = self.namenodes.first_key_value().filter(|_| node == self.active) {
+        if let Some(&next) = self.namenodes.keys().next().filter(|_| node == self.active) {
             // An observer cannot become active in one step.
-            steps.extend(self.is_observer(next).then(|| tool(&format!("haadmin -transitionToStandby {host}"))));
+            steps.extend(self.is_observer(next).then(|| self.transition("Standby", next)));
             self.active = next;
             steps.push(self.activate());
         }
         steps
     }
 
+    pub fn transition(&self, state: &str, node: NodeId) -> HdfsStep {
+        tool(&format!("haadmin -transitionTo{state} {}", self.namenodes[&node]))
+    }
+
     /// Without the flag it would refuse because the other NameNodes do not answer.
-    fn activate(&self) -> HdfsStep {
+    pub fn activate(&self) -> HdfsStep {
         tool(&format!("haadmin -transitionToActive --forceactive {}", self.active_host()))
     }
 
-    fn swap_volumes(&self, node: NodeId) -> Vec<HdfsStep> {
+    pub fn swap_volumes(&self, node: NodeId) -> Vec<HdfsStep> {
         let file = write("hdfs-site.xml", Conf::own_file(Some(self.data_dirs(node))));
         vec![file.on(node), tool(&format!("dfsadmin -reconfig datanode {node}:9867 start")), self.await_datanodes()]
     }
 
-    fn await_datanodes(&self) -> HdfsStep {
+    pub fn await_datanodes(&self) -> HdfsStep {
         task(HdfsTask::AwaitDataNodes(
             self.namenodes.values().cloned().collect(),
             self.serving().map(|node| (node, self.capacity_of(node))).collect(),
         ))
     }
 
-    fn balancer_name(&self) -> String {
-        format!("balancer.{}", self.rebalances)
+    /// Returns the name to launch it under.
+    pub fn begin(&mut self, tool: Tool) -> String {
+        self.serial += 1;
+        self.tool.insert((tool, format!("{tool}.{}", self.serial))).1.clone()
     }
 }
 
@@ -209,9 +263,11 @@ impl Planner for HdfsPlanner {
             .extend(self.slots().chain([JOURNAL.to_owned()]).flat_map(|host| self.configure(&host, heartbeat.clone())));
         steps.extend(self.write_tables());
         steps.push(daemon("journalnode").on(JOURNAL));
-        steps.extend(topology.nodes(Role::Storage).flat_map(|node| self.start_datanode(node)));
         steps.extend(self.start_namenode(self.active, "-format"));
-        steps.extend([self.activate(), tool(&format!("dfs -mkdir {TOP}")), self.await_datanodes()]);
+        steps.push(self.activate());
+        // One that had reported before that would count as stale until its next report.
+        steps.extend(topology.nodes(Role::Storage).flat_map(|node| self.start_datanode(node)));
+        steps.extend([tool(&format!("dfs -mkdir {TOP}")), self.await_datanodes()]);
         if let Redundancy::Disperse { .. } = self.conf.cluster.redundancy {
             steps.push(tool(&format!("ec -setPolicy -path {TOP}")));
         }
@@ -221,7 +277,10 @@ impl Planner for HdfsPlanner {
 
     fn change(&mut self, change: &Change) -> Vec<HdfsStep> {
         if change.drains() {
-            self.removal = Some(change.clone());
+            self.removals = vec![change.clone()];
+        }
+        if let Change::RemoveVolume(volume) = change {
+            self.swapped_out = Some((*volume, self.topology.volumes()[volume]));
         }
         if !matches!(change, Change::Leave(node, _) if node.role == Role::Storage) {
             self.topology.apply(change);
@@ -236,7 +295,7 @@ impl Planner for HdfsPlanner {
             }
             Change::Leave(node, _) => {
                 self.excluded.insert(*node);
-                [self.write_tables(), self.refresh_nodes()].concat()
+                self.publish_hosts()
             }
             Change::AddVolume(volume, size) => [vec![mount(*volume, *size)], self.swap_volumes(volume.node)].concat(),
             // Its blocks are dropped, so none may be the last of its kind.
@@ -249,32 +308,42 @@ impl Planner for HdfsPlanner {
         }
     }
 
+    fn administer(&mut self, op: &AdminOp) -> Vec<HdfsStep> {
+        self.admin_steps(op)
+    }
+
     fn rebalance(&mut self) -> Vec<HdfsStep> {
-        self.balancing = true;
-        self.rebalances += 1;
         let (asked, used) = (self.conf.thresholds().0, self.thresholds().0);
         let raised = (used > asked).then(|| Act::Waive(Waiver::HdfsRaisedThreshold, format!("{used}%, not {asked}%")));
-        let launch = Act::Launch { name: self.balancer_name(), argv: self.balancer() };
+        let launch = Act::Launch { name: self.begin(Tool::Balancer), argv: self.balancer() };
         raised.into_iter().chain([launch]).map(|act| act.on(CLIENT)).collect()
     }
 
     fn settle(&mut self) -> Vec<HdfsStep> {
         let mut steps = Vec::new();
-        if std::mem::take(&mut self.balancing) {
-            let several = self.serving().filter(|node| self.topology.volumes_of(*node).nth(1).is_some());
-            steps.push(task(HdfsTask::AwaitBalancer(self.balancer_name())));
-            steps.push(task(HdfsTask::BalanceDisks(several.collect(), format!("/system/plans/{}", self.rebalances))));
+        match self.tool.take() {
+            Some((Tool::Balancer, name)) => {
+                let several = self.serving().filter(|node| self.topology.volumes_of(*node).nth(1).is_some());
+                steps.push(task(HdfsTask::AwaitBalancer(name)));
+                steps.push(task(HdfsTask::BalanceDisks(several.collect(), format!("/system/plans/{}", self.serial))));
+            }
+            Some((Tool::Mover, name)) => steps.push(task(HdfsTask::AwaitMover(name))),
+            None => {}
         }
-        let unmount = |volume: &VolumeId| Act::Unmount(disk_path(*volume)).on(volume.node);
-        match &self.removal.take() {
-            Some(change @ Change::Leave(node, volumes)) => {
+        steps.extend(self.in_maintenance.iter().map(|(node, expiry)| task(HdfsTask::AwaitMaintenance(*node, *expiry))));
+        let (removals, unmount) =
+            (std::mem::take(&mut self.removals), |volume: &VolumeId| Act::Unmount(disk_path(*volume)).on(volume.node));
+        for change in &removals {
+            if let Change::Leave(node, volumes) = change {
                 self.topology.apply(change);
                 steps.extend([task(HdfsTask::AwaitDecommission(*node)), Act::Stop("datanode".to_owned()).on(node)]);
-                steps.extend(volumes.iter().map(unmount).chain([task(HdfsTask::AwaitRedundancy)]));
+                steps.extend(volumes.iter().map(unmount));
             }
-            Some(Change::RemoveVolume(volume)) => steps.extend([task(HdfsTask::AwaitRedundancy), unmount(volume)]),
-            _ => {}
         }
+        if std::mem::take(&mut self.is_repairing) || !removals.is_empty() {
+            steps.push(task(HdfsTask::AwaitRedundancy));
+        }
+        steps.extend(self.swapped_out.take().map(|(volume, _)| unmount(&volume)));
         steps
     }
 }
@@ -291,22 +360,22 @@ pub fn hdfs(line: &str) -> Vec<String> {
     words(&format!("hdfs --config {DIR} {line}"))
 }
 
-fn mount(volume: VolumeId, size: Bytes) -> HdfsStep {
+pub fn mount(volume: VolumeId, size: Bytes) -> HdfsStep {
     Act::MountDisk { path: disk_path(volume), size }.on(volume.node)
 }
 
-fn write(name: &str, text: String) -> Act<HdfsTask> {
+pub fn write(name: &str, text: String) -> Act<HdfsTask> {
     Act::Write { path: format!("{DIR}/{name}"), text }
 }
 
-fn daemon(name: &str) -> Act<HdfsTask> {
+pub fn daemon(name: &str) -> Act<HdfsTask> {
     Act::Start { name: name.to_owned(), argv: hdfs(name) }
 }
 
-fn tool(line: &str) -> HdfsStep {
+pub fn tool(line: &str) -> HdfsStep {
     Act::Run(hdfs(line)).on(CLIENT)
 }
 
-fn task(task: HdfsTask) -> HdfsStep {
+pub fn task(task: HdfsTask) -> HdfsStep {
     Act::Task(task).on(CLIENT)
 }

@@ -3,7 +3,7 @@
 use crate::adapter::container::FRAMES;
 use crate::agent::End;
 
-/// The Balancer's `ExitStatus`. Its numbers are negative, so a process ends with 256 less.
+/// The `ExitStatus` of the Balancer and the Mover. Its numbers are negative, so a process ends with 256 less.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "kebab-case")]
 pub enum BalancerExit {
@@ -43,8 +43,9 @@ impl BalancerExit {
 }
 
 pub const BALANCER_CRASH: &str = "Exiting balancer due an exception";
+pub const MOVER_CRASH: &str = "Exiting Mover due to an exception";
 pub const CRASH_MARKS: &[&str] =
-    &[" FATAL ", BALANCER_CRASH, "Failed to start", "Exception in secureMain", "Exiting with status"];
+    &[" FATAL ", BALANCER_CRASH, MOVER_CRASH, "Failed to start", "Exception in secureMain", "Exiting with status"];
 pub const MOVED: &str = "Successfully moved";
 pub const METRICS_TWICE: &str = "MetricsException: Metrics source Balancer-";
 

@@ -7,7 +7,7 @@ use anyhow::Context;
 
 use super::jmx::{Backlog, Bean, DataNodeInfo, LiveNode, NameNodeInfo, Staleness};
 use super::planner::HdfsPlanner;
-use crate::adapter::container::{Fleet, Poll, Watch};
+use crate::adapter::container::{Fleet, Poll, Steady, Watch};
 use crate::agent::{Request, Unreachable};
 use crate::error::ClusterResult;
 use crate::program::{Bytes, NodeId, counted};
@@ -53,13 +53,14 @@ pub fn await_namenode(fleet: &Fleet, host: &str) -> ClusterResult {
 }
 
 /// Until nothing is left to copy or delete, and the NameNode knows what each DataNode holds.
-/// With `redundant`, blocks that lack a replica for good are a stall.
-pub fn await_rest(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool) -> ClusterResult {
-    await_agreement(fleet, planner, redundant, if planner.conf.has_quick_timers() { QUICK_QUIET } else { QUIET })
-}
-
-/// The same, for as long as `quiet`.
-pub fn await_agreement(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool, quiet: Duration) -> ClusterResult {
+/// With `redundant`, blocks that lack a replica for good are a stall. The NameNode's view may have been `steady` for a while.
+pub fn await_rest(
+    fleet: &Fleet,
+    planner: &HdfsPlanner,
+    redundant: bool,
+    steady: &mut Steady<NameNodeView>,
+) -> ClusterResult {
+    let quiet = if planner.conf.has_quick_timers() { QUICK_QUIET } else { QUIET };
     let mut watch = Watch::new(fleet.deadlines.migration);
     loop {
         let view = view(fleet, planner)?;
@@ -70,12 +71,12 @@ pub fn await_agreement(fleet: &Fleet, planner: &HdfsPlanner, redundant: bool, qu
             let held = volumes.fold((0, 0), |sum, volume| (sum.0 + volume.used_space, sum.1 + volume.num_blocks));
             agreed &= seen.as_ref().is_some_and(|seen| (seen.used_space, seen.num_blocks) == held);
         }
-        let unchanged = watch.see(view);
-        if agreed && unchanged >= quiet {
+        let (steady_for, unchanged) = (steady.see(view.clone()), watch.see(view));
+        if agreed && steady_for >= quiet {
             return Ok(());
         }
-        if agreed && unchanged.is_zero() {
-            watch.pause_for(quiet, || "coming to rest".to_owned())?;
+        if agreed {
+            watch.pause_for(quiet - steady_for, || "coming to rest".to_owned())?;
             continue;
         }
         if unchanged >= FOR_GOOD && !(redundant && lacking > 0) {
@@ -123,17 +124,17 @@ pub fn await_datanodes(fleet: &Fleet, hosts: &[String], capacities: &BTreeMap<No
     }
 }
 
-pub fn await_decommission(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId) -> ClusterResult {
+/// Until the NameNode has `node` in one of these `states`. `doing` names the wait.
+pub fn await_state(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId, states: &[&str], doing: &str) -> ClusterResult {
     Watch::run(fleet.deadlines.migration, || {
         let info: NameNodeInfo = bean(fleet, planner.active_host())?;
         let state = info.node(node).map_or("Dead", |seen| &seen.admin_state);
-        if state == "Decommissioned" {
+        if states.contains(&state) {
             return Ok(Poll::Done(()));
         }
         fleet.require_daemons()?;
         let NameNodeView { backlog, nodes } = view(fleet, planner)?;
-        let what =
-            format!("decommissioning {node} (\"{state}\", with {} blocks that lack a replica)", backlog.lacking());
+        let what = format!("{doing} (\"{state}\", with {} blocks that lack a replica)", backlog.lacking());
         Ok(Poll::Pending(nodes, what))
     })
 }

@@ -23,7 +23,7 @@ const LOG_DELAY: Duration = Duration::from_millis(1200);
 /// Upstream's packages give the files to a user of their own.
 fn privileges(host: &str) -> Privileges {
     let mounts = host.parse().is_ok_and(|node: NodeId| node.role == Role::Storage);
-    Privileges { capabilities: &["DAC_OVERRIDE", "FOWNER"], mounts }
+    Privileges { capabilities: &["DAC_OVERRIDE", "FOWNER"], mounts, opens_fuse: false }
 }
 
 pub struct LeoDriver {

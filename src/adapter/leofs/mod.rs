@@ -51,6 +51,7 @@ const PROFILE: Profile = Profile {
     image: ImageSource::Supplied(NEEDS),
     known: include_str!("../../../adapters/leofs/known.toml"),
     defaults: include_str!("../../../adapters/leofs/defaults.toml"),
+    choices: "",
     tags: Tags {
         storage: &[],
         migration: &["shared-takeover", "joined-at-once"],
@@ -131,6 +132,12 @@ impl Target for LeoFs {
         config.options.iter().try_for_each(|(key, value)| conf::check_option(key, value))
     }
 
+    fn memory(&self, config: &ClusterConfig, demand: Demand) -> Bytes {
+        // Overwritten objects and old copies stay until a compaction.
+        let data = demand.bytes.0.saturating_mul(4 * u64::from(config.redundancy.width()));
+        Bytes(VM_MEMORY.0 * u64::from(demand.storage_nodes + demand.management_nodes + 2) + data)
+    }
+
     fn open(
         &self,
         image: Option<&str>,
@@ -142,9 +149,7 @@ impl Target for LeoFs {
         if !engine.has_image(image)? {
             return Err(bad_input!("the Docker host has no image `{image}`: build or pull it first"));
         }
-        // Overwritten objects and old copies stay until a compaction.
-        let data = demand.bytes.0.saturating_mul(4 * u64::from(config.redundancy.width()));
-        let memory = Bytes(VM_MEMORY.0 * u64::from(demand.storage_nodes + demand.management_nodes + 2) + data);
+        let memory = self.memory(config, demand);
         engine.require_memory(memory)?;
         let (mut prefix, privileges) = (String::new(), (LeoDriver::NODES.privileges)("s1"));
         let mut image = TestedImage::with_image(engine, image.to_owned(), memory, privileges, |node| {

@@ -52,7 +52,7 @@ pub fn calls_of(action: &Action) -> &'static [Syscall] {
         Action::Append { .. } | Action::Overwrite { .. } | Action::Write { .. } => &[Syscall::Write],
         Action::TruncateOverwrite { .. } => &[Syscall::Truncate, Syscall::Write],
         Action::Truncate { .. } => &[Syscall::Truncate],
-        Action::Fallocate { .. } => &[Syscall::Fallocate],
+        Action::Fallocate { .. } | Action::Punch { .. } => &[Syscall::Fallocate],
         Action::Open => &[Syscall::Read],
         Action::Fsync => &[Syscall::Fsync],
         Action::Delete => &[Syscall::Unlink],

@@ -44,6 +44,7 @@ const PROFILE: Profile = Profile {
     image: ImageSource::None,
     known: "",
     defaults: "",
+    choices: include_str!("vary.toml"),
     tags: Tags { storage: &[], migration: &[], daemons: &["mover"] },
 };
 
@@ -90,6 +91,10 @@ impl Target for Sim {
             Operator::Wait | Operator::Sleep => "advances the virtual clock",
             _ => "a request to the server that holds the name, and to the nodes that hold the file",
         })
+    }
+
+    fn optional_meaning(&self, operator: Operator, config: &ClusterConfig) -> Option<Support> {
+        (operator == Operator::Punch).then(|| self.meaning(operator, config))
     }
 
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {

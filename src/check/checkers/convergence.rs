@@ -61,7 +61,7 @@ fn judge(moves: &Moves, input: &Input) -> Verdict {
         return fail("restless", "A second rebalance of a cluster at rest moves data", reason).into();
     }
     // The balancer is then right to move away from the fair shares. `storage` judges where that ends, and names the cause.
-    if moves.after.1.clue.as_ref().is_some_and(Clue::blames_weights) {
+    if moves.after.1.clue.as_ref().is_some_and(Clue::blames_weights) || head.setup.cluster.has_mixed_types() {
         return Verdict::Pass;
     }
     let (Some(was), Some(is)) = (levelled(moves.before), levelled(moves.after)) else { return Verdict::Pass };

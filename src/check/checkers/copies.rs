@@ -7,11 +7,12 @@ use std::time::Duration;
 use crate::check::failure::EXAMPLES;
 use crate::check::{Detail, Failure, Flaw, Input, Kind, Signature, Verdict, Waived};
 use crate::history::{Audit, AuditedUnit, Checkpoint, Event, Gives, Need, Owner, PastFaults, Sequence, StoredCopy};
-use crate::program::FailureDomain;
+use crate::program::{FailureDomain, Operator};
 use crate::waivers::Waiver;
 
-/// A flaw must last through the time that the system has to settle, in at most this many more audits.
-const AUDITS: u32 = 10;
+/// A flaw must last through the time that the system has to settle. Most go soon, so the pauses between audits begin
+/// short, and grow to this part of that time.
+const LONGEST_PAUSE: u32 = 10;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(3);
 
 pub fn check(input: &Input) -> Verdict {
@@ -28,19 +29,20 @@ pub fn check(input: &Input) -> Verdict {
         let then = flaws(audit, input);
         flawed.retain(|key, _| then.contains_key(key));
     }
-    let (mut groups, mut waived) = (BTreeMap::<Flaw, Vec<&AuditedUnit>>::new(), None);
+    let (mut groups, mut waived) = (BTreeMap::<_, Vec<&AuditedUnit>>::new(), None);
     for ((flaw, _), unit) in flawed {
         match excuse(flaw, unit, latest, input) {
             Some(excuse) => waived = waived.or(Some(excuse.into())),
-            None => groups.entry(flaw).or_default().push(unit),
+            None => groups.entry((flaw, culprit(flaw, unit, input))).or_default().push(unit),
         }
     }
-    let pause = (latest.settles_within / AUDITS).max(SHORTEST_PAUSE);
-    let waited = pause * earlier.len() as u32;
+    let pauses = input.asked.iter().filter_map(|need| if let Need::Pause(time) = need { Some(*time) } else { None });
+    let waited: Duration = pauses.sum();
+    let pause = waited.min(latest.settles_within / LONGEST_PAUSE).max(SHORTEST_PAUSE);
     if !groups.is_empty() && (earlier.is_empty() || waited < latest.settles_within) {
         return Verdict::Need(vec![Need::Pause(pause), Need::Audit]);
     }
-    let failures = groups.into_iter().map(|(flaw, units)| failure(flaw, &units, waited, input));
+    let failures = groups.into_iter().map(|((flaw, culprit), units)| failure(flaw, culprit, &units, waited, input));
     input.first_new(failures).or(waived).unwrap_or(Verdict::Pass)
 }
 
@@ -94,7 +96,13 @@ fn excuse(flaw: Flaw, unit: &AuditedUnit, audit: &Audit, input: &Input) -> Optio
     Some(Waived::new(waiver, format!("{} ({flaw}): {why}", unit.id)))
 }
 
-fn failure(flaw: Flaw, units: &[&AuditedUnit], waited: Duration, input: &Input) -> Failure {
+/// The operation that may have kept the source of a move from being deleted.
+fn culprit(flaw: Flaw, unit: &AuditedUnit, input: &Input) -> Option<Operator> {
+    let (Flaw::TooMany, Owner::File(path)) = (flaw, &unit.owner) else { return None };
+    input.history.state().resized_in_migration.get(&input.tree().inode_id(path)?).copied()
+}
+
+fn failure(flaw: Flaw, culprit: Option<Operator>, units: &[&AuditedUnit], waited: Duration, input: &Input) -> Failure {
     let unit = &input.history.head().promise.unit;
     let title = match flaw {
         Flaw::Disagree => format!("The copies of a {unit} differ"),
@@ -121,6 +129,8 @@ fn failure(flaw: Flaw, units: &[&AuditedUnit], waited: Duration, input: &Input) 
         )
     };
     let count = format!("That held for {} of them, with the cluster at rest for {} s.", units.len(), waited.as_secs());
-    let signature = Signature::new(Kind::Copies, [flaw]).with(Detail::Fault, input.history.state().past_faults);
+    let signature = Signature::new(Kind::Copies, [flaw])
+        .with_or_none(Detail::Operation, culprit)
+        .with(Detail::Fault, input.history.state().past_faults);
     Failure::new(signature, title, units.iter().take(EXAMPLES).map(|unit| describe(unit)).chain([count])).harmless()
 }

@@ -31,6 +31,11 @@ pub fn check(input: &Input) -> Verdict {
     let signature = Signature::new(Kind::Crash, [format!("{daemon}{place}").replace(' ', "-")]);
     let signature = signature.with_or_none(Detail::Stack, (!stack.is_empty()).then(|| stack.join(" < ")));
     let describe = |crash: &&Crash| format!("The {} daemon on {} {}", crash.daemon, crash.host, crash.detail);
-    Failure::new(signature, format!("A {daemon} daemon died{place}"), crashes.iter().take(EXAMPLES).map(describe))
-        .into()
+    let article = if daemon.starts_with(['a', 'e', 'i', 'o']) { "An" } else { "A" };
+    Failure::new(
+        signature,
+        format!("{article} {daemon} daemon died{place}"),
+        crashes.iter().take(EXAMPLES).map(describe),
+    )
+    .into()
 }

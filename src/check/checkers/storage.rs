@@ -92,6 +92,9 @@ fn weigh(criteria: &Criteria, history: &History, sample: &Sample) -> Load {
                 Waiver::NearlyFull,
                 format!("{} is nearly full, so files go elsewhere by design", full[0]),
             )),
+            _ if history.head().setup.cluster.has_mixed_types() => {
+                Some(Waived::new(Waiver::MixedVolumeTypes, "policies decide which type of volume gets the data"))
+            }
             _ if held_back.is_some() => held_back.map(|why| Waived::new(Waiver::BalancerHeldBack, why)),
             None => return Load::LacksCensus,
             Some(census) => match criteria.beyond_promise(&spread, &suspects, census, &history.state().model.tree) {

@@ -19,7 +19,9 @@ const FIRST_PROBE: Need = Need::Probe { first: true };
 const PROBE: Need = Need::Probe { first: false };
 
 pub fn check(input: &Input) -> Verdict {
-    let Checkpoint::SequenceEnded(sequence) = input.checkpoint else { return Verdict::Pass };
+    let Checkpoint::SequenceEnded(sequence @ Sequence { skips_probes: false, .. }) = input.checkpoint else {
+        return Verdict::Pass;
+    };
     let criteria = Criteria::new(input.history.head(), sequence.tests);
     let windows =
         input.answers().filter_map(|event| if let Event::Window(window) = event { Some(window) } else { None });

@@ -56,8 +56,11 @@ pub fn of_case(log: &Log, samples: Vec<Sample>) -> TimelineEntry {
     let (mut began, mut is_awaited) = (None, false);
     for step in &log.steps {
         let at = step.at.unwrap_or_default().as_secs_f64();
-        let moves =
-            matches!(step.op, Op::Rebalance | Op::Topology(TopologyOp::RemoveStorage(_) | TopologyOp::RemoveVolume(_)));
+        let moves = match &step.op {
+            Op::Rebalance | Op::Topology(TopologyOp::RemoveStorage(_) | TopologyOp::RemoveVolume(_)) => true,
+            Op::Admin(op) => op.begins_migration(),
+            _ => false,
+        };
         entry.migrations.extend(began.take_if(|_| is_awaited).map(|began| (began, at)));
         (began, is_awaited) = (began.or(moves.then_some(at)), step.op == Op::Wait);
         entry.operations.push(TimedOp { at, op: step.op.to_string(), ok: step.outcome == Some(Outcome::Done) });

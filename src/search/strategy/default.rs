@@ -25,6 +25,8 @@ const LIGHT: u64 = 8;
 const REBALANCE: u64 = 10;
 const REBALANCE_AFTER_GROWTH: u64 = 50;
 const FILES_IN_MIGRATION: u64 = 80;
+/// For a hand with an admin operator that need not wait for the migration.
+const ADMIN_IN_MIGRATION: u64 = 30;
 const WHOLE_BATCH: u64 = 80;
 const ADD_FIRST: u64 = 80;
 const REMOVE_NEWEST: u64 = 50;
@@ -37,6 +39,7 @@ const MOST_ADOPTED: usize = 64;
 pub struct Ours {
     max_length: usize,
     without: Vec<Idea>,
+    /// Those that the cluster has.
     operators: Vec<Operator>,
     swarm: Swarm,
     /// With the tries that each has left.
@@ -110,9 +113,14 @@ impl Ours {
     }
 
     fn after(&mut self, rng: &mut Rng, last: Option<Operator>) -> Operator {
-        use Operator::{AddStorage, AddVolume, ExpandVolume, Rebalance, ReduceVolume, RemoveStorage, RemoveVolume};
-        match last.filter(|_| self.has(Idea::Overlap)) {
-            Some(Rebalance | RemoveStorage | RemoveVolume) if rng.percent(FILES_IN_MIGRATION) => self.draw(rng, true),
+        use Operator::{AddStorage, AddVolume, ExpandVolume, Rebalance, ReduceVolume};
+        let last = last.filter(|_| self.has(Idea::Overlap));
+        let is_migrating = last.is_some_and(Operator::begins_migration);
+        if let Some(operator) = is_migrating.then(|| self.meeting_a_migration(rng)).flatten() {
+            return operator;
+        }
+        match last {
+            Some(_) if is_migrating && rng.percent(FILES_IN_MIGRATION) => self.draw(rng, true),
             Some(AddStorage | AddVolume | ExpandVolume | ReduceVolume)
                 if self.round.allowed.contains(&Rebalance) && rng.percent(REBALANCE_AFTER_GROWTH) =>
             {
@@ -123,6 +131,13 @@ impl Ours {
                 self.draw(rng, on_files)
             }
         }
+    }
+
+    fn meeting_a_migration(&self, rng: &mut Rng) -> Option<Operator> {
+        use Operator::{Failover, RestartManagement, SetOption, StopMigration};
+        let mut held = vec![SetOption, StopMigration, Failover, RestartManagement];
+        held.retain(|operator| self.round.hand.contains(operator) && self.round.allowed.contains(operator));
+        rng.pick(held).filter(|_| rng.percent(ADMIN_IN_MIGRATION))
     }
 
     fn fresh(&mut self, rng: &mut Rng) -> Vec<Gene> {
@@ -170,7 +185,7 @@ impl Ours {
         let allowed: Vec<Operator> = self.operators.iter().copied().filter(is_free).collect();
         self.round = Deal {
             allowed: if allowed.is_empty() { self.operators.clone() } else { allowed },
-            hand: if self.has(Idea::Swarm) { self.swarm.deal(rng) } else { self.swarm.whole() },
+            hand: if self.has(Idea::Swarm) { self.swarm.deal(rng, &self.operators) } else { self.swarm.whole() },
             ..Deal::default()
         };
         if self.has_begun && !self.adopted.is_empty() && rng.percent(ADOPTED) {
@@ -192,6 +207,10 @@ impl Proposer for Ours {
     fn begin_round(&mut self, rng: &mut Rng) -> Style {
         self.rounds += 1;
         self.deal(rng)
+    }
+
+    fn limit(&mut self, operators: &[Operator]) {
+        self.operators = operators.to_vec();
     }
 
     fn quicken(&mut self) {

@@ -23,6 +23,9 @@ pub trait Proposer: Send {
         Style { iterations: LONG_ROUND, large_files: true, few_files: false }
     }
 
+    /// The next rounds' clusters have only these of its operators. Any other that it proposes is left out.
+    fn limit(&mut self, _: &[Operator]) {}
+
     /// For a quickened cluster. A strategy may then save time where that costs little.
     fn quicken(&mut self) {}
 

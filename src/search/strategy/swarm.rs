@@ -18,8 +18,9 @@ pub const PAIRS: [[Operator; 2]; 4] = [
 
 /// These move no bytes, so a round that was given to them would show little. They are never dealt.
 pub fn is_light(operator: Operator) -> bool {
-    use Operator::{Mkdir, Open, Rmdir, Setattr, Sleep, Symlink, Wait};
+    use Operator::*;
     matches!(operator, Open | Mkdir | Rmdir | Symlink | Setattr | Wait | Sleep)
+        || matches!(operator, List | Release | Removexattr | ExitMaintenance)
 }
 
 /// Shuffled, so that each card comes up equally often.
@@ -29,34 +30,39 @@ struct Deck {
 }
 
 impl Deck {
-    fn deal(&mut self, rng: &mut Rng) -> Vec<Operator> {
-        if self.left.is_empty() {
+    /// A card with none of `usable` waits for a later round.
+    fn deal(&mut self, rng: &mut Rng, usable: &[Operator]) -> Vec<Operator> {
+        let fits = |card: &Vec<Operator>| card.iter().any(|operator| usable.contains(operator));
+        if !self.left.iter().any(fits) {
             self.left = self.cards.clone();
             rng.shuffle(&mut self.left);
         }
-        self.left.pop().unwrap_or_default()
+        self.left.iter().rposition(fits).map(|nth| self.left.remove(nth)).unwrap_or_default()
     }
 }
 
-/// One deck of file operators, and one of changes to the cluster.
-pub struct Swarm([Deck; 2]);
+/// A deck of file operators, one of changes to the cluster, and one of admin operators if there are any.
+pub struct Swarm(Vec<Deck>);
 
 impl Swarm {
     pub fn new(operators: &[Operator]) -> Self {
         let files = operators.iter().filter(|operator| operator.acts_on_files() && !is_light(**operator));
         let pairs = PAIRS.map(|pair| Vec::from_iter(pair.into_iter().filter(|operator| operators.contains(operator))));
+        let admin = operators.iter().filter(|operator| operator.administers() && !is_light(**operator));
+        let admin = Vec::from_iter(admin.map(|operator| vec![*operator]));
         let decks = [
             files.map(|operator| vec![*operator]).collect(),
             pairs.into_iter().filter(|pair| !pair.is_empty()).collect(),
         ];
-        Self(decks.map(|cards| Deck { cards, left: Vec::new() }))
+        let decks = decks.into_iter().chain(Some(admin).filter(|cards| !cards.is_empty()));
+        Self(decks.map(|cards| Deck { cards, left: Vec::new() }).collect())
     }
 
     /// Two to four cards from each deck.
-    pub fn deal(&mut self, rng: &mut Rng) -> BTreeSet<Operator> {
+    pub fn deal(&mut self, rng: &mut Rng, usable: &[Operator]) -> BTreeSet<Operator> {
         let mut hand = BTreeSet::new();
         for deck in &mut self.0 {
-            (0..rng.between(2, 4)).for_each(|_| hand.extend(deck.deal(rng)));
+            (0..rng.between(2, 4)).for_each(|_| hand.extend(deck.deal(rng, usable)));
         }
         hand
     }
@@ -73,7 +79,7 @@ mod tests {
     #[test]
     fn hands_are_small_keep_pairs_together_and_soon_cover_the_decks() {
         let (mut swarm, mut rng) = (Swarm::new(Operator::USUAL), Rng::new(1));
-        let hands: Vec<_> = (0..5).map(|_| swarm.deal(&mut rng)).collect();
+        let hands: Vec<_> = (0..5).map(|_| swarm.deal(&mut rng, Operator::USUAL)).collect();
         for hand in &hands {
             assert!(hand.iter().filter(|operator| operator.acts_on_files()).count() <= 4);
             assert!(PAIRS.iter().all(|[add, remove]| hand.contains(add) == hand.contains(remove)));

@@ -1,4 +1,4 @@
-//! The versions of a system to which an `expect` line or a known case is tied, such as `9.2 >=11 <12`.
+//! The versions of a system to which an `expect` line, a known case or an option is tied, such as `9.2 >=11 <12`.
 
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 use std::fmt;

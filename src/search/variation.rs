@@ -1,0 +1,204 @@
+//! Draws the cluster of a round from a target's choices, around what the user has pinned.
+
+use std::collections::BTreeSet;
+
+use super::choices::{Choices, Tunable};
+use super::rng::Rng;
+use super::{Dimension, SearchConfig};
+use crate::adapter::Target;
+use crate::program::{Bytes, ClusterConfig, Operator, Topology, VolumeType};
+
+/// In percent of the rounds.
+const UNEQUAL_SIZES: u64 = 30;
+const MIXED_TYPES: u64 = 30;
+const UNEVEN_RACKS: u64 = 40;
+const FEATURE: u64 = 50;
+const MOST_OPTIONS: u64 = 8;
+/// Most shapes of a wide redundancy do not fit. So it is kept for this many tries, or it would be rare.
+const TRIES: usize = 20;
+/// How many clusters are drawn to learn which operators any has.
+const SURVEYED: usize = 200;
+
+/// What holds for one round.
+#[derive(Clone, Debug)]
+pub struct Variant {
+    pub cluster: ClusterConfig,
+    /// With as much growth as there is memory for.
+    pub search: SearchConfig,
+    pub operators: Vec<Operator>,
+    /// Those that `set_option` may change.
+    pub tunables: Vec<Tunable>,
+}
+
+pub struct Variation<'a> {
+    target: &'a dyn Target,
+    choices: Choices,
+    search: &'a SearchConfig,
+    /// Every cluster must have these.
+    needed: Vec<Operator>,
+    /// For one cluster at its largest.
+    memory: Bytes,
+    /// Each without its options.
+    refused_shapes: Vec<ClusterConfig>,
+}
+
+impl<'a> Variation<'a> {
+    /// `version` is as the system gives it.
+    pub fn new(
+        target: &'a dyn Target,
+        version: &str,
+        mut choices: Choices,
+        search: &'a SearchConfig,
+        needed: Vec<Operator>,
+        memory: Bytes,
+    ) -> Self {
+        choices.tunables.retain(|tunable| tunable.is_on(version));
+        Self { target, choices, search, needed, memory, refused_shapes: Vec::new() }
+    }
+
+    /// Those that some round may use.
+    pub fn operators(&self, pinned: &ClusterConfig) -> Vec<Operator> {
+        let mut rng = Rng::new(0);
+        let drawn = (0..SURVEYED).take_while(|_| !self.search.vary.is_empty()).map(|_| self.draw(&mut rng, pinned));
+        let used = BTreeSet::from_iter(drawn.chain([self.plain(pinned)]).flat_map(|variant| variant.operators));
+        self.search.wanted_operators().into_iter().filter(|operator| used.contains(operator)).collect()
+    }
+
+    /// The cluster as it is configured.
+    pub fn plain(&self, pinned: &ClusterConfig) -> Variant {
+        self.variant(pinned.clone(), self.search.clone(), pinned)
+    }
+
+    /// The options of `pinned` stay, and so does each key that `search.vary` leaves out.
+    pub fn draw(&self, rng: &mut Rng, pinned: &ClusterConfig) -> Variant {
+        for _ in 0..TRIES {
+            let redundancy = self.pick(rng, Dimension::Redundancy, &self.choices.shapes.redundancy, pinned.redundancy);
+            for _ in 0..TRIES {
+                let cluster = self.shape(rng, ClusterConfig { redundancy, ..pinned.clone() });
+                let cluster = self.with_options(rng, cluster);
+                if let Some(search) = self.growth(&cluster, pinned).filter(|_| self.is_sound(&cluster, pinned)) {
+                    return self.variant(cluster, search, pinned);
+                }
+            }
+        }
+        self.plain(pinned)
+    }
+
+    /// The system has not started with `cluster`. Says what is not drawn again: the options that `error` names, or else
+    /// the shape, or else all that were drawn. `None` if nothing was drawn, and so nothing is to blame.
+    pub fn refuse(&mut self, cluster: &ClusterConfig, pinned: &ClusterConfig, error: &str) -> Option<String> {
+        let drawn = Vec::from_iter(cluster.options.keys().filter(|key| !pinned.options.contains_key(*key)));
+        let named = Vec::from_iter(drawn.iter().copied().filter(|key| error.contains(key.as_str())));
+        if named.is_empty() && shape_of(cluster) != shape_of(pinned) {
+            self.refused_shapes.push(shape_of(cluster));
+            return Some("this shape".to_owned());
+        }
+        let keys = if named.is_empty() { drawn } else { named };
+        keys.iter().for_each(|key| self.refuse_option(key));
+        (!keys.is_empty()).then(|| Vec::from_iter(keys.into_iter().cloned()).join(", "))
+    }
+
+    pub fn refuse_option(&mut self, key: &str) {
+        self.choices.tunables.retain(|tunable| tunable.key != key);
+    }
+
+    fn varies(&self, dimension: Dimension) -> bool {
+        dimension.is_among(&self.search.vary)
+    }
+
+    fn pick<T: Copy>(&self, rng: &mut Rng, dimension: Dimension, choices: &[T], pinned: T) -> T {
+        rng.pick(choices.iter().copied().filter(|_| self.varies(dimension))).unwrap_or(pinned)
+    }
+
+    fn shape(&self, rng: &mut Rng, pinned: ClusterConfig) -> ClusterConfig {
+        use Dimension::{FailureDomain, ManagementNodes, Racks, StorageNodes, VolumeSize, VolumeTypes, VolumesPerNode};
+        let shapes = &self.choices.shapes;
+        let mut cluster = ClusterConfig {
+            storage_nodes: self.pick(rng, StorageNodes, &shapes.storage_nodes, pinned.storage_nodes),
+            management_nodes: self.pick(rng, ManagementNodes, &shapes.management_nodes, pinned.management_nodes),
+            volumes_per_node: self.pick(rng, VolumesPerNode, &shapes.volumes_per_node, pinned.volumes_per_node),
+            volume_size: self.pick(rng, VolumeSize, &shapes.volume_size, pinned.volume_size),
+            failure_domain: self.pick(rng, FailureDomain, &shapes.failure_domain, pinned.failure_domain),
+            racks: self.pick(rng, Racks, &shapes.racks, pinned.racks),
+            ..pinned
+        };
+        if self.varies(VolumeSize) && !shapes.volume_size.is_empty() && rng.percent(UNEQUAL_SIZES) {
+            let size = cluster.volume_size.0;
+            cluster.volume_sizes = dealt(rng, &[size / 2, size, size * 2].map(Bytes));
+        }
+        if self.varies(VolumeTypes) && !shapes.volume_types.is_empty() && rng.percent(MIXED_TYPES) {
+            cluster.volume_types = dealt(rng, &[&[VolumeType::Disk], &shapes.volume_types[..]].concat());
+        }
+        if self.varies(Racks) && cluster.racks > 1 && rng.percent(UNEVEN_RACKS) {
+            cluster.rack_order = dealt(rng, &Vec::from_iter(1..=cluster.racks));
+        }
+        cluster
+    }
+
+    fn with_options(&self, rng: &mut Rng, mut cluster: ClusterConfig) -> ClusterConfig {
+        let free = self.free_tunables(&cluster, &cluster).filter(|_| self.varies(Dimension::Options));
+        let (mut features, mut others): (Vec<&Tunable>, Vec<_>) = free.partition(|tunable| tunable.is_feature);
+        features.retain(|_| rng.percent(FEATURE));
+        rng.shuffle(&mut others);
+        others.truncate(rng.between(1, MOST_OPTIONS) as usize);
+        let drawn = features.into_iter().chain(others).map(|tunable| (tunable.key.clone(), tunable.draw(rng)));
+        let drawn = Vec::from_iter(drawn);
+        cluster.options.extend(drawn);
+        cluster
+    }
+
+    fn free_tunables(&self, cluster: &ClusterConfig, pinned: &ClusterConfig) -> impl Iterator<Item = &Tunable> {
+        let is_free =
+            |tunable: &&Tunable| tunable.bears_on(cluster.redundancy) && !pinned.options.contains_key(&tunable.key);
+        self.choices.tunables.iter().filter(is_free)
+    }
+
+    fn is_sound(&self, cluster: &ClusterConfig, pinned: &ClusterConfig) -> bool {
+        // One volume alone has nothing to balance.
+        let volumes = |cluster: &ClusterConfig| cluster.storage_nodes * cluster.volumes_per_node;
+        cluster.check().and_then(|()| self.target.check(cluster)).is_ok()
+            && (self.target.has_volume_types() || !cluster.has_mixed_types())
+            && Topology::new(cluster).check_domains().is_ok()
+            && volumes(cluster) >= volumes(pinned).min(2)
+            && self.needed.iter().all(|operator| self.target.supports(*operator, cluster))
+            && !self.refused_shapes.contains(&shape_of(cluster))
+    }
+
+    /// The search with as many extra storage nodes as fit, but at least one if it has any. A factory is ready for only so
+    /// many management nodes.
+    fn growth(&self, cluster: &ClusterConfig, pinned: &ClusterConfig) -> Option<SearchConfig> {
+        let extra_management_nodes =
+            self.search.demand(pinned).management_nodes.checked_sub(cluster.management_nodes)?;
+        let extra_management_nodes = extra_management_nodes.min(self.search.extra_management_nodes);
+        let most = self.search.extra_storage_nodes;
+        let mut searches = (most.min(1)..=most).rev().map(|extra_storage_nodes| SearchConfig {
+            extra_storage_nodes,
+            extra_management_nodes,
+            ..self.search.clone()
+        });
+        searches.find(|search| self.target.memory(cluster, search.demand(cluster)) <= self.memory)
+    }
+
+    fn variant(&self, cluster: ClusterConfig, search: SearchConfig, pinned: &ClusterConfig) -> Variant {
+        let can_change = |tunable: &&Tunable| {
+            let mut values = tunable.boundaries().into_iter();
+            values.all(|value| self.target.check_option_change(&tunable.key, &value, &cluster).is_ok())
+        };
+        let may_change = self.varies(Dimension::Options) || self.search.operators.contains(&Operator::SetOption);
+        let tunables = self.free_tunables(&cluster, pinned).filter(|_| may_change).filter(can_change);
+        let tunables = Vec::from_iter(tunables.cloned());
+        let mut operators = self.search.wanted_operators();
+        operators.retain(|operator| self.target.supports(*operator, &cluster));
+        operators.retain(|operator| *operator != Operator::SetOption || !tunables.is_empty());
+        Variant { cluster, search, operators, tunables }
+    }
+}
+
+/// A pattern for values that are dealt in turn.
+fn dealt<T: Copy>(rng: &mut Rng, values: &[T]) -> Vec<T> {
+    (0..rng.between(2, 6)).map(|_| values[rng.index(values.len())]).collect()
+}
+
+fn shape_of(cluster: &ClusterConfig) -> ClusterConfig {
+    ClusterConfig { options: Default::default(), ..cluster.clone() }
+}

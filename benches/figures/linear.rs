@@ -21,11 +21,14 @@ const TURNS: usize = 3;
 
 const COPIES: &str =
     "set cluster.redundancy replica-2; set cluster.failure_domain node; create /f 1KiB count=10; fsync /f count=10";
+const GLUSTER: &str = "target glusterfs; create /f 1";
+const HDFS: &str =
+    "target hdfs; set cluster.management_nodes 2; set cluster.volumes_per_node 2; set cluster.options.hosts.json on";
 const LOSS: &str = "power_loss s1";
 
 /// The start of a log, the lines that repeat, and its end. `#` is the number of the turn, `+` the next, and `*`
 /// the number of turns. A change, a migration or a fault looks at every volume and file, so these have few.
-const LOGS: [(&str, &str, &str); 42] = [
+const LOGS: [(&str, &str, &str); 48] = [
     ("", "create /f# 1KiB", ""),
     ("create /f 1KiB count=*", "delete /f#", ""),
     ("create /f 1", "append /f 100", ""),
@@ -66,8 +69,14 @@ const LOGS: [(&str, &str, &str); 42] = [
     (COPIES, LOSS, ""),
     (COPIES, "crash s1 write", ""),
     (COPIES, "io_error s1 read; open /f count=10", ""),
-    ("", "torn_write s1 parts=2 persist=1", ""),
-    ("", "torn_sequence s1 persist=1", ""),
+    ("create /f 1MiB", "punch /f 5 offset=#0", LOSS),
+    (GLUSTER, "hold /f; seek /f; setxattr /f 9; removexattr /f; list /; release /f", ""),
+    (GLUSTER, "fix_layout; soft_rebalance; set_option cluster.lookup-optimize off", ""),
+    (HDFS, "decommission s1; stop_migration; replace_volume s1; reattach_volume s1", ""),
+    (HDFS, "set_policy / warm; mover; enter_maintenance s1; exit_maintenance", ""),
+    (HDFS, "failover; restart_MN m1; restart_service", ""),
+    (GLUSTER, "torn_write s1 parts=2 persist=1", ""),
+    (GLUSTER, "torn_sequence s1 persist=1", ""),
 ];
 
 fn log((start, turn, end): (&str, &str, &str), operations: u64) -> String {
@@ -77,15 +86,14 @@ fn log((start, turn, end): (&str, &str, &str), operations: u64) -> String {
     parts.chain([end.to_owned()]).map(|part| part.replace("; ", "\n") + "\n").collect()
 }
 
-/// The simulator tears no write. So such a log is read for GlusterFS, and refused at its last line.
+/// The simulator lacks some operators. A log with those is read for a real system, and refused at its last line.
 fn cpu_secs(log: &str) -> Result<f64> {
-    let (flags, last, code) =
-        if log.contains("torn_") { ("--target glusterfs", "delete /absent\n", 2) } else { ("", "", 0) };
+    let (last, code) = if log.contains("\ntarget ") { ("delete /absent\n", 2) } else { ("", 0) };
     let (before, mut runs) = (children_cpu_secs()?, 0.0);
     while children_cpu_secs()? - before < LEAST_SECS {
         let dir = tempfile::tempdir()?;
         std::fs::write(dir.path().join("a.log"), [log, last].concat())?;
-        let script = format!("ulimit -d {MEMORY_KIB} && exec \"$0\" replay a.log {flags}");
+        let script = format!("ulimit -d {MEMORY_KIB} && exec \"$0\" replay a.log");
         let mut command = Command::new("sh");
         command.args(["-c", &script, env!("CARGO_BIN_EXE_themis")]).current_dir(&dir).stdout(Stdio::null());
         let output = command.output()?;

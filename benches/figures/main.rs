@@ -17,6 +17,7 @@ mod scaling;
 mod search;
 #[path = "../../tests/harness/shapes.rs"]
 mod shapes;
+mod upstream;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -55,6 +56,10 @@ enum Name {
     Pace,
     /// From `fuzz --fail-fast` to a minimised report on GlusterFS 9.2, beside release 1; needs the same
     FirstReport,
+    /// That each upstream bug's log fails on its release, and passes on the fixed one; needs Docker
+    Upstream,
+    /// Which of those bugs a campaign on each release finds, and when; needs Docker
+    Blind,
     /// What a migration costs with nothing around it; needs Docker
     Floor,
     /// Resident memory over an hour on ten nodes; needs Docker
@@ -76,15 +81,21 @@ pub struct Args {
     /// The budget of each campaign, in place of the benchmark's own
     #[arg(long)]
     operations: Option<u64>,
-    /// Of `jobs`, `pace` and `memory`, the length of each campaign
+    /// Of `jobs`, `pace`, `blind` and `memory`, the length of each campaign
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     minutes: Option<u32>,
-    /// Of `pace` and `first-report`, the jobs of each campaign
+    /// Of `pace`, `first-report` and `blind`, the jobs of each campaign
     #[arg(long, default_value_t = 1)]
     jobs: u32,
-    /// Of `strategies`, `ideas`, `linear`, `pairs`, `pace` and `floor`, only the rows whose names begin like one of these
+    /// Of `strategies`, `ideas`, `linear`, `pairs`, `pace`, `floor`, `upstream` and `blind`, only the rows whose names begin like one of these
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
+    /// Of `blind`: also score the bugs that are set aside. That is for a search that is no longer being tuned
+    #[arg(long)]
+    set_aside: bool,
+    /// Of `blind`: release 1 searches, in place of this build
+    #[arg(long)]
+    release_1: bool,
     /// Set one config key in every campaign
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
@@ -120,6 +131,8 @@ fn main() -> Result<()> {
         Name::Jobs => long_runs::jobs(&args),
         Name::Pace => pace::migrations(&args),
         Name::FirstReport => pace::first_report(&args),
+        Name::Upstream => upstream::logs(&args),
+        Name::Blind => upstream::blind(&args),
         Name::Floor => floor::measure(&args),
         Name::Faultfs => faultfs::throughput(),
         Name::Memory => long_runs::memory(&args),

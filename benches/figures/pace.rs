@@ -14,7 +14,13 @@ use crate::campaigns::in_lanes;
 use crate::numbers::{heading, row};
 
 const RELEASE_1: &str = "af28eb2";
-const THIS_BUILD: &str = env!("CARGO_BIN_EXE_themis");
+pub const THIS_BUILD: &str = env!("CARGO_BIN_EXE_themis");
+
+/// All but `migration`: those of release 1, and the later ones. 9.2 has other bugs, which must not end the search for 2317.
+const OTHER_KINDS: [&[&str]; 2] = [
+    &["storage", "cpu", "network", "data_loss", "crash", "hang"],
+    &["error", "namespace", "copies", "placement", "status", "convergence"],
+];
 
 /// Each with the cluster that both builds get, whatever their defaults.
 pub const TARGETS: [(&str, [&str; 4]); 4] = [
@@ -35,7 +41,7 @@ fn output(command: &mut Command) -> Result<String> {
 }
 
 /// Builds it from this repository's history.
-fn release_1() -> Result<PathBuf> {
+pub fn release_1() -> Result<PathBuf> {
     let dir = Path::new(env!("CARGO_TARGET_TMPDIR")).join(RELEASE_1);
     let (archive, binary) = (dir.with_extension("tar"), dir.join("target/release/themis"));
     if !binary.exists() {
@@ -49,12 +55,12 @@ fn release_1() -> Result<PathBuf> {
 }
 
 /// Both builds get this build's image, by its id. Given the tag, release 1 would build its own under it.
-fn image(words: &[&str]) -> Result<String> {
+pub fn image(words: &[&str]) -> Result<String> {
     let tag = output(Command::new(THIS_BUILD).arg("image").args(words))?;
     output(Command::new("docker").args(["image", "inspect", "--format", "{{.Id}}", &tag]))
 }
 
-fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {
+pub fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {
     let mut command = Command::new(binary);
     command.args(["fuzz", "--seed", &seed.to_string(), "--jobs", &args.jobs.to_string(), "--out"]).arg(out).args(flags);
     command.args(args.settings.iter().flat_map(|setting| ["--set", setting]));
@@ -112,7 +118,7 @@ fn gained(before: &Sample, after: &Sample) -> u64 {
 }
 
 pub fn migrations(args: &Args) -> Result<()> {
-    let (binaries, minutes) = ([release_1()?, THIS_BUILD.into()], args.minutes.unwrap_or(6));
+    let (binaries, minutes) = ([release_1()?, THIS_BUILD.into()], args.minutes.unwrap_or(5));
     heading(["System", "Migrations", "Those that moved data", "Operations", "MiB moved", "CPU seconds for each"]);
     for (target, cluster) in TARGETS.into_iter().filter(|(target, _)| args.wants(target)) {
         let mut flags = Vec::from(["--target", target, "--image", &image(&[target])?].map(str::to_owned));
@@ -124,6 +130,8 @@ pub fn migrations(args: &Args) -> Result<()> {
             let summaries =
                 in_lanes(2, &[0, 1], |nth: &usize| fuzz(args, &binaries[*nth], seed, &flags, dirs[*nth].path()))?;
             work.iter_mut().zip(&summaries).try_for_each(|(work, summary)| work.add(summary))?;
+            let [old, new] = work.map(|work| work.migrations / work.hours);
+            eprintln!("{target}, up to seed {seed}: {new:.0} / {old:.0} migrations an hour");
             summaries[1].time_secs.iter().for_each(|(phase, secs)| *phases.entry(*phase).or_insert(0.0) += secs);
             if let (false, [_, dir]) = (summaries[1].findings.is_empty(), dirs) {
                 eprintln!("{target} has findings on seed {seed}: see {}", dir.keep().display());
@@ -140,15 +148,26 @@ pub fn migrations(args: &Args) -> Result<()> {
     Ok(())
 }
 
+fn known_entry(kind: &str) -> String {
+    format!(
+        "[[known]]\nid = \"any-{}\"\ntitle = \"Not 2317\"\nsource = \"none\"\nkind = \"{kind}\"\n",
+        kind.replace('_', "-")
+    )
+}
+
 /// One build after the other, since each takes both cores to minimise.
 pub fn first_report(args: &Args) -> Result<()> {
     let (binaries, image) = ([release_1()?, THIS_BUILD.into()], image(&["glusterfs", "--release", "bullseye"])?);
     let mut flags = Vec::from(["--target", "glusterfs", "--image", &image, "--fail-fast"].map(str::to_owned));
     flags.extend(pinned(TARGETS[0].1).flat_map(|setting| ["--set".to_owned(), setting]));
+    let lists = tempfile::tempdir()?;
     heading(["Seed", "Build", "Seconds", "Of those, searching", "Findings, with their operations and replays"]);
     let mut sums = [0.0; 2];
     for seed in args.seeds(3) {
-        for ((binary, name), sum) in binaries.iter().zip([RELEASE_1, "this"]).zip(&mut sums) {
+        for (nth, ((binary, name), sum)) in binaries.iter().zip([RELEASE_1, "this"]).zip(&mut sums).enumerate() {
+            let list = lists.path().join(format!("{name}.toml"));
+            std::fs::write(&list, OTHER_KINDS[..=nth].concat().into_iter().map(known_entry).collect::<String>())?;
+            let flags = [flags.clone(), vec!["--set".to_owned(), format!("known.files=[{list:?}]")]].concat();
             let (dir, began) = (tempfile::tempdir()?, Instant::now());
             let Summary { search, findings, .. } = fuzz(args, binary, seed, &flags, dir.path())?;
             let secs = began.elapsed().as_secs_f64();

@@ -174,6 +174,8 @@ table! {
         "https://github.com/gluster/glusterfs/blob/v10.3/glusterfsd/src/glusterfsd-mgmt.c#L2707-L2715";
     GlusterWrongVolumeId, GLUSTER, "A brick refused a new client for its volume id, and the client mounted once more.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/protocol/client/src/client-handshake.c#L991-L997";
+    StaleCache, GLUSTER, "A client waited until its caches had expired, since another had changed files.",
+        "https://github.com/gluster/glusterfs/blob/v10.3/xlators/performance/md-cache/src/md-cache.c, md-cache-timeout";
     GlusterFlushBehind, GLUSTER, "`performance.flush-behind` is off, so that `close` reports failed writes.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/performance/write-behind/src/write-behind.c#L3201-L3211";
 

@@ -166,6 +166,16 @@ pub trait Target: Sync {
         None
     }
 
+    /// Whether nodes and volumes can be added and drained while another node is out.
+    fn changes_in_an_outage(&self) -> bool {
+        false
+    }
+
+    /// Whether `cluster.clients` may be more than 1.
+    fn has_several_clients(&self) -> bool {
+        false
+    }
+
     /// Whether it tells the types of `cluster.volume_types` apart.
     fn has_volume_types(&self) -> bool {
         false
@@ -174,7 +184,7 @@ pub trait Target: Sync {
     /// For an operator that is neither optional nor a fault.
     fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support;
 
-    /// For one that is optional. `None` if the adapter does not have it.
+    /// For one that is optional, and for `lose`. `None` if the adapter does not have it.
     fn optional_meaning(&self, _: Operator, _: &ClusterConfig) -> Option<Support> {
         None
     }
@@ -192,6 +202,15 @@ pub trait Target: Sync {
             Operator::Resume => "SIGCONT for every process of the host",
             Operator::Partition => "takes the host's network link down",
             Operator::Heal => "brings the host's network link up",
+            Operator::Lose => match self.optional_meaning(operator, config) {
+                Some(Support::Means(means)) => means,
+                other => return other.unwrap_or(Support::Unsupported("its adapter does not have it")),
+            },
+            Operator::Throttle | Operator::Unthrottle if !self.runs_in_containers() => {
+                return Support::Unsupported("its nodes have no processes to slow down");
+            }
+            Operator::Throttle => "every process of the host is stopped for nine tenths of each 200 ms",
+            Operator::Unthrottle => "ends that",
             Operator::PowerLoss => "kills the host, drops what it has not synced, and restarts it",
             Operator::Crash => "a power loss at a call to a volume",
             Operator::IoError => "a call to a volume fails with EIO; then the host is restarted",
@@ -275,6 +294,12 @@ pub trait Cluster {
 
     /// Member n of a batch writes the bytes of `stamp.nth(n)`.
     fn files(&mut self, op: &FileOp, stamp: Stamp) -> ClusterResult<Outcome>;
+
+    /// The same, and returns at once. Its client has nothing else in the background.
+    fn begin_files(&mut self, op: &FileOp, stamp: Stamp) -> ClusterResult;
+
+    /// Waits for the end of an operation that was begun.
+    fn finish_files(&mut self, op: &FileOp) -> ClusterResult<Outcome>;
 
     /// Whether a migration follows from this change alone, with no rebalance.
     fn moves_data(&self, change: &Change) -> bool {
@@ -360,11 +385,16 @@ pub trait Cluster {
 
 /// Kills, pauses and partitions the hosts of a cluster.
 pub trait NodeFaults {
-    /// Returns at once. Until the host is restored, only files are used.
+    /// Returns at once. Until the host is restored, only files are used, and one change may be begun.
     fn impair(&mut self, host: Host, how: Impairment) -> ClusterResult;
 
     /// Returns once the host's daemons have been told to go on. A host with no member is all of its group.
     fn restore(&mut self, host: Host, how: Impairment) -> ClusterResult;
+
+    /// For a target that supports it. Returns once the host is gone.
+    fn lose(&mut self, _: Host) -> ClusterResult {
+        Err(anyhow::anyhow!("this cluster cannot lose a node").into())
+    }
 
     /// Waits until every node is back, and all data has its full redundancy. A migration may be running.
     fn await_redundancy(&mut self) -> ClusterResult;

@@ -147,7 +147,7 @@ mod tests {
             let (old, new) = (mount.path().join(parent.name()), mount.path().join("moved"));
             fs::create_dir(&old).unwrap();
             let action = Action::Create { size: Bytes::ZERO };
-            let op = FileOp { action, path: parent.join("f"), batch: Some(Batch::of(3)) };
+            let op = FileOp::new(action, parent.join("f"), Some(Batch::of(3)));
             let move_away = || drop(fs::rename(&old, &new));
             let outcome = run(&MountRoot::new(mount.path().to_str().unwrap()), &op, Stamp(0), &move_away);
             assert_eq!(outcome == Outcome::Done, is_held, "{outcome:?}");

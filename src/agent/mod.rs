@@ -3,6 +3,7 @@
 //! Every call that could block on a sick file system happens here, so the fuzzer itself never
 //! hangs, needs no root, and can drive a remote engine.
 
+mod background;
 mod children;
 mod counters;
 mod files;

@@ -4,9 +4,11 @@ use std::io;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::Mutex;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::children;
@@ -16,6 +18,17 @@ use crate::parallel::lock;
 const DYING: Duration = Duration::from_secs(20);
 /// What Docker calls a container's only link.
 const LINK: &str = "eth0";
+
+/// A throttled host is stopped for the first, and then runs for the second.
+const DUTY_CYCLE: [Duration; 2] = [Duration::from_millis(180), Duration::from_millis(20)];
+
+struct Throttle {
+    thread: JoinHandle<Result<()>>,
+    /// The thread ends when this is dropped.
+    sender: Sender<()>,
+}
+
+static THROTTLE: Mutex<Option<Throttle>> = Mutex::new(None);
 
 /// They stand for the disks, so no signal goes to them.
 pub static FAULTFS_PIDS: Mutex<Vec<u32>> = Mutex::new(Vec::new());
@@ -50,7 +63,26 @@ pub fn pause() -> Result<()> {
     signal_all(Signal::STOP)
 }
 
+pub fn throttle() {
+    let (sender, receiver) = channel();
+    let thread = std::thread::spawn(move || {
+        for (signal, time) in [Signal::STOP, Signal::CONT].into_iter().zip(DUTY_CYCLE).cycle() {
+            signal_all(signal)?;
+            if receiver.recv_timeout(time) != Err(RecvTimeoutError::Timeout) {
+                break;
+            }
+        }
+        Ok(())
+    });
+    *lock(&THROTTLE) = Some(Throttle { thread, sender });
+}
+
+/// Ends a pause or a throttle.
 pub fn resume() -> Result<()> {
+    if let Some(Throttle { thread, sender }) = lock(&THROTTLE).take() {
+        drop(sender);
+        thread.join().map_err(|_| anyhow!("the agent panicked"))??;
+    }
     signal_all(Signal::CONT)
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Objects, WebHdfs};
 use crate::history::{Questions, Work};
-use crate::program::{Bytes, Expected, FileOp, FsPath, Retry, Stamp};
+use crate::program::{Bytes, ClientId, Expected, FileOp, FsPath, Retry, Stamp};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Envelope {
@@ -52,6 +52,10 @@ pub enum Request {
     CloseHandles,
     /// `Outcome`.
     Files { root: Root, op: FileOp, stamp: Stamp },
+    /// Nothing. The same in the background.
+    BeginFiles { root: Root, op: FileOp, stamp: Stamp },
+    /// The `Outcome` of that.
+    FinishFiles { client: ClientId },
     /// A list of `Damage`. `readers` is how many files are read at a time.
     Verify { root: Root, expected: Vec<(FsPath, Expected)>, whole: bool, readers: usize },
     /// `Outcome`.
@@ -62,7 +66,9 @@ pub enum Request {
     Halt { loses_cache: bool },
     /// Nothing. Stops every process of the system.
     Pause,
-    /// Nothing.
+    /// Nothing. From now on they are stopped for most of the time.
+    Throttle,
+    /// Nothing. Ends either.
     Resume,
     /// Yes or no.
     IsLinkUp,

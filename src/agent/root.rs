@@ -35,9 +35,7 @@ impl Root {
         match retry.remainder(|path| self.length_of(path)) {
             Err(error) => Outcome::refused(format!("{}: {error}", retry.path)),
             Ok(None) => Outcome::Done,
-            Ok(Some(action)) => {
-                self.run(&FileOp { action, path: retry.path.clone(), batch: None }, retry.stamp, progress)
-            }
+            Ok(Some(action)) => self.run(&FileOp::new(action, retry.path.clone(), None), retry.stamp, progress),
         }
     }
 

@@ -14,8 +14,8 @@ use serde_json::{Value, to_value};
 
 use super::mount_root::MountRoot;
 use super::{
-    Envelope, Progress, Reply, Request, Root, children, counters, handles, inspect, layers, network, outage, resolver,
-    scrub, survey, volumes,
+    Envelope, Progress, Reply, Request, Root, background, children, counters, handles, inspect, layers, network,
+    outage, resolver, scrub, survey, volumes,
 };
 use crate::parallel::lock;
 
@@ -102,6 +102,11 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
             to_value(())
         }
         Request::Files { root, op, stamp } => to_value(root.run(&op, stamp, progress)),
+        Request::BeginFiles { root, op, stamp } => {
+            background::begin(root, op, stamp);
+            to_value(())
+        }
+        Request::FinishFiles { client } => to_value(background::finish(client, progress)?),
         Request::Verify { root, expected, whole, readers } => {
             to_value(root.verify(&expected, whole, readers, progress))
         }
@@ -117,6 +122,10 @@ fn answer(request: Request, progress: Progress) -> Result<Value> {
         Request::Halt { loses_cache } => to_value(layers::halt(loses_cache)?),
         Request::IsLinkUp => to_value(outage::is_link_up()?),
         Request::Pause => to_value(outage::pause()?),
+        Request::Throttle => {
+            outage::throttle();
+            to_value(())
+        }
         Request::Resume => to_value(outage::resume()?),
         Request::Order { line } => to_value(layers::order(&line)?),
         Request::HasFired => to_value(layers::has_fired()?),

@@ -187,6 +187,12 @@ impl<V: TreeReader> Reader<'_, V> {
         Ok(true)
     }
 
+    /// The same among those of `states` that have its length.
+    fn is_raced_to(&mut self, path: &FsPath, states: &[Expected], actual: &Actual) -> io::Result<bool> {
+        let is_as_long = |state: &&Expected| matches!((state, actual), (Expected::File { content, .. }, Actual::File { length, .. }) if content.length().0 == *length);
+        self.is_between(path, &Vec::from_iter(states.iter().filter(is_as_long).cloned()), actual)
+    }
+
     fn mismatch(&mut self, path: &FsPath, expected: &Expected, actual: &Actual) -> io::Result<Mismatch> {
         let torn = |is_legal: bool| {
             (!is_legal).then(|| (DamageKind::Torn, format!("is {actual}, which no part of the operation gives")))
@@ -195,6 +201,9 @@ impl<V: TreeReader> Reader<'_, V> {
             (Expected::Absent, _) => Some((DamageKind::Unexpected, format!("is there, as {actual}"))),
             (Expected::OneOf(states), _) => torn(self.is_one_of(path, states, actual)?),
             (Expected::Between(states), _) => torn(self.is_between(path, states, actual)?),
+            (Expected::Raced(states), _) => (!self.is_raced_to(path, states, actual)?).then(|| {
+                (DamageKind::WrongContent, format!("is {actual}, which no order of two clients' operations gives"))
+            }),
             (Expected::Dir, Actual::Dir) | (Expected::Anything | Expected::Unknown, _) => None,
             (Expected::Symlink(target), Actual::Symlink(actual)) => {
                 differs(DamageKind::WrongContent, "target", actual, target)
@@ -334,6 +343,29 @@ mod tests {
         assert_eq!(damage_after(|_| ()), []);
     }
 
+    #[test]
+    fn a_raced_file_may_be_as_either_order_leaves_it_and_not_as_if_one_had_not_run() {
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+        let ops = [
+            (op("create /f 5000"), Stamp(0)),
+            (op("write /f 100 offset=6000"), Stamp(1)),
+            (op("overwrite /f 6050"), Stamp(2)),
+        ];
+        let mut tree = Tree::default();
+        tree.apply(&ops[0].0, ops[0].1, &Outcome::Done);
+        let race = tree.race([1, 2].map(|nth| (&ops[nth].0, ops[nth].1)));
+        ops[1..].iter().for_each(|(op, stamp)| tree.apply(op, *stamp, &Outcome::Done));
+        tree.end_race(race);
+        let harms_after = |order: &[usize]| {
+            let dir = tempfile::tempdir().unwrap();
+            let mount = MountRoot::new(dir.path().to_str().unwrap());
+            order.iter().for_each(|nth| _ = files::run(&mount, &ops[*nth].0, ops[*nth].1, &|| ()));
+            Vec::from_iter(run(&mount, &tree.expected(), true, 1, &|| ()).iter().map(|damage| damage.harm))
+        };
+        assert_eq!([harms_after(&[0, 1, 2]), harms_after(&[0, 2, 1])], [[], []]);
+        assert_eq!([harms_after(&[0, 1]), harms_after(&[0, 2])], [[DamageKind::WrongContent]; 2]);
+    }
+
     /// `/f` and `/g` hold 5,000 bytes, and `line` then fails. `left` is what it has done all the same.
     fn after_failure(line: &str, left: impl FnOnce(&MountRoot)) -> (Vec<DamageKind>, Outcome) {
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
@@ -348,7 +380,13 @@ mod tests {
         tree.apply(&failed, Stamp(3), &Outcome::refused("EIO"));
         left(&mount);
         let harms: Vec<_> = run(&mount, &tree.expected(), true, 3, &|| ()).iter().map(|damage| damage.harm).collect();
-        let retry = Retry { path: failed.path, action: failed.action, stamp: Stamp(3), length: Bytes(5000) };
+        let retry = Retry {
+            path: failed.path,
+            action: failed.action,
+            stamp: Stamp(3),
+            length: Bytes(5000),
+            client: failed.caller.client,
+        };
         let outcome = root.retry(&retry, &|| ());
         if harms.is_empty() {
             assert_eq!([&whole, &tree].map(|tree| run(&mount, &tree.expected(), true, 3, &|| ())), [[], []], "{line}");

@@ -265,6 +265,10 @@ impl Conformance<'_, '_> {
     fn faults(&mut self) -> Flow {
         let faults: Vec<Operator> = self.supported.iter().copied().filter(|operator| operator.is_fault()).collect();
         for (nth, fault) in faults.into_iter().enumerate() {
+            if fault == Operator::Lose {
+                self.run(&format!("add_storage {}", self.executor.model().topology.fresh_node(Role::Storage)))?;
+                self.settle()?;
+            }
             let topology = &self.executor.model().topology;
             let hosts: Vec<Host> = topology.nodes(Role::Storage).flat_map(|node| topology.hosts_of(node)).collect();
             let (host, fired) = (hosts[nth % hosts.len()], self.executor.recorder.state().traps_fired);

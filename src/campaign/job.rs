@@ -2,6 +2,7 @@
 
 use std::sync::RwLockReadGuard;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -9,31 +10,25 @@ use super::catalogue::Filed;
 use super::lap::Lap;
 use super::reproduce::SIDE_BY_SIDE;
 use super::round::{Ending, Round, Supervised};
+use super::setups::Setups;
 use super::workers::{Campaign, Workers};
-use super::{KnownCase, Notice, filing};
+use super::{Notice, filing};
 use crate::bad_input;
 use crate::check::{Criteria, Waived};
-use crate::docker::FailedStart;
-use crate::error::{BadInput, is_fatal};
+use crate::error::is_fatal;
 use crate::exec::{Flow, Phase};
 use crate::history::{Sequence, Spread};
 use crate::parallel::lock;
-use crate::program::{AdminOp, ClusterConfig, Op, Outcome, Setup, Step, limits, mix};
+use crate::program::{ClusterConfig, Op, Outcome, Setup, limits, mix};
 use crate::search::{Gene, Nemesis, Rng, Searcher};
 use crate::store::{Case, Log};
 use crate::waivers::Waiver;
 
-/// The adaptive threshold starts below the configured one, and climbs with each false positive.
-const ADAPTIVE_START: f64 = -0.05;
-const ADAPTIVE_STEP: f64 = 0.01;
-const ADAPTIVE_END: f64 = 0.10;
-/// One round in this many goes without workarounds, so that what they turn off is still tested.
-const PLAIN_ROUNDS: u64 = 7;
-/// And one in this many without the settings that help the system along.
-const UNAIDED_ROUNDS: u64 = 4;
 const MOST_STEPS_TO_GO_ON: usize = 90;
 /// A reset is worth more if it brings another cluster.
 const MOST_VARIED_STEPS_TO_GO_ON: usize = 45;
+/// After this long a real cluster makes way for another shape, so that a slow one does not take most of a campaign.
+const VARIED_TURN: Duration = Duration::from_secs(75);
 /// Sets the stream for the clusters apart from a job's others.
 const SHAPES: u64 = 1;
 
@@ -43,8 +38,7 @@ pub struct Job<'a> {
     pub nth: usize,
     searcher: Searcher,
     nemesis: Nemesis,
-    /// For the cluster of each round.
-    shapes: Rng,
+    setups: Setups<'a>,
     /// How many of the pool's seeds it has been offered.
     seeds_had: usize,
     /// The number of the present round, from 1 and among those of all jobs.
@@ -57,51 +51,27 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(workers: &'a Workers<'a>, nth: usize) -> Result<Self> {
         let campaign = workers.campaign;
-        let operators = lock(&workers.variation).operators(&campaign.setup.cluster);
         // Neither a second job nor a resumed one may go the same way again.
         let opens = nth == 0 && workers.earlier.rounds == 0;
         let seed = if opens { campaign.seed } else { mix(mix(!campaign.seed, workers.earlier.rounds), nth as u64) };
-        let searcher = Searcher::new(seed, &campaign.search, &campaign.setup.cluster, operators);
+        let searcher = Searcher::new(seed, &campaign.search, &campaign.setup.cluster, workers.operators.clone());
         let mut searcher = searcher.map_err(|cause| bad_input!("{cause}"))?;
         if nth > 0 || workers.earlier.tests > 0 {
             searcher.skip_opening();
         }
-        let faults = campaign.search.faults_on(workers.testbed.target, &campaign.setup.cluster);
-        let nemesis = Nemesis::new(!seed, faults.map_err(|cause| bad_input!("{cause}"))?);
-        let shapes = Rng::new(mix(seed, SHAPES));
+        let nemesis = Nemesis::new(!seed, workers.faults.clone(), workers.testbed.target.changes_in_an_outage());
+        let setups = Setups { workers, rng: Rng::new(mix(seed, SHAPES)) };
         Ok(Self {
             workers,
             nth,
             searcher,
             nemesis,
-            shapes,
+            setups,
             seeds_had: 0,
             round: 0,
             sequence: Vec::new(),
             variance: None,
         })
-    }
-
-    /// The settings of the next round. Its log records the threshold that was in force.
-    fn setup(&self, seen: &[KnownCase]) -> Setup {
-        let mut setup = self.workers.campaign.setup.clone();
-        if !self.round.is_multiple_of(PLAIN_ROUNDS) {
-            // The user's own options win.
-            let workarounds = seen.iter().flat_map(|known| known.workaround.clone());
-            setup.cluster.options = workarounds.chain(setup.cluster.options).collect();
-        }
-        if self.round.is_multiple_of(UNAIDED_ROUNDS) && self.workers.campaign.search.faults.is_empty() {
-            for (key, value) in self.workers.testbed.target.unaided_options() {
-                setup.cluster.options.entry((*key).to_owned()).or_insert_with(|| (*value).to_owned());
-            }
-        }
-        if std::mem::take(&mut setup.detector.adaptive) {
-            let false_positives = self.workers.run_state.progress(|progress| progress.false_positives);
-            let shift = (ADAPTIVE_START + ADAPTIVE_STEP * f64::from(false_positives)).min(ADAPTIVE_END);
-            setup.detector.threshold =
-                (((setup.detector.threshold + shift) * 1000.0).round() / 1000.0).clamp(0.01, 100.0);
-        }
-        setup
     }
 
     /// Its first iteration has been claimed. `share` is this job's share of the machine.
@@ -111,8 +81,10 @@ impl<'a> Job<'a> {
         let seen = run_state.known_cases_seen();
         seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
         let (target, seed) = (testbed.target.profile().name, mix(campaign.seed, self.round - 1) >> 32);
-        let pinned = self.setup(&seen);
-        let setup = Setup { cluster: self.vary(&pinned.cluster), ..pinned.clone() };
+        let pinned = self.setups.pinned(self.round, &seen);
+        let variant = self.setups.draw(&pinned.cluster);
+        let setup = Setup { cluster: variant.cluster.clone(), ..pinned.clone() };
+        self.searcher.enter(variant);
         let head = Log { known: run_state.known_patterns(), ..Log::new(target, seed, setup) };
         let start = || {
             Round::start(testbed, &head, campaign.containers(), |head| {
@@ -148,14 +120,7 @@ impl<'a> Job<'a> {
         match ending? {
             Ending::Healthy(_) => run_state.progress(|progress| progress.judged_rounds += 1),
             Ending::Inconclusive(why, log, _) => {
-                if let Some(Step {
-                    op: Op::Admin(AdminOp::SetOption { key, .. }),
-                    outcome: Some(Outcome::Failed { .. }),
-                    ..
-                }) = log.steps.last()
-                {
-                    lock(&self.workers.variation).refuse_option(key);
-                }
+                log.steps.last().inspect(|step| self.setups.refuse_change(step));
                 self.give_up_on(&log, &why)?;
             }
             Ending::Failed(case) => self.file(&case, share)?,
@@ -163,24 +128,11 @@ impl<'a> Job<'a> {
         counted
     }
 
-    /// Until one cluster has come up, it is the configured one, so that a mistake of the user's is told as such.
-    fn vary(&mut self, pinned: &ClusterConfig) -> ClusterConfig {
-        let variation = lock(&self.workers.variation);
-        let may_vary = !self.workers.campaign.search.vary.is_empty() && self.workers.has_worked.load(Ordering::Relaxed);
-        let variant = if may_vary { variation.draw(&mut self.shapes, pinned) } else { variation.plain(pinned) };
-        let cluster = variant.cluster.clone();
-        self.searcher.enter(variant);
-        cluster
-    }
-
     /// For a cluster that has not started. If what was drawn for it may be the cause, the round has no verdict.
     fn refused(&self, head: &Log, pinned: &ClusterConfig, error: anyhow::Error) -> Result<()> {
-        let is_the_system_s = error.is::<BadInput>() || error.is::<FailedStart>();
-        let cause = format!("{error:#}");
-        let refuse = || lock(&self.workers.variation).refuse(&head.setup.cluster, pinned, &cause);
-        let Some(banned) = is_the_system_s.then(refuse).flatten() else { return Err(error) };
+        let Some(banned) = self.setups.refuse(&head.setup.cluster, pinned, &error) else { return Err(error) };
         self.workers.run_state.counters(|tally| tally.rounds += 1);
-        self.give_up_on(head, &format!("{cause}; no later round has {banned}"))?;
+        self.give_up_on(head, &format!("{error:#}; no later round has {banned}"))?;
         self.workers.testbed.factory.recover()
     }
 
@@ -253,7 +205,7 @@ impl<'a> Job<'a> {
             }
             for op in std::mem::take(&mut first_files) {
                 // Its directory may have failed with a known case.
-                if round.executor.model().check(&op).is_ok() {
+                if round.executor.admit(&op)?.is_ok() {
                     self.run_amid_faults(&mut round.executor, &op)?;
                 }
             }
@@ -284,7 +236,8 @@ impl<'a> Job<'a> {
         let start = executor.recorder.sample()?;
         let mut all_done = true;
         for gene in genes {
-            if let Some(op) = self.searcher.express(&gene, executor.model()).filter(|_| self.workers.has_time()) {
+            let op = self.searcher.express(&gene, &executor.recorder.state().planned());
+            if let Some(op) = op.filter(|_| self.workers.has_time()) {
                 self.sequence.push(op.clone());
                 all_done &= self.run_amid_faults(executor, &op)?;
             }
@@ -307,17 +260,23 @@ impl<'a> Job<'a> {
             progress.tests += 1;
             progress.tests
         });
-        let is_last = self.searcher.is_round_over();
         let Campaign { start, search, .. } = self.workers.campaign;
+        let has_had_its_turn = search.varies_shape()
+            && self.workers.testbed.target.runs_in_containers()
+            && executor.recorder.now() > VARIED_TURN;
+        if has_had_its_turn {
+            self.searcher.cut_round_short();
+        }
+        let is_last = self.searcher.is_round_over();
         let most_steps = if search.vary.is_empty() { MOST_STEPS_TO_GO_ON } else { MOST_VARIED_STEPS_TO_GO_ON };
-        let may_go_on = start.is_empty() && is_reusable(executor, most_steps);
+        let may_go_on = start.is_empty() && !has_had_its_turn && is_reusable(executor, most_steps);
         let goes_on = is_last && may_go_on && self.searcher.go_on(executor.model());
         // What is no longer legal, such as adding the same node, is left out of the second run.
         let (searcher, sequence) = (&mut self.searcher, &self.sequence);
         let ended = Sequence { window, tests, is_search: true, is_last, goes_on, skips_probes: false };
         executor.end_sequence(ended, &mut |executor| {
             for op in sequence {
-                if searcher.allows(op, executor.model()) {
+                if searcher.allows(op, &executor.recorder.state().planned()) {
                     run(executor, searcher, op)?;
                 }
             }
@@ -335,9 +294,11 @@ impl<'a> Job<'a> {
         if self.workers.campaign.search.faults.is_empty() {
             return run(executor, &mut self.searcher, op);
         }
-        run_legal(executor, &self.nemesis.before(op, executor.model()))?;
-        let is_done = executor.model().check(op).is_ok() && run(executor, &mut self.searcher, op)?;
-        run_legal(executor, &self.nemesis.after(op, executor.model())).map(|()| is_done)
+        let before = self.nemesis.before(op, &executor.recorder.state().planned());
+        run_legal(executor, &before)?;
+        let is_done = executor.admit(op)?.is_ok() && run(executor, &mut self.searcher, op)?;
+        let after = self.nemesis.after(op, &executor.recorder.state().planned());
+        run_legal(executor, &after).map(|()| is_done)
     }
 
     fn count(&mut self, mut lap: Lap) -> Result<()> {
@@ -369,15 +330,16 @@ fn is_reusable(executor: &Supervised, most_steps: usize) -> bool {
 
 /// A fault or a known case may have left an operation nothing to act on.
 fn run_legal(executor: &mut Supervised, ops: &[Op]) -> Flow {
-    ops.iter().try_for_each(|op| if executor.model().check(op).is_ok() { executor.run(op).map(drop) } else { Ok(()) })
+    ops.iter().try_for_each(|op| if executor.admit(op)?.is_ok() { executor.run(op).map(drop) } else { Ok(()) })
 }
 
 /// Says whether the operation succeeded. If it needs every node in service, a maintenance first takes hold, and ends.
 fn run(executor: &mut Supervised, searcher: &mut Searcher, op: &Op) -> Flow<bool> {
-    if let Some(exit) = executor.model().restoring_op().filter(|_| executor.model().check(op).is_err()) {
-        run_legal(executor, &[Op::Wait, exit])?;
-        // The wait may have met a known case.
-        if executor.model().check(op).is_err() {
+    if executor.admit(op)?.is_err() {
+        let restoring = Vec::from_iter(executor.model().restoring_op().into_iter().flat_map(|exit| [Op::Wait, exit]));
+        run_legal(executor, &restoring)?;
+        // A wait may have met a known case.
+        if executor.admit(op)?.is_err() {
             return Ok(false);
         }
     }

@@ -12,7 +12,7 @@ use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, NONE, PLACEMENT, Pattern, Signature, as_slug, variant};
 use crate::history::{PastFaults, Purpose};
-use crate::program::{ClusterConfig, Operator, Setup, Version, Versions, suggestion};
+use crate::program::{ClusterConfig, Operator, Setup, Versions, suggestion};
 use crate::text::{line_of, read_text, toml_error};
 
 /// The user's list in the present folder, which `accept` writes and `fuzz` reads without being told to.
@@ -125,7 +125,7 @@ impl KnownCase {
 
     /// An entry that is tied to versions does not hold on a system that names none.
     pub(super) fn holds_on(&self, version: &str) -> bool {
-        self.on.as_ref().is_none_or(|on| Version::find(version).is_some_and(|version| on.contains(&version)))
+        self.on.as_ref().is_none_or(|on| on.cover(version))
     }
 
     fn named_tags(&self) -> impl Iterator<Item = &String> {

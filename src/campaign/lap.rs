@@ -27,19 +27,21 @@ pub struct Lap {
 
 impl Lap {
     pub fn of(records: &[Record]) -> Self {
-        let (mut lap, mut running) = (Self::default(), None);
+        let (mut lap, mut running) = (Self::default(), Vec::new());
         let TimelineEntry { operations, migrations, samples, .. } = &mut lap.entry;
         for record in records {
             match &record.event {
-                Event::Invoked { op, .. } => {
+                Event::Invoked { actor, op } => {
                     let at = record.time().as_millis() as f64 / 1000.0;
+                    running.push((actor, op.operator(), operations.len()));
                     operations.push(TimedOp { at, op: op.to_string(), ok: false });
-                    running = Some(op.operator());
                 }
-                Event::Completed { outcome, .. } => {
-                    let ok = *outcome == Outcome::Done;
-                    operations.last_mut().into_iter().for_each(|operation| operation.ok = ok);
-                    lap.ended.extend(running.take().map(|operator| (operator, ok)));
+                Event::Completed { actor, outcome } => {
+                    if let Some(place) = running.iter().rposition(|(other, ..)| *other == actor) {
+                        let (_, operator, nth) = running.remove(place);
+                        operations[nth].ok = *outcome == Outcome::Done;
+                        lap.ended.push((operator, operations[nth].ok));
+                    }
                 }
                 Event::MigrationAwaited { began, .. } => migrations.push((*began, record.at)),
                 Event::Sample(sample) if sample.nodes.len() <= MOST_CHARTED_NODES && samples.last() != Some(sample) => {

@@ -19,6 +19,7 @@ mod replay;
 mod reproduce;
 mod round;
 mod run_state;
+mod setups;
 mod suite;
 mod supervisor;
 mod triage;

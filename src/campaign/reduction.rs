@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use std::fmt;
 
 use crate::program::{
-    Action, Batch, Bytes, FaultOp, FsPath, Model, NodeId, Op, Operator, Redundancy, Step, TopologyOp, counted,
+    Action, Batch, Bytes, Caller, ClientId, FaultOp, FsPath, Model, NodeId, Op, Operator, Redundancy, Step, TopologyOp,
+    counted,
 };
 use crate::store::Log;
 
@@ -37,6 +38,10 @@ pub enum Reduction {
     OneManagementNode,
     OneVolume,
     OneRack,
+    /// The first client does all.
+    OneClient,
+    /// Each operation ends before the next begins.
+    Foreground,
     /// Drops these of the system's own options.
     Options(Vec<String>),
 }
@@ -67,6 +72,8 @@ impl Draft {
         };
         let mut reductions = [self.single_migrations(), self.skeletons(leads), self.fewer_options()].concat();
         reductions.extend([
+            Reduction::OneClient,
+            Reduction::Foreground,
             self.drop_where(|op| incidental(op) || idle(op) || aside(op)),
             self.drop_where(|op| incidental(op) || aside(op)),
             self.drop_where(idle),
@@ -123,6 +130,11 @@ impl Draft {
             Reduction::OneManagementNode => cluster.management_nodes = 1,
             Reduction::OneVolume => cluster.volumes_per_node = 1,
             Reduction::OneRack => (cluster.racks, cluster.rack_order) = (1, Vec::new()),
+            Reduction::OneClient => {
+                cluster.clients = 1;
+                callers(&mut steps).for_each(|caller| caller.client = ClientId::FIRST);
+            }
+            Reduction::Foreground => callers(&mut steps).for_each(|caller| caller.is_background = false),
             Reduction::Options(keys) => cluster.options.retain(|key, _| !keys.contains(key)),
         }
         let mut model = Model::new(&log.setup.cluster);
@@ -266,6 +278,10 @@ fn without(steps: Vec<(usize, Step)>, numbers: &BTreeSet<usize>) -> Vec<(usize, 
     kept
 }
 
+fn callers(steps: &mut [(usize, Step)]) -> impl Iterator<Item = &mut Caller> {
+    steps.iter_mut().filter_map(|(_, step)| if let Op::File(op) = &mut step.op { Some(&mut op.caller) } else { None })
+}
+
 /// Says whether anything of the operation is left.
 fn cut_batch(op: &mut Op, end: u32) -> bool {
     let Op::File(op) = op else { return true };
@@ -306,7 +322,11 @@ fn renumber(op: &mut Op, gone: u32) {
             | TopologyOp::ReduceVolume(volume, _),
         ) => &mut volume.node,
         Op::Fault(
-            FaultOp::Impair(host, _) | FaultOp::Restore(host, _) | FaultOp::PowerLoss(host) | FaultOp::Trap(host, _),
+            FaultOp::Impair(host, _)
+            | FaultOp::Restore(host, _)
+            | FaultOp::Lose(host)
+            | FaultOp::PowerLoss(host)
+            | FaultOp::Trap(host, _),
         ) => &mut host.node,
         _ => return,
     };

@@ -62,6 +62,7 @@ impl<'a> Round<'a> {
             is_charted,
             Supervisor::new(observer, log.known.clone(), journal),
         );
+        recorder.shares_files = target.supports(Operator::Write, &setup.cluster);
         let is_set = |(key, value): &&(&str, &str)| setup.cluster.options.get(*key).is_some_and(|set| set == value);
         if let Some((key, value)) = target.fault_options().iter().find(is_set) {
             recorder.waive(Waiver::FaultTimeouts, format!("{key} is {value}"))?;

@@ -6,7 +6,7 @@ use super::{Notice, Observer};
 use crate::check::checkers::storage::paper_rule_fires;
 use crate::check::{Conclusion, Failure, Pattern, Review, Sequel, Verdict};
 use crate::exec::{Monitor, Next};
-use crate::history::{Checkpoint, Event, History, Need};
+use crate::history::{Checkpoint, Event, History, Need, State};
 use crate::program::FsPath;
 use crate::store::Journal;
 use crate::waivers::Waiver;
@@ -59,9 +59,12 @@ impl Monitor for Supervisor<'_> {
                 self.journal.as_mut().map_or(Ok(()), |journal| journal.step(step))?;
                 self.observer.notice(Notice::Running(&step.op));
             }
-            (Some(Event::Completed { outcome, .. }), Some(step)) => {
-                self.journal.as_mut().map_or(Ok(()), |journal| journal.outcome(outcome))?;
-                self.observer.notice(Notice::Ran(&step.op, outcome));
+            (Some(Event::Completed { outcome, .. }), Some(_)) => {
+                let State { steps, last_completed, .. } = history.state();
+                // An outcome stands under its line.
+                let journal = self.journal.as_mut().filter(|_| last_completed + 1 == steps.len());
+                journal.map_or(Ok(()), |journal| journal.outcome(outcome))?;
+                self.observer.notice(Notice::Ran(&steps[*last_completed].op, outcome));
             }
             (Some(Event::Asked { needs, .. }), _) => {
                 if let Some(Need::DoubleCheck(suspect)) = needs.first() {

@@ -13,7 +13,7 @@ use crate::bad_input;
 use crate::docker::Containers;
 use crate::exec::Phase;
 use crate::parallel::lock;
-use crate::program::{Bytes, Op, Setup};
+use crate::program::{Bytes, Op, Operator, Setup};
 use crate::search::{Choices, SearchConfig, Variation};
 use crate::store::Progress;
 
@@ -49,10 +49,13 @@ impl Campaign {
         if self.reuse_containers { Containers::Reused } else { Containers::New }
     }
 
-    fn variation<'a>(&'a self, Testbed { target, factory, .. }: Testbed<'a>) -> Result<Variation<'a>> {
+    fn variation<'a>(
+        &'a self,
+        Testbed { target, factory, .. }: Testbed<'a>,
+        faults: &[Operator],
+    ) -> Result<Variation<'a>> {
         let Self { setup: Setup { cluster, .. }, search, start, .. } = self;
-        let faults = search.faults_on(target, cluster).map_err(|cause| bad_input!("{cause}"))?;
-        let needed = start.iter().map(Op::operator).chain(search.operators.iter().copied()).chain(faults).collect();
+        let needed = start.iter().map(Op::operator).chain(search.operators.iter().chain(faults).copied()).collect();
         let memory = Bytes((target.memory(cluster, search.demand(cluster)).0 as f64 * factory.leeway()) as u64);
         let choices = Choices::of(target, &Setup::of(target)?)?;
         Ok(Variation::new(target, &factory.identity().version, choices, search, needed, memory))
@@ -66,6 +69,9 @@ pub(super) struct Workers<'a> {
     pub pool: Mutex<Pool>,
     /// It forgets what the system has refused.
     pub variation: Mutex<Variation<'a>>,
+    /// Those that some round may use.
+    pub operators: Vec<Operator>,
+    pub faults: Vec<Operator>,
     pub jobs: usize,
     /// What the search had done before it was resumed.
     pub earlier: Progress,
@@ -91,7 +97,10 @@ impl<'a> Workers<'a> {
         jobs: usize,
         earlier: Progress,
     ) -> Result<Self> {
-        let variation = Mutex::new(campaign.variation(testbed)?);
+        let cluster = &campaign.setup.cluster;
+        let faults = campaign.search.faults_on(testbed.target, cluster).map_err(|cause| bad_input!("{cause}"))?;
+        let variation = campaign.variation(testbed, &faults)?;
+        let (operators, variation) = (variation.operators(cluster), Mutex::new(variation));
         let (pool, began) = (Mutex::new(pool), Instant::now());
         let (machine, wanted_alone, has_worked, is_over, has_triaged, lost) = Default::default();
         Ok(Self {
@@ -100,6 +109,8 @@ impl<'a> Workers<'a> {
             run_state,
             pool,
             variation,
+            operators,
+            faults,
             jobs,
             earlier,
             began,

@@ -62,7 +62,7 @@ impl Default for Config {
             from: None,
             disk_cap: DEFAULT_CAP,
             setup: Setup { cluster: ClusterConfig { quickened: true, ..ClusterConfig::default() }, ..Setup::default() },
-            search: SearchConfig::default(),
+            search: SearchConfig { vary: vec![Dimension::All], ..SearchConfig::default() },
             known: KnownConfig::default(),
             minimize: MinimizeConfig::default(),
         }
@@ -112,6 +112,8 @@ impl Config {
         Setting::defaults_of(target)?.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         config.check(target).map_err(|cause| bad_input!("the target's defaults.toml: {cause}"))?;
         Setting::apply_all(of_log.iter(), &mut config, |config| config.check(target))?;
+        // A run of release 1 has no such key, and goes on as it began.
+        config.search.vary.retain(|_| earlier.is_empty());
         earlier.iter().try_for_each(|setting| setting.apply(&mut config, |_| Ok(())))?;
         earlier.first().map_or(Ok(()), |setting| config.check(target).map_err(|cause| setting.error(cause)))?;
         Setting::apply_all(from_file.iter(), &mut config, |config| config.check(target))?;

@@ -133,8 +133,7 @@ fn intent(config: &Config, jobs: u32) -> String {
         intent += &format!(" with the strategy {}", config.search.strategy);
     }
     if !config.search.vary.is_empty() {
-        intent +=
-            &format!(", varying {}", Vec::from_iter(config.search.vary.iter().map(ToString::to_string)).join(", "));
+        intent += &format!(", varying {}", Dimension::describe(&config.search.vary));
     }
     if !config.search.faults.is_empty() {
         intent += &format!(

@@ -9,7 +9,7 @@ use super::{Flow, Monitor, Next, Phase, Recorder, Stop, probe};
 use crate::error::{ClusterError, ClusterResult, SystemError, is_fatal};
 use crate::history::{Checkpoint, EndCause, Event, Migration, Need, Outage, Sequence};
 use crate::interrupt;
-use crate::program::{Action, Bytes, Expected, FaultOp, FileOp, FsPath, Model, Op, Outcome, Stamp};
+use crate::program::{Action, Bytes, Caller, Expected, FaultOp, FileOp, FsPath, Meeting, Model, Op, Outcome, Stamp};
 
 pub struct Executor<'a, M> {
     pub recorder: Recorder<'a, M>,
@@ -28,9 +28,18 @@ impl<'a, M: Monitor> Executor<'a, M> {
         &self.recorder.state().model
     }
 
-    /// Records and runs a legal operation.
+    /// Whether `op` is legal, once what it must wait for has ended. That may have failed, and taken a name.
+    pub fn admit(&mut self, op: &Op) -> Flow<Result<(), String>> {
+        if self.meeting(op) == Meeting::Waits {
+            self.finish_background()?;
+        }
+        Ok(self.recorder.state().planned().check(op))
+    }
+
+    /// Records and runs an operation that was admitted. One in the background counts as done.
     pub fn run(&mut self, op: &Op) -> Flow<Outcome> {
         interrupt::check()?;
+        let races = self.meeting(op) == Meeting::Races;
         if matches!(op, Op::Topology(_) | Op::Admin(_) | Op::Rebalance) {
             self.catch_up()?;
         }
@@ -39,6 +48,13 @@ impl<'a, M: Monitor> Executor<'a, M> {
         }
         let stamp = Stamp(self.recorder.history.head().seed).nth(self.recorder.state().steps.len() as u64);
         self.recorder.record(Event::Invoked { actor: op.actor(), op: op.clone() })?;
+        if let Op::File(op @ FileOp { caller: Caller { is_background: true, .. }, .. }) = op
+            && !races
+        {
+            let op = self.model().tree.complete(op);
+            self.recorder.call(Phase::Files, |cluster| cluster.begin_files(&op, stamp))?;
+            return Ok(Outcome::Done);
+        }
         let outcome = self.carry_out(op, stamp)?;
         self.recorder.record(Event::Completed { actor: op.actor(), outcome: outcome.clone() })?;
         if let (Op::Topology(_) | Op::Admin(_), Outcome::Failed { error, .. }) = (op, &outcome) {
@@ -50,15 +66,37 @@ impl<'a, M: Monitor> Executor<'a, M> {
             self.traps.end_span(&mut self.recorder)?;
         }
         match (op, &outcome) {
+            (_, Outcome::Done) if races => self.finish_background()?,
             (_, Outcome::Done) => self.recorder.sample_for_charts()?,
-            (Op::File(op), Outcome::Failed { done, .. }) => self.after_failure(op, *done)?,
+            (Op::File(op), Outcome::Failed { done, .. }) => {
+                let (op, done) = self.recorder.join_clients()?.unwrap_or((op.clone(), *done));
+                self.after_failure(&op, done)?;
+            }
             _ => {}
         }
         Ok(outcome)
     }
 
-    /// Ends a fault or maintenance, waits for a running migration, and says so in the log.
+    fn meeting(&self, op: &Op) -> Meeting {
+        let state = self.recorder.state();
+        // No checkpoint is reached while a client is at work.
+        let reaches_checkpoint = op.waits_for_migration() && state.migration.is_some();
+        let meetings = state.clients_at_work().map(|(_, running)| match state.model.tree.meeting(running, op) {
+            Meeting::Races if !self.recorder.shares_files => Meeting::Waits,
+            _ if reaches_checkpoint => Meeting::Waits,
+            meeting => meeting,
+        });
+        meetings.max().unwrap_or_default()
+    }
+
+    /// Of several failures, the last is judged.
+    fn finish_background(&mut self) -> Flow {
+        self.recorder.join_clients()?.map_or(Ok(()), |(op, done)| self.after_failure(&op, done))
+    }
+
+    /// Waits for the clients, ends a fault or maintenance, waits for a running migration, and says so in the log.
     pub fn quiesce(&mut self) -> Flow {
+        self.finish_background()?;
         if let Some(restore) = self.model().restoring_op() {
             self.run(&restore)?;
         }
@@ -70,6 +108,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
 
     /// Has the files checked, unless nothing has happened since they were last read back.
     pub fn check_files(&mut self) -> Flow {
+        self.finish_background()?;
         self.end_faults()?;
         if self.recorder.state().is_read_back { Ok(()) } else { self.checkpoint(Checkpoint::FilesChanged) }
     }
@@ -92,6 +131,13 @@ impl<'a, M: Monitor> Executor<'a, M> {
     /// Takes the history to its last checkpoint. Hands back the error of the environment that has stopped the program,
     /// if one has: a checker may still find that a crash was its cause.
     pub fn end(&mut self, result: Flow) -> Result<Option<anyhow::Error>> {
+        // The files are read back after a refusal.
+        let result = match result {
+            Err(Stop::Error(error)) if error.is_refusal() => {
+                Err(self.recorder.join_clients().err().unwrap_or(error).into())
+            }
+            other => other,
+        };
         let (cause, error) = match result {
             Ok(()) => (EndCause::Finished, None),
             Err(Stop::Verdict(verdict)) => (EndCause::Verdict(verdict), None),
@@ -144,7 +190,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
             }
             Op::Rebalance => {
                 self.prepare_for(op)?;
-                if self.traps.is_idle() {
+                if self.traps.is_idle() && self.recorder.state().clients_at_work().next().is_none() {
                     self.checkpoint(Checkpoint::Rebalancing)?;
                 }
                 (self.recorder.call(Phase::Migrations, |cluster| cluster.rebalance())?, true)
@@ -156,9 +202,11 @@ impl<'a, M: Monitor> Executor<'a, M> {
         Ok(outcome)
     }
 
-    /// An administrator acts only on a cluster that has healed.
+    /// An administrator acts on a cluster that has healed, or in the middle of an outage.
     fn prepare_for(&mut self, op: &Op) -> Flow {
-        self.traps.heal(&mut self.recorder)?;
+        if self.model().impaired.is_none() {
+            self.traps.heal(&mut self.recorder)?;
+        }
         if op.waits_for_migration() { self.settle() } else { Ok(()) }
     }
 
@@ -180,6 +228,10 @@ impl<'a, M: Monitor> Executor<'a, M> {
             }
             FaultOp::Restore(host, how) => {
                 self.recorder.call(Phase::Faults, |cluster| cluster.node_faults().restore(host, how))
+            }
+            FaultOp::Lose(host) => {
+                self.make_way()?;
+                self.recorder.call(Phase::Faults, |cluster| cluster.node_faults().lose(host))
             }
             FaultOp::PowerLoss(host) => {
                 self.traps.clear(&mut self.recorder)?;
@@ -358,7 +410,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
         }
         self.traps.clear(&mut self.recorder)?;
         let create = Action::Create { size: Bytes::kib(4) };
-        let op = FileOp { action: create, path: FsPath::reserved("recovered"), batch: None };
+        let op = FileOp::new(create, FsPath::reserved("recovered"), None);
         self.recorder.call(Phase::Files, |cluster| cluster.files(&op, Stamp(0))).map(drop)
     }
 

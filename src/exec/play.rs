@@ -38,11 +38,12 @@ pub fn play(executor: &mut Executor<impl Monitor>, steps: &[Step], tests: u64, j
 
 /// Says how the step did not go as the log has it, unless an injected fault or a known case accounts for that.
 fn play_step(executor: &mut Executor<impl Monitor>, Step { op, outcome, .. }: &Step) -> Flow<Option<String>> {
+    let legality = executor.admit(op)?;
     let state = executor.recorder.state();
     let may_fail = matches!(outcome, Some(Outcome::Failed { .. })) || state.is_under_fault();
     let faults = state.faults;
     let has_no_excuse = |state: &State| state.faults == faults && state.known_cases.is_empty();
-    Ok(match state.model.check(op) {
+    Ok(match legality {
         // A fault or a known case may have taken a name.
         Err(cause) if faults > 0 || !state.known_cases.is_empty() => {
             let detail = format!("`{op}` is left out: {cause}");

@@ -78,7 +78,7 @@ impl Probe {
 
     fn on_directories(&self, recorder: &mut Recorder<impl Monitor>, action: Action) -> ClusterResult {
         match recorder.has_directories {
-            true => run(recorder, FileOp { action, path: self.stem(), batch: Some(Batch::of(self.directories)) }),
+            true => run(recorder, FileOp::new(action, self.stem(), Some(Batch::of(self.directories)))),
             false => Ok(()),
         }
     }
@@ -92,7 +92,7 @@ impl Probe {
             let name = format!("{:x}-", mix(self.salt, nth.into()));
             let path =
                 if recorder.has_directories { self.stem().indexed(nth).join(&name) } else { FsPath::reserved(&name) };
-            run(recorder, FileOp { action: action.clone(), path, batch })
+            run(recorder, FileOp::new(action.clone(), path, batch))
         })
     }
 }

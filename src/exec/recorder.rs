@@ -9,7 +9,7 @@ use super::Phase;
 use crate::adapter::{Cluster, Deadlines};
 use crate::error::{ClusterError, ClusterResult, is_fatal};
 use crate::history::{Census, Checkpoint, Event, Head, History, Legal, Need, Record, Sample, State};
-use crate::program::{DetectorConfig, Expected, FsPath};
+use crate::program::{DetectorConfig, Expected, FileOp, FsPath, Op, Outcome};
 use crate::waivers::Waiver;
 
 /// The load of a larger cluster would fill the timeline, and no chart could show it.
@@ -74,6 +74,8 @@ pub struct Recorder<'a, M> {
     pub spent: BTreeMap<Phase, Duration>,
     /// An object store has none.
     pub has_directories: bool,
+    /// Two clients may use a file at the same time. Where a file has one writer, that is not promised.
+    pub shares_files: bool,
     /// After a migration, only the files that may have changed are read. Whoever sets this has all read in the end.
     pub reads_changes: bool,
     /// The last read-back was such a one.
@@ -97,6 +99,7 @@ impl<'a, M: Monitor> Recorder<'a, M> {
             monitor,
             spent: BTreeMap::new(),
             has_directories,
+            shares_files: false,
             reads_changes: false,
             has_read_changes: false,
             cluster,
@@ -158,7 +161,22 @@ impl<'a, M: Monitor> Recorder<'a, M> {
 
     pub(super) fn sample_for_charts(&mut self) -> ClusterResult {
         let is_due = self.charted.is_some_and(|last| self.now().as_secs_f64() - last >= SAMPLE_INTERVAL);
-        if is_due && self.state().migration.is_none() && !self.state().must_heal { self.try_sample() } else { Ok(()) }
+        let state = self.state();
+        let is_calm = state.migration.is_none() && !state.must_heal && state.running().is_none();
+        if is_due && is_calm { self.try_sample() } else { Ok(()) }
+    }
+
+    /// Waits for the operations in the background. Gives the last that has failed, and how many of its members had not.
+    pub(super) fn join_clients(&mut self) -> ClusterResult<Option<(FileOp, u32)>> {
+        let mut failed = None;
+        for op in Vec::from_iter(self.state().clients_at_work().map(|(_, op)| op.clone())) {
+            let outcome = self.call(Phase::Files, |cluster| cluster.finish_files(&op))?;
+            if let Outcome::Failed { done, .. } = outcome {
+                failed = Some((op.clone(), done));
+            }
+            self.record(Event::Completed { actor: Op::File(op).actor(), outcome })?;
+        }
+        Ok(failed)
     }
 
     pub fn census(&mut self, deep: bool) -> ClusterResult<Census> {

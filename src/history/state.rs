@@ -1,5 +1,6 @@
 //! What the events of a history add up to.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use super::{
     Purpose, Record, UpdateLog,
 };
 use crate::program::{
-    Actor, FaultOp, FileOp, FsPath, InodeId, Model, Op, Operator, Outcome, Redundancy, Retry, Stamp, Step,
+    Actor, FaultOp, FileOp, FsPath, InodeId, Model, Op, Operator, Outcome, Race, Redundancy, Retry, Stamp, Step,
 };
 
 #[derive(Clone, Debug)]
@@ -18,6 +19,9 @@ pub struct State {
     pub steps: Vec<Step>,
     /// The step that each actor is in the middle of.
     running: Vec<(Actor, usize)>,
+    pub last_completed: usize,
+    /// Among the running operations.
+    race: Race,
     /// Kept if the volumes can lose data.
     pub updates: Option<UpdateLog>,
     pub migration: Option<Migration>,
@@ -52,6 +56,8 @@ impl State {
             model: Model::new(&head.setup.cluster),
             steps: Vec::new(),
             running: Vec::new(),
+            last_completed: 0,
+            race: Race::new(),
             updates: head.setup.cluster.faultfs.then(UpdateLog::default),
             migration: None,
             next_start: None,
@@ -87,6 +93,21 @@ impl State {
         self.running.last().map(|(_, nth)| &self.steps[*nth].op)
     }
 
+    /// The file operations that are running, the earliest first, each with its step.
+    pub fn clients_at_work(&self) -> impl Iterator<Item = (usize, &FileOp)> {
+        self.running.iter().filter_map(|(_, nth)| match &self.steps[*nth].op {
+            Op::File(op) => Some((*nth, op)),
+            _ => None,
+        })
+    }
+
+    /// The model once those have succeeded. It is what the next operation must be legal in.
+    pub fn planned(&self) -> Cow<'_, Model> {
+        let mut model = Cow::Borrowed(&self.model);
+        self.clients_at_work().for_each(|(nth, _)| self.steps[nth].advance(model.to_mut()));
+        model
+    }
+
     /// `earlier` are the records before this one.
     pub(super) fn apply(&mut self, head: &Head, record: &Record, earlier: &[Record]) {
         let has_copies = head.setup.cluster.redundancy != Redundancy::None;
@@ -99,12 +120,19 @@ impl State {
                 if self.is_read_back && self.migration.is_none() {
                     (self.unread_migration, self.overlapped) = Default::default();
                 }
+                if let Op::File(op) = op {
+                    let stamp = |nth: usize| Stamp(head.seed).nth(nth as u64);
+                    let race =
+                        |(nth, other)| self.model.tree.race([(other, stamp(nth)), (op, stamp(self.steps.len()))]);
+                    let races = Vec::from_iter(self.clients_at_work().flat_map(race));
+                    self.race.extend(races);
+                }
                 let at = Some(Duration::from_millis(record.time().as_millis() as u64));
                 self.running.push((*actor, self.steps.len()));
                 self.steps.push(Step { at, op: op.clone(), outcome: None });
             }
             Event::Completed { actor, outcome } => {
-                if let Some(place) = self.running.iter().position(|(running, _)| running == actor) {
+                if let Some(place) = self.running.iter().rposition(|(running, _)| running == actor) {
                     let (_, nth) = self.running.remove(place);
                     self.complete(nth, Stamp(head.seed).nth(nth as u64), outcome);
                 }
@@ -157,10 +185,15 @@ impl State {
     }
 
     fn complete(&mut self, nth: usize, stamp: Stamp, outcome: &Outcome) {
-        self.steps[nth].outcome = Some(outcome.clone());
+        // The lines that raced with a failed one have used its names, which a log cannot do after a failure.
+        let was_raced = *outcome != Outcome::Done && !self.race.is_empty() && nth + 1 < self.steps.len();
+        (self.steps[nth].outcome, self.last_completed) = ((!was_raced).then(|| outcome.clone()), nth);
         let op = &self.steps[nth].op.clone();
         if let Op::File(op) = op {
             self.note_files(op, stamp, outcome);
+        }
+        if *outcome != Outcome::Done {
+            self.model.tree.give_up_race(self.race.clone());
         }
         // A rebalance that was refused has not used it.
         self.next_start = None;
@@ -169,6 +202,9 @@ impl State {
                 matches!(op, Op::File(_) | Op::Topology(_) | Op::Admin(_)) && !op.waits_for_migration();
         }
         self.model.apply(op, stamp, outcome);
+        if self.running.is_empty() {
+            self.model.tree.end_race(std::mem::take(&mut self.race));
+        }
         if let (Op::File(op), Some(updates)) = (op, &mut self.updates) {
             updates.record(op, stamp, outcome);
         }
@@ -196,7 +232,7 @@ impl State {
             let inode = tree.file(&path);
             let length = inode.map(|inode| inode.content.length()).unwrap_or_default();
             FailedOperation {
-                retry: Retry { path, action, stamp: stamp.skip((*done).into()), length },
+                retry: Retry { path, action, stamp: stamp.skip((*done).into()), length, client: op.caller.client },
                 error: error.clone(),
                 during,
                 was_in_doubt: inode.is_some_and(|inode| inode.doubtful),
@@ -208,7 +244,8 @@ impl State {
     fn begin_migration(&mut self) {
         let Some((_, nth)) = self.running.last().filter(|_| self.migration.is_none()) else { return };
         let purpose = match self.steps[*nth].op.operator() {
-            Operator::Rebalance | Operator::SoftRebalance | Operator::FixLayout | Operator::Mover => Purpose::Rebalance,
+            Operator::Rebalance | Operator::SoftRebalance | Operator::FixLayout => Purpose::Rebalance,
+            Operator::Mover | Operator::BalanceVolumes => Purpose::Rebalance,
             Operator::RemoveStorage | Operator::RemoveVolume | Operator::Decommission => Purpose::Drain,
             _ => Purpose::Backfill,
         };

@@ -21,6 +21,8 @@ pub enum AdminOp {
     SoftRebalance,
     /// Moves data to the type of volume that its policy asks for.
     Mover,
+    /// Evens out the volumes of one node, and promises nothing for the cluster.
+    BalanceVolumes(NodeId),
     EnterMaintenance {
         nodes: Vec<NodeId>,
         /// The system then ends it by itself.
@@ -48,6 +50,7 @@ impl AdminOp {
             Self::FixLayout => Operator::FixLayout,
             Self::SoftRebalance => Operator::SoftRebalance,
             Self::Mover => Operator::Mover,
+            Self::BalanceVolumes(_) => Operator::BalanceVolumes,
             Self::EnterMaintenance { .. } => Operator::EnterMaintenance,
             Self::ExitMaintenance => Operator::ExitMaintenance,
             Self::ReplaceVolume(_) => Operator::ReplaceVolume,
@@ -71,6 +74,7 @@ impl AdminOp {
         match self {
             Self::Decommission(nodes) | Self::EnterMaintenance { nodes, .. } => nodes,
             Self::ReplaceVolume(volume) | Self::ReattachVolume(volume) => std::slice::from_mut(&mut volume.node),
+            Self::BalanceVolumes(node) => std::slice::from_mut(node),
             _ => &mut [],
         }
     }
@@ -112,6 +116,12 @@ impl Model {
             AdminOp::ReplaceVolume(volume) | AdminOp::ReattachVolume(volume) => topology.find(*volume).map(drop),
             AdminOp::Failover if topology.nodes(Role::Management).nth(1).is_none() => {
                 Err("there is only one management node".to_owned())
+            }
+            AdminOp::BalanceVolumes(node) => {
+                topology.present(*node).and_then(|()| match topology.volumes_of(*node).nth(1) {
+                    None => Err(format!("{node} has only one volume")),
+                    Some(_) => Ok(()),
+                })
             }
             AdminOp::RestartManagement(node) => topology.present(*node),
             _ => Ok(()),

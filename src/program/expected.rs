@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, Bytes, Content, Edit, Entry, FILE_MODE, FsPath, Stamp, Tree};
+use super::{Action, Bytes, ClientId, Content, Edit, Entry, FILE_MODE, FsPath, Stamp, Tree};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Expected {
@@ -28,6 +28,8 @@ pub enum Expected {
     OneOf(Vec<Expected>),
     /// The same after a write, which is many calls. So each byte of a file may be that of any of these.
     Between(Vec<Expected>),
+    /// The same for a file that two clients have changed at once.
+    Raced(Vec<Expected>),
 }
 
 impl Expected {
@@ -80,6 +82,7 @@ pub struct Retry {
     pub stamp: Stamp,
     /// Of the file before the first try.
     pub length: Bytes,
+    pub client: ClientId,
 }
 
 impl Retry {

@@ -12,6 +12,8 @@ pub enum FaultOp {
     /// Lasts until it is restored.
     Impair(Host, Impairment),
     Restore(Host, Impairment),
+    /// The node is killed, and leaves the cluster with all that it holds.
+    Lose(Host),
     /// The host loses what it has not synced, and boots again.
     PowerLoss(Host),
     Trap(Host, Trap),
@@ -31,6 +33,8 @@ pub enum Impairment {
     Killed,
     Paused,
     Partitioned,
+    /// It answers, but late.
+    Throttled,
 }
 
 /// A fault that waits for a call to one of the host's volumes.
@@ -128,7 +132,11 @@ pub struct Span {
 
 impl FaultOp {
     pub fn host(&self) -> Host {
-        let (Self::Impair(host, _) | Self::Restore(host, _) | Self::PowerLoss(host) | Self::Trap(host, _)) = self;
+        let (Self::Impair(host, _)
+        | Self::Restore(host, _)
+        | Self::Lose(host)
+        | Self::PowerLoss(host)
+        | Self::Trap(host, _)) = self;
         *host
     }
 
@@ -136,6 +144,7 @@ impl FaultOp {
         match self {
             Self::Impair(_, how) => how.operators().0,
             Self::Restore(_, how) => how.operators().1,
+            Self::Lose(_) => Operator::Lose,
             Self::PowerLoss(_) => Operator::PowerLoss,
             Self::Trap(_, trap) => match trap.effect {
                 TrapEffect::Crash(_) => Operator::Crash,
@@ -148,7 +157,7 @@ impl FaultOp {
 }
 
 impl Impairment {
-    pub const ALL: [Self; 3] = [Self::Killed, Self::Paused, Self::Partitioned];
+    pub const ALL: [Self; 4] = [Self::Killed, Self::Paused, Self::Partitioned, Self::Throttled];
 
     /// The one that begins it, and the one that ends it.
     pub fn operators(self) -> (Operator, Operator) {
@@ -156,6 +165,7 @@ impl Impairment {
             Self::Killed => (Operator::Kill, Operator::Restart),
             Self::Paused => (Operator::Pause, Operator::Resume),
             Self::Partitioned => (Operator::Partition, Operator::Heal),
+            Self::Throttled => (Operator::Throttle, Operator::Unthrottle),
         }
     }
 }

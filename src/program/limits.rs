@@ -33,6 +33,7 @@ pub const XATTR_SIZE: Bytes = Bytes::kib(2);
 pub const VOLUME_SIZE: RangeInclusive<Bytes> = Bytes::mib(16)..=Bytes::gib(1 << 20);
 pub const NODES: u32 = 1000;
 pub const VOLUMES_PER_NODE: u32 = 16;
+pub const CLIENTS: u8 = 8;
 pub const WAIT: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Refuses a setting outside `range`.

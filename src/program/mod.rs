@@ -2,6 +2,7 @@
 
 mod admin;
 mod bytes;
+mod clients;
 mod content;
 mod detector;
 mod domains;
@@ -24,6 +25,7 @@ mod versions;
 
 pub use admin::AdminOp;
 pub use bytes::Bytes;
+pub use clients::{Caller, ClientId, FileState, Meeting, Race};
 pub use content::{Content, Edit, Stamp, XATTR, Xattr, mix};
 pub use detector::{Consistency, DetectorConfig, Rule};
 pub use expected::{Expected, Retry};

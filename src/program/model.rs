@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{
     Action, AdminOp, Bytes, Change, ClusterConfig, FaultOp, FileOp, Host, Impairment, NodeId, Op, Operator, Outcome,
-    Stamp, Topology, Tree,
+    Stamp, Topology, TopologyOp, Tree, VolumeRef,
 };
 
 #[derive(Clone, Debug)]
@@ -13,6 +13,8 @@ pub struct Model {
     pub topology: Topology,
     /// One host at a time.
     pub impaired: Option<(Host, Impairment)>,
+    /// The cluster has been changed since the last `wait`, so a migration may be running.
+    may_migrate: bool,
     pub(super) in_maintenance: BTreeSet<NodeId>,
     /// The topology lacks what is draining. These bring it back if the drain is stopped.
     pub(super) returns: Vec<Change>,
@@ -25,8 +27,8 @@ impl Model {
 
     /// With no file, and nothing under way.
     pub fn of(topology: Topology) -> Self {
-        let (tree, impaired, in_maintenance, returns) = Default::default();
-        Self { tree, topology, impaired, in_maintenance, returns }
+        let (tree, impaired, may_migrate, in_maintenance, returns) = Default::default();
+        Self { tree, topology, impaired, may_migrate, in_maintenance, returns }
     }
 
     pub fn free_space(&self) -> Bytes {
@@ -43,6 +45,7 @@ impl Model {
     pub fn check(&self, op: &Op) -> Result<(), String> {
         if let Some((host, how)) = self.impaired
             && !matches!(op, Op::File(_) | Op::Sleep(_))
+            && !self.fits_outage(op, host)
         {
             let restore = Op::Fault(FaultOp::Restore(host, how));
             return if *op == restore { Ok(()) } else { Err(format!("{host} is {how}: `{restore}` must come first")) };
@@ -50,8 +53,17 @@ impl Model {
         if let Some(node) = self.in_maintenance.first().filter(|_| !fits_maintenance(op.operator())) {
             return Err(format!("{node} is in maintenance: `{}` must come first", Operator::ExitMaintenance));
         }
+        let ClusterConfig { clients, faultfs, .. } = self.topology.config;
         match op {
+            Op::File(op) if op.caller.client.0 > clients => Err(format!("cluster.clients is {clients}")),
+            Op::File(op) if op.caller.is_background && faultfs => {
+                Err("what survives a power loss is judged for one operation at a time: take the `&` out".to_owned())
+            }
             Op::Fault(FaultOp::Restore(host, how)) => Err(format!("{host} is not {how}")),
+            Op::Fault(op @ FaultOp::Lose(host)) => {
+                let removal = TopologyOp::RemoveStorage(host.node);
+                self.topology.check_fault(op).and_then(|()| self.topology.resolve(removal, self.tree.bytes()).map(drop))
+            }
             Op::Fault(op) => self.topology.check_fault(op),
             Op::File(op @ FileOp { action: Action::SetPolicy { policy }, .. }) => {
                 let mut topology = self.topology.clone();
@@ -65,7 +77,25 @@ impl Model {
         }
     }
 
-    /// The same for a cluster whose nodes have all left maintenance.
+    /// Whether `op` may be begun without `host`. Nothing can be waited for then, so no migration may be running.
+    fn fits_outage(&self, op: &Op, host: Host) -> bool {
+        let spares_it = match op {
+            Op::Topology(TopologyOp::AddStorage(..)) => true,
+            Op::Topology(TopologyOp::RemoveStorage(node) | TopologyOp::AddVolume(VolumeRef { node, .. }, _)) => {
+                *node != host.node
+            }
+            Op::Admin(AdminOp::Decommission(nodes)) => !nodes.contains(&host.node),
+            _ => false,
+        };
+        spares_it && !self.may_migrate
+    }
+
+    /// The host without which `op` would change the cluster. One that is only slow takes part.
+    pub fn missing_for(&self, op: &Op) -> Option<(Host, Impairment)> {
+        self.impaired.filter(|(_, how)| *how != Impairment::Throttled && op.operator().changes_topology())
+    }
+
+    /// The same as [`Self::check`] for a cluster whose nodes have all left maintenance.
     pub fn check_in_service(&self, op: &Op) -> Result<(), String> {
         if self.in_maintenance.is_empty() {
             self.check(op)
@@ -79,6 +109,8 @@ impl Model {
         if op.waits_for_migration() {
             self.end_migration();
         }
+        self.may_migrate =
+            *op != Op::Wait && (self.may_migrate || matches!(op, Op::Topology(_) | Op::Admin(_) | Op::Rebalance));
         match op {
             Op::File(op) => {
                 if let Action::SetPolicy { policy } = op.action {
@@ -94,6 +126,9 @@ impl Model {
             }
             Op::Fault(FaultOp::Impair(host, how)) => self.impaired = Some((*host, *how)),
             Op::Fault(FaultOp::Restore(..)) => self.impaired = None,
+            Op::Fault(FaultOp::Lose(host)) => {
+                self.topology.departures(&[host.node]).iter().for_each(|change| self.topology.apply(change));
+            }
             _ => {}
         }
     }
@@ -204,6 +239,25 @@ mod tests {
         assert!(refusal(&[], "remove_volume s1").contains("last volume"));
         assert!(refusal(&["create /f 900MiB"], "remove_storage s1").contains("80%"));
         assert!(refusal(&["create /f 1GiB"], "reduce_volume s1 900MiB").contains("80%"));
+    }
+
+    #[test]
+    fn one_change_may_begin_in_an_outage_and_a_lost_node_is_one_that_could_be_removed() {
+        let legality = |lines: &[&str]| {
+            let (redundancy, failure_domain) = ("replica-2".parse().unwrap(), crate::program::FailureDomain::Node);
+            let mut model = Model::new(&ClusterConfig { redundancy, failure_domain, ..ClusterConfig::default() });
+            let mut ops = lines.iter().map(|line| line.parse().unwrap());
+            ops.try_for_each(|op| model.check(&op).map(|()| model.apply(&op, Stamp(0), &Outcome::Done)))
+        };
+        assert_eq!(legality(&["rebalance", "wait", "kill s1", "remove_storage s2", "restart s1"]), Ok(()));
+        for lines in [
+            ["rebalance", "kill s1", "add_storage s4"],
+            ["kill s1", "add_storage s4", "add_storage s5"],
+            ["wait", "kill s1", "add_volume s1"],
+        ] {
+            assert_eq!(legality(&lines).unwrap_err(), "s1 is killed: `restart s1` must come first");
+        }
+        assert_eq!(legality(&["lose s1", "lose s2"]).unwrap_err(), "replica-2 needs 2 storage nodes, not 1");
     }
 
     #[test]

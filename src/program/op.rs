@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AdminOp, Bytes, FaultOp, FsPath, NodeId, Operator, Scope, StoragePolicy, Trap, VolumeRef};
+use super::{
+    AdminOp, Bytes, Caller, ClientId, FaultOp, FsPath, NodeId, Operator, Scope, StoragePolicy, Trap, VolumeRef,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
@@ -25,6 +27,7 @@ pub struct FileOp {
     pub action: Action,
     pub path: FsPath,
     pub batch: Option<Batch>,
+    pub caller: Caller,
 }
 
 /// Repeats a file operation with each index appended to its paths.
@@ -142,11 +145,13 @@ impl Outcome {
     }
 }
 
-/// Who carries out an operation. Each does one at a time.
+/// Who carries out an operation. Each does one at a time, but for a `sleep`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Actor {
+    /// The first one.
     Client,
+    OtherClient(ClientId),
     Admin,
     Nemesis,
 }
@@ -154,6 +159,7 @@ pub enum Actor {
 impl Op {
     pub fn actor(&self) -> Actor {
         match self {
+            Self::File(op) if op.caller.client != ClientId::FIRST => Actor::OtherClient(op.caller.client),
             Self::File(_) | Self::Sleep(_) => Actor::Client,
             Self::Topology(_) | Self::Admin(_) | Self::Rebalance | Self::Wait => Actor::Admin,
             Self::Fault(_) => Actor::Nemesis,
@@ -219,6 +225,11 @@ impl Batch {
 }
 
 impl FileOp {
+    /// Of the first client, in the foreground.
+    pub fn new(action: Action, path: FsPath, batch: Option<Batch>) -> Self {
+        Self { action, path, batch, caller: Caller::default() }
+    }
+
     pub fn count(&self) -> u32 {
         self.batch.map_or(1, |batch| batch.count)
     }

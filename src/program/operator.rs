@@ -51,6 +51,7 @@ pub enum Operator {
     FixLayout,
     SoftRebalance,
     Mover,
+    BalanceVolumes,
     EnterMaintenance,
     ExitMaintenance,
     ReplaceVolume,
@@ -65,6 +66,9 @@ pub enum Operator {
     Resume,
     Partition,
     Heal,
+    Lose,
+    Throttle,
+    Unthrottle,
     PowerLoss,
     Crash,
     IoError,
@@ -86,7 +90,7 @@ impl Operator {
 
     /// An adapter has it only if it says so, and a search uses it only if its operators vary.
     pub fn is_optional(self) -> bool {
-        (Self::Seek..=Self::RestartService).contains(&self)
+        Self::OPTIONAL.contains(&self)
     }
 
     /// That of an [`AdminOp`](super::AdminOp).
@@ -98,7 +102,7 @@ impl Operator {
     pub fn begins_migration(self) -> bool {
         use Operator::*;
         matches!(self, Rebalance | RemoveStorage | RemoveVolume | Decommission | FixLayout | SoftRebalance | Mover)
-            || matches!(self, EnterMaintenance | ReplaceVolume | ReattachVolume)
+            || matches!(self, BalanceVolumes | EnterMaintenance | ReplaceVolume | ReattachVolume)
     }
 
     pub fn needs_faultfs(self) -> bool {
@@ -107,7 +111,7 @@ impl Operator {
 
     /// The system has to go on without a server, or without what that was asked to store.
     pub fn needs_redundancy(self) -> bool {
-        (Self::Kill..=Self::Heal).contains(&self) || self == Self::IoError
+        (Self::Kill..=Self::Lose).contains(&self) || self == Self::IoError
     }
 
     /// Adds, removes or resizes a node or a volume.
@@ -137,6 +141,7 @@ impl Operator {
             Self::Write | Self::Fallocate | Self::Punch => "PATH SIZE [offset=SIZE]",
             Self::Setattr => "PATH mode=OCTAL",
             Self::AddManagement | Self::RemoveManagement | Self::RemoveStorage | Self::RestartManagement => "NODE",
+            Self::BalanceVolumes => "NODE",
             Self::AddStorage => "NODE [SIZE]",
             Self::AddVolume => "VOLUME [SIZE]",
             Self::RemoveVolume | Self::ReplaceVolume | Self::ReattachVolume => "VOLUME",
@@ -154,6 +159,9 @@ impl Operator {
             | Self::Resume
             | Self::Partition
             | Self::Heal
+            | Self::Lose
+            | Self::Throttle
+            | Self::Unthrottle
             | Self::PowerLoss => "HOST",
             Self::Crash => "HOST CALL [TARGET] [when=before|after] [nth=N]",
             Self::IoError => "HOST CALL [TARGET] [nth=N]",

@@ -30,6 +30,9 @@ pub struct ClusterConfig {
     /// Or else to these, in which a rack may stand several times.
     #[serde(default)]
     pub rack_order: Vec<u32>,
+    /// Each has a mount of its own.
+    #[serde(default = "one")]
+    pub clients: u8,
     /// Volumes lie under it.
     pub faultfs: bool,
     /// The system's fixed waits are cut short. A search has that by default, and a log only if it says so.
@@ -52,6 +55,7 @@ impl Default for ClusterConfig {
             failure_domain: FailureDomain::Group,
             racks: 1,
             rack_order: Vec::new(),
+            clients: 1,
             faultfs: false,
             quickened: false,
             options: BTreeMap::new(),
@@ -65,6 +69,10 @@ impl ClusterConfig {
         within("cluster.management_nodes", self.management_nodes, 1..=limits::NODES)?;
         within("cluster.volumes_per_node", self.volumes_per_node, 1..=limits::VOLUMES_PER_NODE)?;
         within("cluster.racks", self.racks, 1..=limits::NODES)?;
+        within("cluster.clients", self.clients, 1..=limits::CLIENTS)?;
+        if self.faultfs && self.clients > 1 {
+            return Err("what survives a power loss is judged for one client: cluster.clients must be 1".to_owned());
+        }
         for rack in &self.rack_order {
             within("each rack of cluster.rack_order", *rack, 1..=self.racks)?;
         }
@@ -95,6 +103,10 @@ impl ClusterConfig {
     fn place_of(&self, VolumeId { node, number }: VolumeId) -> usize {
         (node.number as usize - 1) * self.volumes_per_node as usize + ((number - 1) % self.volumes_per_node) as usize
     }
+}
+
+fn one() -> u8 {
+    1
 }
 
 fn in_turn<T: Copy>(items: &[T], nth: usize) -> Option<T> {

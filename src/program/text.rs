@@ -6,8 +6,8 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::{
-    Action, AdminOp, Batch, Bytes, FaultOp, FileOp, FsPath, Impairment, NodeId, Op, Operator, Role, Scope, Syscall,
-    Timing, TopologyOp, Trap, TrapEffect, limits,
+    Action, AdminOp, Batch, Bytes, Caller, ClientId, FaultOp, FileOp, FsPath, Impairment, NodeId, Op, Operator, Role,
+    Scope, Syscall, Timing, TopologyOp, Trap, TrapEffect, limits,
 };
 
 /// The operands of a line that have not been read yet.
@@ -16,6 +16,9 @@ struct Operands {
     positional: VecDeque<String>,
     named: BTreeMap<String, String>,
 }
+
+/// At the end of a line, as in a shell.
+const BACKGROUND: &str = "&";
 
 impl Operands {
     fn new(operator: Operator, words: &[String]) -> Result<Self, String> {
@@ -106,9 +109,18 @@ impl Operands {
         duration(&self.positional.pop_front().ok_or_else(|| self.usage("an operand is missing"))?)
     }
 
+    fn caller(&mut self) -> Result<Caller, String> {
+        let number = |text: String| {
+            let client = text.parse().ok().filter(|client| (1..=limits::CLIENTS).contains(client));
+            client.ok_or_else(|| format!("client must be a whole number from 1 to {}, not `{text}`", limits::CLIENTS))
+        };
+        let client = self.named.remove("client").map(number).transpose()?.map(ClientId).unwrap_or_default();
+        Ok(Caller { client, is_background: self.positional.pop_back_if(|word| word == BACKGROUND).is_some() })
+    }
+
     fn file(&mut self, action: impl FnOnce(&mut Self) -> Result<Action, String>) -> Result<Op, String> {
         let path = self.next()?;
-        Ok(Op::File(FileOp { action: action(self)?, path, batch: self.batch()? }))
+        Ok(Op::File(FileOp::new(action(self)?, path, self.batch()?)))
     }
 
     /// For the operators that take the top of the mount too.
@@ -118,7 +130,7 @@ impl Operands {
         }
         match self.batch()? {
             Some(_) => Err(format!("`{} /` takes no `count=`", self.operator)),
-            None => Ok(Op::File(FileOp { action: action(self)?, path: FsPath::root(), batch: None })),
+            None => Ok(Op::File(FileOp::new(action(self)?, FsPath::root(), None))),
         }
     }
 
@@ -202,6 +214,7 @@ impl Op {
         let operator = name.parse()?;
         // An option is in the system's own words, which are not taken apart.
         let mut o = Operands::new(operator, if operator == Operator::SetOption { &[] } else { rest })?;
+        let caller = if operator.acts_on_files() { o.caller()? } else { Caller::default() };
         let op = match operator {
             Operator::Create => o.file(|o| Ok(Action::Create { size: o.next()? }))?,
             Operator::Delete => o.file(|_| Ok(Action::Delete))?,
@@ -248,6 +261,7 @@ impl Op {
             Operator::FixLayout => Self::Admin(AdminOp::FixLayout),
             Operator::SoftRebalance => Self::Admin(AdminOp::SoftRebalance),
             Operator::Mover => Self::Admin(AdminOp::Mover),
+            Operator::BalanceVolumes => Self::Admin(AdminOp::BalanceVolumes(o.node(Role::Storage)?)),
             Operator::EnterMaintenance => Self::Admin(AdminOp::EnterMaintenance {
                 nodes: o.storage_nodes()?,
                 lasts: o.named.remove("for").map(|text| duration(&text)).transpose()?,
@@ -264,6 +278,9 @@ impl Op {
             Operator::Resume => Self::Fault(FaultOp::Restore(o.next()?, Impairment::Paused)),
             Operator::Partition => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Partitioned)),
             Operator::Heal => Self::Fault(FaultOp::Restore(o.next()?, Impairment::Partitioned)),
+            Operator::Lose => Self::Fault(FaultOp::Lose(o.next()?)),
+            Operator::Throttle => Self::Fault(FaultOp::Impair(o.next()?, Impairment::Throttled)),
+            Operator::Unthrottle => Self::Fault(FaultOp::Restore(o.next()?, Impairment::Throttled)),
             Operator::PowerLoss => Self::Fault(FaultOp::PowerLoss(o.next()?)),
             Operator::Crash => o.trap(None, |o| o.timing().map(TrapEffect::Crash))?,
             Operator::IoError => o.trap(None, |_| Ok(TrapEffect::IoError))?,
@@ -276,7 +293,7 @@ impl Op {
             }
         };
         o.finish()?;
-        Ok(op)
+        Ok(if let Self::File(op) = op { Self::File(FileOp { caller, ..op }) } else { op })
     }
 }
 
@@ -319,7 +336,7 @@ fn write_admin_operands(op: &AdminOp, f: &mut fmt::Formatter<'_>) -> fmt::Result
             lasts.map_or(Ok(()), |lasts| write!(f, " for={}", duration_text(lasts)))
         }
         AdminOp::ReplaceVolume(volume) | AdminOp::ReattachVolume(volume) => write!(f, " {volume}"),
-        AdminOp::RestartManagement(node) => write!(f, " {node}"),
+        AdminOp::RestartManagement(node) | AdminOp::BalanceVolumes(node) => write!(f, " {node}"),
         _ => Ok(()),
     }
 }
@@ -344,10 +361,14 @@ fn write_file_operands(op: &FileOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Action::Setattr { mode } => write!(f, " mode={mode:04o}")?,
     }
     match op.batch {
-        Some(Batch { from: 0, count }) => write!(f, " count={count}"),
-        Some(Batch { from, count }) => write!(f, " count={count} from={from}"),
-        None => Ok(()),
+        Some(Batch { from: 0, count }) => write!(f, " count={count}")?,
+        Some(Batch { from, count }) => write!(f, " count={count} from={from}")?,
+        None => {}
     }
+    if op.caller.client != ClientId::FIRST {
+        write!(f, " client={}", op.caller.client.0)?;
+    }
+    if op.caller.is_background { write!(f, " {BACKGROUND}") } else { Ok(()) }
 }
 
 fn write_fault_operands(op: &FaultOp, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -395,6 +416,8 @@ mod tests {
             ("add_mn M2", "add_MN m2"),
             ("write /f 4 KiB offset=64 KiB", "write /f 4KiB offset=64KiB"),
             ("rename \"/a b\" /x=1 from=2 count=1", "rename '/a b' '/x=1' count=1 from=2"),
+            ("open /f client = 2 count=3 &", "open /f count=3 client=2 &"),
+            ("list / client=1 &", "list / &"),
             ("sleep 1.5", "sleep 1500ms"),
             ("add_storage s3 1 GiB", "add_storage s3 1GiB"),
             ("set-option cluster.min-free-disk 5%", "set_option cluster.min-free-disk '5%'"),
@@ -417,6 +440,8 @@ mod tests {
             ("add_storage example.org", "not a node name"),
             ("setattr /f mode=1777", "from 0 to 777"),
             ("rebalance now", "unexpected `now`"),
+            ("rebalance &", "unexpected `&`"),
+            ("open /f client=0", "client must be a whole number from 1 to 8"),
             ("sleep -1", "not a duration"),
             ("mkdir '/a", "quote is not closed"),
             ("decommission s1 s2 s1", "s1 is named twice"),

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    Action, Bytes, Content, DueEntry, Edit, Entry, Expected, FileOp, FsPath, InodeId, Names, Operator, Outcome, Stamp,
-    Xattr, limits,
+    Action, Bytes, Content, DueEntry, Edit, Entry, Expected, FileOp, FileState, FsPath, InodeId, Names, Operator,
+    Outcome, Race, Stamp, Xattr, limits,
 };
 
 pub const FILE_MODE: u32 = 0o644;
@@ -47,9 +47,19 @@ pub struct Inode {
     pub doubtful: bool,
     /// A power loss has met it unsynced, or a heal with holes. So its size may depend on where it lay.
     pub is_exposed: bool,
+    /// What else it may be, since two operations have raced on it.
+    pub rivals: Vec<FileState>,
 }
 
 impl Inode {
+    pub(super) fn state(&self) -> FileState {
+        FileState { content: self.content.clone(), mode: self.mode }
+    }
+
+    fn drop_equal_rivals(&mut self) {
+        self.rivals.retain(|rival| !self.content.is_like(&rival.content) || self.mode != rival.mode);
+    }
+
     pub fn marks(&self) -> BTreeSet<Mark> {
         let hole = self.content.length() - self.content.written() >= Bytes::kib(4);
         let state = [(self.links > 1, Mark::HardLinked), (hole, Mark::Sparse)];
@@ -123,8 +133,12 @@ impl Tree {
             Entry::Symlink(target) => Expected::Symlink(target.clone()),
             Entry::File(id) => match &self.inodes[id] {
                 Inode { doubtful: true, .. } => Expected::Anything,
-                Inode { content, mode, links, .. } => {
-                    Expected::File { content: content.clone(), mode: *mode, links: *links }
+                inode => {
+                    let file = |FileState { content, mode }| Expected::File { content, mode, links: inode.links };
+                    match &inode.rivals[..] {
+                        [] => file(inode.state()),
+                        rivals => Expected::Raced([&[inode.state()], rivals].concat().into_iter().map(file).collect()),
+                    }
                 }
             },
             Entry::Doubtful => self.watched.get(path).cloned().unwrap_or(Expected::Unknown),
@@ -136,7 +150,10 @@ impl Tree {
         let Action::List(_) = op.action else { return op.clone() };
         let due =
             self.entries.below(&op.path).filter(|(path, _)| path.parent() == op.path).map(|(path, entry)| DueEntry {
-                length: self.file(&path).filter(|file| !file.doubtful).map(|file| file.content.length()),
+                length: self
+                    .file(&path)
+                    .filter(|file| !file.doubtful && file.rivals.is_empty())
+                    .map(|file| file.content.length()),
                 is_doubtful: *entry == Entry::Doubtful,
                 name: path.name().to_owned(),
             });
@@ -288,6 +305,7 @@ impl Tree {
         };
         self.edit(id, |inode| {
             Edit::all_of(action, inode.content.length(), stamp).for_each(|edit| inode.content.apply(&edit));
+            inode.rivals.iter_mut().for_each(|rival| rival.apply(action, stamp));
             inode.history.extend(mark);
         });
         match *action {
@@ -309,15 +327,15 @@ impl Tree {
             Action::Removexattr => self.edit(id, |inode| inode.content.xattr = Xattr::Removed),
             _ => {}
         }
+        self.edit(id, Inode::drop_equal_rivals);
         id
     }
 
     fn create(&mut self, path: &FsPath) -> InodeId {
         let id = InodeId(self.next_inode);
         self.next_inode += 1;
-        let (content, history) = Default::default();
-        self.inodes
-            .insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful: false, is_exposed: false });
+        let (content, history, doubtful, is_exposed, rivals) = Default::default();
+        self.inodes.insert(id, Inode { content, mode: FILE_MODE, links: 1, history, doubtful, is_exposed, rivals });
         self.entries.insert(path, Entry::File(id));
         id
     }
@@ -348,6 +366,19 @@ impl Tree {
             self.entries.insert(&path, Entry::Doubtful);
             self.watched.remove(&path);
         }
+    }
+
+    /// Both of its operations have been applied, in either order.
+    pub fn end_race(&mut self, race: Race) {
+        for (id, states) in race {
+            self.edit(Some(id), |inode| inode.rivals = states);
+            self.edit(Some(id), Inode::drop_equal_rivals);
+        }
+    }
+
+    /// One of its operations has failed.
+    pub fn give_up_race(&mut self, race: Race) {
+        race.into_keys().for_each(|id| self.edit(Some(id), |inode| inode.doubtful = true));
     }
 
     /// After a power loss, which may have taken the old state of a name too.

@@ -55,6 +55,11 @@ impl Versions {
         self.named.iter().any(|named| version.compare(named).is_eq()) || self.is_in_range(version)
     }
 
+    /// `text` is how a system names its version. One that names none is not among them.
+    pub fn cover(&self, text: &str) -> bool {
+        Version::find(text).is_some_and(|version| self.contains(&version))
+    }
+
     fn is_in_range(&self, version: &Version) -> bool {
         !self.bounds.is_empty() && self.bounds.iter().all(|(ways, named)| ways.contains(&version.compare(named)))
     }

@@ -24,6 +24,9 @@ pub fn draft(rng: &mut Rng, operator: Operator, topology: &Topology, tunables: &
         Operator::FixLayout => AdminOp::FixLayout,
         Operator::SoftRebalance => AdminOp::SoftRebalance,
         Operator::Mover => AdminOp::Mover,
+        Operator::BalanceVolumes => {
+            AdminOp::BalanceVolumes(rng.pick(topology.volumes().keys().filter(|volume| volume.number > 1))?.node)
+        }
         Operator::EnterMaintenance => {
             let count = 1 + usize::from(rng.percent(TWO_NODES));
             let lasts = rng.percent(EXPIRES).then(|| Duration::from_secs(rng.between(1, LONGEST_MAINTENANCE_SECS)));

@@ -12,7 +12,8 @@ use toml::Spanned;
 use super::rng::Rng;
 use crate::adapter::Target;
 use crate::bad_input;
-use crate::program::{Bytes, ClusterConfig, FailureDomain, Redundancy, Setup, Version, Versions, VolumeType};
+use crate::program::limits::within;
+use crate::program::{Bytes, ClusterConfig, FailureDomain, Redundancy, Setup, Versions, VolumeType};
 use crate::text::{line_of, toml_error};
 
 const FORMAT: i64 = 1;
@@ -35,6 +36,7 @@ pub struct Shapes {
     pub redundancy: Vec<Redundancy>,
     pub failure_domain: Vec<FailureDomain>,
     pub racks: Vec<u32>,
+    pub clients: Vec<u8>,
 }
 
 /// One of the system's own options.
@@ -45,8 +47,12 @@ pub struct Tunable {
     /// With its text.
     on: Option<(Versions, String)>,
     with: Option<Scheme>,
-    /// It changes what a cluster is or can do, and so is drawn for every second round.
-    pub is_feature: bool,
+    /// For one that changes what a cluster is or can do: the percentage of the rounds that have it.
+    pub chance: Option<u8>,
+    /// Options that are set with it.
+    pub also: BTreeMap<String, String>,
+    /// It does nothing to small files.
+    pub needs_large_files: bool,
     promise: Option<String>,
 }
 
@@ -90,8 +96,11 @@ struct Entry {
     unit: String,
     on: Option<String>,
     with: Option<Scheme>,
+    chance: Option<u8>,
     #[serde(default)]
-    feature: bool,
+    also: BTreeMap<String, Scalar>,
+    #[serde(default)]
+    large_files: bool,
     promise: Option<String>,
 }
 
@@ -153,6 +162,7 @@ impl Choices {
             line("redundancy", &shapes.redundancy),
             line("failure_domain", &shapes.failure_domain),
             line("racks", &shapes.racks),
+            line("clients", &shapes.clients),
         ];
         lines.into_iter().flatten().chain(self.tunables.iter().map(Tunable::to_string)).collect()
     }
@@ -171,29 +181,37 @@ impl Shapes {
         );
         all.extend(self.volume_size.iter().map(|&volume_size| ClusterConfig { volume_size, ..usual.clone() }));
         all.extend(self.racks.iter().map(|&racks| ClusterConfig { racks, ..usual.clone() }));
+        all.extend(self.clients.iter().map(|&clients| ClusterConfig { clients, ..usual.clone() }));
         all
     }
 }
 
 impl Tunable {
-    fn new(key: &str, Entry { values, range, unit, on, with, feature, promise }: Entry) -> Result<Self, String> {
+    fn new(key: &str, entry: Entry) -> Result<Self, String> {
+        let Entry { values, range, unit, on, with, chance, also, large_files, promise } = entry;
+        chance.map_or(Ok(()), |chance| within("chance", chance, 1..=100))?;
+        let also = also.into_iter().map(|(key, value)| (key, value.to_string())).collect();
         let values = match range {
             None if !values.is_empty() => Values::Listed(values.iter().map(|value| format!("{value}{unit}")).collect()),
             Some([low, high]) if values.is_empty() && low < high => Values::Between(low, high, unit),
             _ => return Err("give either `values`, or a `range` from a lower to a higher number".to_owned()),
         };
         let on = on.map(|text| text.parse().map(|versions| (versions, text))).transpose()?;
-        Ok(Self { key: key.to_owned(), values, on, with, is_feature: feature, promise })
+        Ok(Self { key: key.to_owned(), values, on, with, chance, also, needs_large_files: large_files, promise })
     }
 
     /// Each value must be one that the target takes with some redundancy.
     fn check(&self, target: &dyn Target, usual: &ClusterConfig, schemes: &[Redundancy]) -> Result<(), String> {
         self.boundaries().into_iter().try_for_each(|value| {
-            let cluster = ClusterConfig { options: [(self.key.clone(), value)].into(), ..usual.clone() };
+            let cluster = ClusterConfig { options: self.set_to(value).collect(), ..usual.clone() };
             let tries =
                 schemes.iter().map(|&redundancy| target.check(&ClusterConfig { redundancy, ..cluster.clone() }));
             tries.reduce(Result::or).unwrap_or(Ok(()))
         })
+    }
+
+    pub fn set_to(&self, value: String) -> impl Iterator<Item = (String, String)> + use<> {
+        self.also.clone().into_iter().chain([(self.key.clone(), value)])
     }
 
     /// Every value of a list, or the ends of a range.
@@ -206,7 +224,7 @@ impl Tunable {
 
     /// One that is tied to versions is not on a system that names none.
     pub fn is_on(&self, version: &str) -> bool {
-        self.on.as_ref().is_none_or(|(on, _)| Version::find(version).is_some_and(|version| on.contains(&version)))
+        self.on.as_ref().is_none_or(|(on, _)| on.cover(version))
     }
 
     pub fn bears_on(&self, redundancy: Redundancy) -> bool {

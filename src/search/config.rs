@@ -39,6 +39,7 @@ pub enum Idea {
     Overlap,
     Churn,
     Growth,
+    /// The default no longer has it. Configs may still name it.
     Survey,
     Drift,
 }

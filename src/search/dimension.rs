@@ -9,7 +9,7 @@ use strum::VariantArray;
 pub enum Dimension {
     /// Each that is not pinned.
     All,
-    /// The optional ones are used too.
+    /// The optional ones are used too, and some run in the background.
     Operators,
     Options,
     /// Those that hold the first files.
@@ -22,6 +22,7 @@ pub enum Dimension {
     Redundancy,
     FailureDomain,
     Racks,
+    Clients,
 }
 
 impl Dimension {
@@ -33,6 +34,18 @@ impl Dimension {
             .copied()
             .filter(|one| is_wanted(one) && !one.keys().iter().any(|key| is_set(key)))
             .collect()
+    }
+
+    /// For those that [`Self::free`] gives: they, or the others if those are fewer.
+    pub fn describe(free: &[Self]) -> String {
+        let list = |some: &[Self]| Vec::from_iter(some.iter().map(Self::to_string)).join(", ");
+        let mut others = Self::free(&[Self::All], |_| false);
+        others.retain(|one| !free.contains(one));
+        match others.len() {
+            0 => "the cluster".to_owned(),
+            count if count < free.len() => format!("the cluster but for its {}", list(&others)),
+            _ => list(free),
+        }
     }
 
     pub fn is_among(self, wanted: &[Self]) -> bool {
@@ -55,6 +68,7 @@ impl Dimension {
             Self::Redundancy => &["cluster.redundancy"],
             Self::FailureDomain => &["cluster.failure_domain"],
             Self::Racks => &["cluster.racks", "cluster.rack_order"],
+            Self::Clients => &["cluster.clients"],
         }
     }
 }

@@ -8,24 +8,24 @@ use crate::program::{Action, Batch, FileOp, FsPath};
 const DEEP: u64 = 12;
 const SPREAD: u64 = 30;
 const MANY: u64 = 12;
+const DEEP_FILES: u32 = 60;
 /// Each migration visits every directory, so the last is rare.
 const MANY_COUNTS: [u32; 6] = [50, 50, 200, 200, 500, 2000];
 
-/// The operations that make directories, and the files of `create` in them. Nothing may exist yet.
-pub fn around(rng: &mut Rng, create: FileOp) -> Vec<FileOp> {
-    let mkdir = |path: &FsPath, batch| FileOp { action: Action::Mkdir, path: path.clone(), batch };
-    let inside = |dir: &FsPath, count| FileOp {
-        action: create.action.clone(),
-        path: dir.join(create.path.name()),
-        batch: Some(Batch::of(count)),
-    };
+/// The operations that make directories, and the files of `create` in them. Nothing may exist yet. A directory is on every
+/// volume, so a cluster of more `cost` gets fewer.
+pub fn around(rng: &mut Rng, cost: f64, create: FileOp) -> Vec<FileOp> {
+    let mkdir = |path: &FsPath, batch| FileOp::new(Action::Mkdir, path.clone(), batch);
+    let inside =
+        |dir: &FsPath, count| FileOp::new(create.action.clone(), dir.join(create.path.name()), Some(Batch::of(count)));
     // One letter more than the files' name, so no index makes the two alike.
     let top = FsPath::root().join(&format!("{}d", names::word(rng)));
     match rng.below(100) {
         roll if roll < DEEP => {
             let chain = std::iter::successors(Some(top), |dir| Some(dir.join("d")));
-            let chain = Vec::from_iter(chain.take(rng.between(5, 24) as usize));
-            let files = chain.last().map(|bottom| inside(bottom, create.count()));
+            let chain = Vec::from_iter(chain.take(rng.between(5, (24.0 / cost) as u64) as usize));
+            // Each operation on one looks up every directory above it.
+            let files = chain.last().map(|bottom| inside(bottom, create.count().min(DEEP_FILES)));
             chain.iter().map(|dir| mkdir(dir, None)).chain(files).collect()
         }
         roll if roll < DEEP + SPREAD => {
@@ -34,7 +34,8 @@ pub fn around(rng: &mut Rng, create: FileOp) -> Vec<FileOp> {
             [mkdir(&top, Some(Batch::of(count)))].into_iter().chain(files).collect()
         }
         roll if roll < DEEP + SPREAD + MANY => {
-            vec![mkdir(&top, Some(Batch::of(MANY_COUNTS[rng.index(MANY_COUNTS.len())]))), create]
+            let count = f64::from(MANY_COUNTS[rng.index(MANY_COUNTS.len())]) / cost.powi(2);
+            vec![mkdir(&top, Some(Batch::of(count.ceil() as u32))), create]
         }
         _ => vec![create],
     }
@@ -47,15 +48,15 @@ mod tests {
 
     #[test]
     fn trees_are_legal_keep_most_files_and_are_flat_deep_or_wide() {
-        let Ok(Op::File(create)) = "create /f 1KiB count=100".parse() else { panic!() };
+        let Ok(Op::File(create)) = "create /f 1KiB count=60".parse() else { panic!() };
         let (mut rng, mut depths, mut widths) = (Rng::new(1), Vec::new(), Vec::new());
         for _ in 0..200 {
             let mut model = Model::new(&ClusterConfig::default());
-            for op in around(&mut rng, create.clone()).into_iter().map(Op::File) {
+            for op in around(&mut rng, 1.0, create.clone()).into_iter().map(Op::File) {
                 assert_eq!(model.check(&op), Ok(()), "{op}");
                 model.apply(&op, Stamp(0), &Outcome::Done);
             }
-            assert!((93..=100).contains(&model.tree.files().count()));
+            assert!((53..=60).contains(&model.tree.files().count()));
             depths.extend(model.tree.files().map(|(_, path)| path.components().count()).max());
             widths.push(model.tree.entries().iter().filter(|(_, entry)| **entry == Entry::Dir).count());
         }

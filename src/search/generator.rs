@@ -10,10 +10,14 @@ use super::names::{self, Selection};
 use super::rng::Rng;
 use super::{SearchConfig, admin, sizes};
 use crate::program::{
-    Action, AdminOp, Batch, Bytes, ClusterConfig, Entry, FileOp, FsPath, Model, Op, Operator, Role, StoragePolicy,
-    TopologyOp, limits,
+    Action, AdminOp, Batch, Bytes, Caller, ClusterConfig, Entry, FileOp, FsPath, Model, Op, Operator, Role,
+    StoragePolicy, TopologyOp, limits,
 };
 
+/// In percent of the new names. A system may remember a name that is gone.
+const OLD_NAME: u64 = 50;
+/// Of the renames, those that replace files.
+const REPLACES: u64 = 30;
 const ATTEMPTS: usize = 4;
 const LONGEST_SLEEP: Duration = Duration::from_secs(2);
 
@@ -24,6 +28,8 @@ pub struct Generator<'a> {
     pub cluster: &'a ClusterConfig,
     /// Those that `set_option` may change.
     pub tunables: &'a [Tunable],
+    /// Each was in use earlier, by itself or as the stem of a batch.
+    pub old_names: &'a [FsPath],
     /// One file may take all the space that is left. Chance then explains much, so most rounds
     /// keep their files small.
     pub large_files: bool,
@@ -60,7 +66,7 @@ impl Generator<'_> {
         let bytes = self.rng.between(self.free_space().0 / 5, self.free_space().0 / 2);
         let size = Bytes((bytes / count).max(1024) & !1023);
         let path = names::fresh(self.rng, &self.model.tree);
-        Some(Op::File(FileOp { action: Action::Create { size }, path, batch: Some(Batch::of(count as u32)) }))
+        Some(Op::File(FileOp::new(Action::Create { size }, path, Some(Batch::of(count as u32)))))
             .filter(|op| self.allows(op))
     }
 
@@ -68,7 +74,9 @@ impl Generator<'_> {
     pub fn allows(&self, op: &Op) -> bool {
         let mut after = self.model.topology.clone();
         match op {
-            Op::File(FileOp { action: Action::SetPolicy { .. }, .. }) => self.model.check(op).is_ok(),
+            Op::File(op @ FileOp { action: Action::SetPolicy { .. }, .. }) => {
+                self.model.check(&Op::File(FileOp { caller: Caller::default(), ..op.clone() })).is_ok()
+            }
             Op::File(op) => {
                 let names = matches!(
                     op.action,
@@ -139,6 +147,19 @@ impl Generator<'_> {
         }
     }
 
+    fn new_name(&mut self, batch: Option<Batch>) -> FsPath {
+        // An index must not run into the digits of a name.
+        let fits = |name: &&FsPath| batch.is_none() || !name.as_str().ends_with(|c: char| c.is_ascii_digit());
+        let old = self.rng.pick(self.old_names.iter().filter(fits)).filter(|_| self.rng.percent(OLD_NAME));
+        old.cloned().unwrap_or_else(|| names::fresh(self.rng, &self.model.tree))
+    }
+
+    /// A file, or for a batch the stem of another.
+    fn replaced_name(&mut self, batch: Option<Batch>) -> Option<FsPath> {
+        let file = self.rng.pick(self.model.tree.files())?.1;
+        if batch.is_none() { Some(file) } else { file.split_index()?.0.parse().ok() }
+    }
+
     fn select(&mut self, operator: Operator) -> Option<Selection> {
         let (tree, free) = (&self.model.tree, self.free_names());
         let rng = &mut *self.rng;
@@ -154,7 +175,7 @@ impl Generator<'_> {
             Operator::Create | Operator::Mkdir => {
                 let most = if operator == Operator::Mkdir { 4 } else { self.search.max_files / 8 };
                 let batch = rng.percent(60).then(|| Batch::of(rng.between(1, most.min(free).into()) as u32));
-                Some((names::fresh(rng, tree), batch))
+                Some((self.new_name(batch), batch))
             }
             Operator::Rmdir => names::existing(rng, tree, u32::MAX, |path, entry| {
                 *entry == Entry::Dir && tree.entries().below(path).next().is_none()
@@ -173,6 +194,11 @@ impl Generator<'_> {
 
     fn draft_file(&mut self, operator: Operator) -> Option<FileOp> {
         let (path, batch) = self.select(operator)?;
+        let to = match operator {
+            Operator::Rename if self.rng.percent(REPLACES) => self.replaced_name(batch),
+            Operator::Rename | Operator::Link | Operator::Symlink => Some(self.new_name(batch)),
+            _ => None,
+        };
         let tree = &self.model.tree;
         let first: FsPath = batch.map_or_else(|| path.clone(), |batch| path.indexed(batch.from));
         let length = tree.file(&first).map_or(Bytes::ZERO, |file| file.content.length());
@@ -190,13 +216,12 @@ impl Generator<'_> {
             Operator::TruncateOverwrite => Action::TruncateOverwrite { size },
             Operator::Mkdir => Action::Mkdir,
             Operator::Rmdir => Action::Rmdir,
-            Operator::Rename if batch.is_none() && rng.percent(30) => Action::Rename { to: rng.pick(tree.files())?.1 },
-            Operator::Rename => Action::Rename { to: names::fresh(rng, tree) },
+            Operator::Rename => Action::Rename { to: to? },
             Operator::Write => Action::Write { size, offset },
             Operator::Truncate => Action::Truncate { size },
             Operator::Fallocate => Action::Fallocate { size, offset },
-            Operator::Link => Action::Link { to: names::fresh(rng, tree) },
-            Operator::Symlink => Action::Symlink { to: names::fresh(rng, tree) },
+            Operator::Link => Action::Link { to: to? },
+            Operator::Symlink => Action::Symlink { to: to? },
             Operator::Setattr => Action::Setattr { mode: rng.pick([0, 0o400, 0o600, 0o644, 0o755, 0o777])? },
             Operator::Seek => Action::Seek,
             Operator::Punch => Action::Punch { size: sizes::up_to(rng, length), offset: sizes::up_to(rng, length) },
@@ -208,7 +233,7 @@ impl Generator<'_> {
             Operator::SetPolicy => Action::SetPolicy { policy: *rng.pick(StoragePolicy::VARIANTS)? },
             _ => return None,
         };
-        Some(FileOp { action, path, batch })
+        Some(FileOp::new(action, path, batch))
     }
 
     fn draft_topology(&mut self, operator: Operator) -> Option<TopologyOp> {

@@ -2,6 +2,7 @@
 //! Pure, and a function of the seed and of what it is told.
 
 mod admin;
+mod callers;
 mod choices;
 mod config;
 mod dimension;
@@ -10,6 +11,7 @@ mod generator;
 mod mutation;
 mod names;
 mod nemesis;
+mod novelty;
 mod point;
 mod policy;
 mod rng;

@@ -8,14 +8,16 @@ use std::time::Duration;
 
 use super::rng::Rng;
 use crate::program::{
-    Action, FaultOp, FileOp, Host, Impairment, Model, Op, Operator, Role, Scope, Syscall, Timing, Trap, TrapEffect,
-    suggestion,
+    Action, FaultOp, FileOp, Host, Impairment, Model, Op, Operator, Outcome, Role, Scope, Stamp, Syscall, Timing, Trap,
+    TrapEffect, suggestion,
 };
 
 /// In percent: of a fault when a migration begins, of one at any other operation, and of a sync after a write.
 const IN_MIGRATION: u64 = 70;
 const ELSEWHERE: u64 = 6;
 const SYNCED: u64 = 70;
+/// Of the outages at a change of storage, those that begin before it.
+const EARLY: u64 = 30;
 /// In milliseconds. The longest outlasts the time in which a system gives a node up.
 const OUTAGES: [u64; 5] = [200, 1000, 3000, 7000, 12_000];
 /// What a migration is made of.
@@ -41,25 +43,40 @@ pub enum FaultChoice {
 pub struct Nemesis {
     rng: Rng,
     faults: Vec<Operator>,
+    changes_in_an_outage: bool,
     /// Drawn before an operation, to be injected once that has begun.
     due: Option<Operator>,
 }
 
 impl Nemesis {
-    pub fn new(seed: u64, faults: Vec<Operator>) -> Self {
-        Self { rng: Rng::new(seed), faults, due: None }
+    pub fn new(seed: u64, faults: Vec<Operator>, changes_in_an_outage: bool) -> Self {
+        Self { rng: Rng::new(seed), faults, changes_in_an_outage, due: None }
     }
 
     /// What must or may run before `op`. Each is legal once those before it have run.
     pub fn before(&mut self, op: &Op, model: &Model) -> Vec<Op> {
-        let restore = model.restoring_op().filter(|_| model.check(op).is_err());
+        let restore = model.restoring_op().filter(|_| !self.goes_on(op, model));
         let migrates = op.operator() == Operator::Rebalance || op.operator().changes_storage();
         let is_due = restore.is_some() == model.impaired.is_some()
             && self.rng.percent(if migrates { IN_MIGRATION } else { ELSEWHERE });
         self.due = self.rng.pick(self.faults.iter().copied().filter(|_| is_due));
         let whole = Model::of(model.topology.clone());
         let trap = self.due.take_if(|fault| *fault >= Operator::Crash).and_then(|fault| self.draft(fault, &whole));
-        restore.into_iter().chain(trap).collect()
+        let outage = self.due.filter(|fault| impairment_of(*fault).is_some() && op.operator().changes_storage());
+        let early = outage.and_then(|fault| self.early_outage(fault, op, whole)).into_iter().flatten();
+        restore.into_iter().chain(trap).chain(early).collect()
+    }
+
+    /// Whether `op` can run in the present outage or maintenance.
+    fn goes_on(&self, op: &Op, model: &Model) -> bool {
+        model.check(op).is_ok() && (self.changes_in_an_outage || model.missing_for(op).is_none())
+    }
+
+    fn early_outage(&mut self, fault: Operator, op: &Op, mut model: Model) -> Option<[Op; 2]> {
+        let takes_changes = self.changes_in_an_outage || fault == Operator::Throttle;
+        let outage = (takes_changes && self.rng.percent(EARLY)).then(|| self.draft(fault, &model))??;
+        model.apply(&outage, Stamp(0), &Outcome::Done);
+        self.due.take_if(|_| model.check(op).is_ok()).map(|_| [Op::Wait, outage])
     }
 
     /// `model` is the state after `op`.
@@ -70,7 +87,7 @@ impl Nemesis {
         );
         if let Some(fault) = self.due.take().and_then(|fault| self.draft(fault, model)) {
             let sleep = |millis| Op::Sleep(Duration::from_millis(millis));
-            let outage = self.rng.pick(OUTAGES).filter(|_| fault.operator() != Operator::PowerLoss);
+            let outage = self.rng.pick(OUTAGES).filter(|_| impairment_of(fault.operator()).is_some());
             ops.extend([sleep(50 * self.rng.between(1, 20)), fault].into_iter().chain(outage.map(sleep)));
         }
         ops
@@ -93,15 +110,20 @@ impl Nemesis {
                 nth,
             ),
             Operator::TornSequence => trap(TrapEffect::TornSequence { persist: vec![2] }, Syscall::Write, 1),
-            _ => FaultOp::Impair(host, Impairment::ALL.into_iter().find(|how| how.operators().0 == fault)?),
+            Operator::Lose => FaultOp::Lose(host),
+            _ => FaultOp::Impair(host, impairment_of(fault)?),
         });
         model.check(&op).is_ok().then_some(op)
     }
 }
 
+fn impairment_of(fault: Operator) -> Option<Impairment> {
+    Impairment::ALL.into_iter().find(|how| how.operators().0 == fault)
+}
+
 /// Only what is synced must survive a power loss, so without syncs there would be little to find.
 fn sync_of(op: &Op) -> Option<Op> {
-    let Op::File(FileOp { action, path, batch }) = op else { return None };
+    let Op::File(FileOp { action, path, batch, .. }) = op else { return None };
     let path = action.destination().unwrap_or(path);
     let (path, batch) = match action {
         Action::Open | Action::Fsync => return None,
@@ -109,7 +131,7 @@ fn sync_of(op: &Op) -> Option<Op> {
         Action::Delete | Action::Rmdir | Action::Symlink { .. } => (path.parent(), None),
         _ => (path.clone(), *batch),
     };
-    Some(Op::File(FileOp { action: Action::Fsync, path, batch }))
+    Some(Op::File(FileOp::new(Action::Fsync, path, batch)))
 }
 
 impl FromStr for FaultChoice {
@@ -156,7 +178,7 @@ crate::program::serde_as_text!(FaultChoice);
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::program::{ClusterConfig, Outcome, Stamp};
+    use crate::program::ClusterConfig;
 
     #[test]
     fn each_change_has_a_legal_sync_that_covers_it() {

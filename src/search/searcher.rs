@@ -1,13 +1,14 @@
 //! The search as a campaign sees it: a strategy that chooses operators, and the generator that gives
 //! them operands.
 
+use super::callers::Callers;
 use super::choices::Tunable;
 use super::generator::Generator;
 use super::mutation::{Aim, Gene};
 use super::rng::Rng;
 use super::strategy::{self, Proposer, Style};
-use super::{Dimension, SearchConfig, Variant, directories};
-use crate::program::{ClusterConfig, Model, Op, Operator};
+use super::{Dimension, SearchConfig, Strategy, Variant, directories};
+use crate::program::{Action, ClusterConfig, FileOp, FsPath, Model, Op, Operator};
 
 /// A round with few files has this part of `max_files`, or else the least number.
 const FEW_FILES: (u32, u32) = (5, 100);
@@ -22,6 +23,12 @@ pub struct Searcher {
     /// Those of this round.
     operators: Vec<Operator>,
     tunables: Vec<Tunable>,
+    needs_large_files: bool,
+    /// A costly cluster gets fewer files and directories.
+    cost: f64,
+    callers: Callers,
+    /// Those that this round has deleted or renamed.
+    old_names: Vec<FsPath>,
     rng: Rng,
     proposer: Box<dyn Proposer>,
     /// Of this round, with the iterations that it has left.
@@ -50,6 +57,10 @@ impl Searcher {
             cluster: cluster.clone(),
             operators,
             tunables: Vec::new(),
+            needs_large_files: false,
+            cost: 1.0,
+            callers: Callers::default(),
+            old_names: Vec::new(),
             rng,
             style: Style { iterations: 0, large_files: false, few_files: false },
             variance: 0.0,
@@ -57,8 +68,11 @@ impl Searcher {
     }
 
     /// For the rounds from the next one on.
-    pub fn enter(&mut self, Variant { cluster, search, operators, tunables }: Variant) {
+    pub fn enter(&mut self, variant: Variant) {
+        let Variant { cluster, search, operators, tunables, overlaps, needs_large_files, cost } = variant;
         self.proposer.limit(&operators);
+        (self.callers, self.needs_large_files, self.cost) =
+            (Callers::new(cluster.clients, overlaps), needs_large_files, cost);
         (self.cluster, self.config, self.operators, self.tunables) = (cluster, search, operators, tunables);
     }
 
@@ -69,7 +83,7 @@ impl Searcher {
             Op::File(create) if may_nest => create,
             other => return vec![other],
         };
-        let ops = directories::around(&mut self.rng, create);
+        let ops = directories::around(&mut self.rng, self.cost, create);
         let made = ops.iter().filter(|op| op.action.operator() == Operator::Mkdir).map(|op| op.count());
         self.config.max_files += made.sum::<u32>();
         ops.into_iter().map(Op::File).collect()
@@ -79,8 +93,9 @@ impl Searcher {
     pub fn begin_round(&mut self, model: &Model) -> Option<Op> {
         let style = self.proposer.begin_round(&mut self.rng);
         self.style = Style { iterations: self.config.round_iterations.unwrap_or(style.iterations), ..style };
-        let few = (self.max_files / FEW_FILES.0).max(FEW_FILES.1).min(self.max_files);
-        self.most_files = if style.few_files { few } else { self.max_files };
+        let part = self.cost * if style.few_files { f64::from(FEW_FILES.0) } else { 1.0 };
+        self.most_files = ((f64::from(self.max_files) / part) as u32).max(FEW_FILES.1).min(self.max_files);
+        self.old_names.clear();
         (self.variance, self.config.max_files) = (0.0, self.most_files);
         self.generator(model).populate()
     }
@@ -116,6 +131,13 @@ impl Searcher {
         Some(self.proposer.propose(&mut self.rng, model, self.style.iterations))
     }
 
+    /// For a round that has taken long. The paper's strategies stay with their cluster.
+    pub fn cut_round_short(&mut self) {
+        if self.config.strategy == Strategy::Default && self.config.round_iterations.is_none() {
+            self.style.iterations = 0;
+        }
+    }
+
     pub fn is_round_over(&self) -> bool {
         self.style.iterations == 0
     }
@@ -131,7 +153,10 @@ impl Searcher {
             Gene::Inherited(op) => (self.generator(model).repair(op), op.operator()),
         };
         let enabler = enabler(operator).filter(|enabler| self.operators.contains(enabler));
-        op.filter(|_| self.operators.contains(&operator)).or_else(|| self.generator(model).generate(enabler?))
+        let op =
+            op.filter(|_| self.operators.contains(&operator)).or_else(|| self.generator(model).generate(enabler?))?;
+        let Op::File(op) = op else { return Some(op) };
+        Some(Op::File(FileOp { caller: self.callers.next(&mut self.rng, op.action.operator()), ..op }))
     }
 
     /// Whether `op` is legal now, and inside the search's budgets.
@@ -141,6 +166,9 @@ impl Searcher {
 
     /// `model` is the state after `op`.
     pub fn ran(&mut self, op: &Op, succeeded: bool, model: &Model) {
+        if let Op::File(FileOp { action: Action::Delete | Action::Rmdir | Action::Rename { .. }, path, .. }) = op {
+            self.old_names.push(path.clone());
+        }
         self.proposer.ran(op, succeeded, model);
     }
 
@@ -190,7 +218,8 @@ impl Searcher {
             search: &self.config,
             cluster: &self.cluster,
             tunables: &self.tunables,
-            large_files: self.style.large_files,
+            old_names: &self.old_names,
+            large_files: self.style.large_files || self.needs_large_files,
             aim: None,
         }
     }
@@ -204,7 +233,7 @@ fn enabler(operator: Operator) -> Option<Operator> {
         Operator::ExitMaintenance => Some(Operator::EnterMaintenance),
         Operator::RemoveManagement | Operator::Failover => Some(Operator::AddManagement),
         Operator::RemoveStorage | Operator::Decommission => Some(Operator::AddStorage),
-        Operator::RemoveVolume | Operator::ReattachVolume => Some(Operator::AddVolume),
+        Operator::RemoveVolume | Operator::ReattachVolume | Operator::BalanceVolumes => Some(Operator::AddVolume),
         _ => operator.acts_on_files().then_some(Operator::Create),
     }
 }

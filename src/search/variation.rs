@@ -3,17 +3,19 @@
 use std::collections::BTreeSet;
 
 use super::choices::{Choices, Tunable};
+use super::novelty::Novelty;
 use super::rng::Rng;
 use super::{Dimension, SearchConfig};
-use crate::adapter::Target;
+use crate::adapter::{Demand, Target};
 use crate::program::{Bytes, ClusterConfig, Operator, Topology, VolumeType};
 
 /// In percent of the rounds.
 const UNEQUAL_SIZES: u64 = 30;
 const MIXED_TYPES: u64 = 30;
 const UNEVEN_RACKS: u64 = 40;
-const FEATURE: u64 = 50;
-const MOST_OPTIONS: u64 = 8;
+const OPTIONS: (u64, u64) = (2, 10);
+/// Of this many clusters, a round gets the one that brings the most that is new for its cost.
+const CANDIDATES: usize = 4;
 /// Most shapes of a wide redundancy do not fit. So it is kept for this many tries, or it would be rare.
 const TRIES: usize = 20;
 /// How many clusters are drawn to learn which operators any has.
@@ -28,6 +30,11 @@ pub struct Variant {
     pub operators: Vec<Operator>,
     /// Those that `set_option` may change.
     pub tunables: Vec<Tunable>,
+    /// File operations may run in the background.
+    pub overlaps: bool,
+    pub needs_large_files: bool,
+    /// How many times the work of the configured cluster an operation is, going by their daemons' memory. At least 1.
+    pub cost: f64,
 }
 
 pub struct Variation<'a> {
@@ -40,6 +47,7 @@ pub struct Variation<'a> {
     memory: Bytes,
     /// Each without its options.
     refused_shapes: Vec<ClusterConfig>,
+    novelty: Novelty,
 }
 
 impl<'a> Variation<'a> {
@@ -53,7 +61,7 @@ impl<'a> Variation<'a> {
         memory: Bytes,
     ) -> Self {
         choices.tunables.retain(|tunable| tunable.is_on(version));
-        Self { target, choices, search, needed, memory, refused_shapes: Vec::new() }
+        Self { target, choices, search, needed, memory, refused_shapes: Vec::new(), novelty: Novelty::default() }
     }
 
     /// Those that some round may use.
@@ -70,7 +78,14 @@ impl<'a> Variation<'a> {
     }
 
     /// The options of `pinned` stay, and so does each key that `search.vary` leaves out.
-    pub fn draw(&self, rng: &mut Rng, pinned: &ClusterConfig) -> Variant {
+    pub fn next(&mut self, rng: &mut Rng, pinned: &ClusterConfig) -> Variant {
+        let candidates = (0..CANDIDATES).map(|_| self.draw(rng, pinned));
+        let worth = |variant: &Variant| (1 + self.novelty.new_pairs(&variant.cluster)) as f64 / variant.cost;
+        let best = candidates.max_by(|one, other| worth(one).total_cmp(&worth(other)));
+        best.inspect(|variant| self.novelty.note(&variant.cluster)).unwrap_or_else(|| self.plain(pinned))
+    }
+
+    fn draw(&self, rng: &mut Rng, pinned: &ClusterConfig) -> Variant {
         for _ in 0..TRIES {
             let redundancy = self.pick(rng, Dimension::Redundancy, &self.choices.shapes.redundancy, pinned.redundancy);
             for _ in 0..TRIES {
@@ -120,6 +135,7 @@ impl<'a> Variation<'a> {
             volume_size: self.pick(rng, VolumeSize, &shapes.volume_size, pinned.volume_size),
             failure_domain: self.pick(rng, FailureDomain, &shapes.failure_domain, pinned.failure_domain),
             racks: self.pick(rng, Racks, &shapes.racks, pinned.racks),
+            clients: self.pick(rng, Dimension::Clients, &shapes.clients, pinned.clients),
             ..pinned
         };
         if self.varies(VolumeSize) && !shapes.volume_size.is_empty() && rng.percent(UNEQUAL_SIZES) {
@@ -136,14 +152,22 @@ impl<'a> Variation<'a> {
     }
 
     fn with_options(&self, rng: &mut Rng, mut cluster: ClusterConfig) -> ClusterConfig {
-        let free = self.free_tunables(&cluster, &cluster).filter(|_| self.varies(Dimension::Options));
-        let (mut features, mut others): (Vec<&Tunable>, Vec<_>) = free.partition(|tunable| tunable.is_feature);
-        features.retain(|_| rng.percent(FEATURE));
+        let pinned = cluster.clone();
+        let free = self.free_tunables(&pinned, &pinned).filter(|_| self.varies(Dimension::Options));
+        let (mut features, mut others): (Vec<&Tunable>, Vec<_>) = free.partition(|tunable| tunable.chance.is_some());
+        features.retain(|tunable| tunable.chance.is_some_and(|chance| rng.percent(chance.into())));
         rng.shuffle(&mut others);
-        others.truncate(rng.between(1, MOST_OPTIONS) as usize);
-        let drawn = features.into_iter().chain(others).map(|tunable| (tunable.key.clone(), tunable.draw(rng)));
-        let drawn = Vec::from_iter(drawn);
-        cluster.options.extend(drawn);
+        others.sort_by_cached_key(|tunable| self.novelty.new_values(tunable).is_empty());
+        others.truncate(rng.between(OPTIONS.0, OPTIONS.1) as usize);
+        for tunable in features.into_iter().chain(others) {
+            let value = rng.pick(self.novelty.new_values(tunable)).unwrap_or_else(|| tunable.draw(rng));
+            let mut with = cluster.clone();
+            tunable.set_to(value).for_each(|(key, value)| _ = with.options.entry(key).or_insert(value));
+            // One that does not go with this shape must not cost the shape.
+            if self.target.check(&with).is_ok() {
+                cluster = with;
+            }
+        }
         cluster
     }
 
@@ -158,6 +182,7 @@ impl<'a> Variation<'a> {
         let volumes = |cluster: &ClusterConfig| cluster.storage_nodes * cluster.volumes_per_node;
         cluster.check().and_then(|()| self.target.check(cluster)).is_ok()
             && (self.target.has_volume_types() || !cluster.has_mixed_types())
+            && (self.target.has_several_clients() || cluster.clients == 1)
             && Topology::new(cluster).check_domains().is_ok()
             && volumes(cluster) >= volumes(pinned).min(2)
             && self.needed.iter().all(|operator| self.target.supports(*operator, cluster))
@@ -179,6 +204,14 @@ impl<'a> Variation<'a> {
         searches.find(|search| self.target.memory(cluster, search.demand(cluster)) <= self.memory)
     }
 
+    /// Their memory, as the cluster starts. It is above 0.
+    fn daemons_of(&self, cluster: &ClusterConfig) -> f64 {
+        let &ClusterConfig { storage_nodes, management_nodes, volumes_per_node, .. } = cluster;
+        let demand =
+            Demand { storage_nodes, management_nodes, volumes: storage_nodes * volumes_per_node, bytes: Bytes::ZERO };
+        self.target.memory(cluster, demand).0 as f64 + 1.0
+    }
+
     fn variant(&self, cluster: ClusterConfig, search: SearchConfig, pinned: &ClusterConfig) -> Variant {
         let can_change = |tunable: &&Tunable| {
             let mut values = tunable.boundaries().into_iter();
@@ -190,7 +223,20 @@ impl<'a> Variation<'a> {
         let mut operators = self.search.wanted_operators();
         operators.retain(|operator| self.target.supports(*operator, &cluster));
         operators.retain(|operator| *operator != Operator::SetOption || !tunables.is_empty());
-        Variant { cluster, search, operators, tunables }
+        // With one type of volume, no policy moves anything.
+        let is_idle = |operator: &Operator| {
+            matches!(operator, Operator::SetPolicy | Operator::Mover) && !cluster.has_mixed_types()
+        };
+        operators.retain(|operator| !is_idle(operator) || self.needed.contains(operator));
+        let overlaps = self.target.has_several_clients()
+            && !cluster.faultfs
+            && (cluster.clients > 1 || self.varies(Dimension::Operators));
+        let cost = (self.daemons_of(&cluster) / self.daemons_of(pinned)).max(1.0);
+        let is_set = |tunable: &&Tunable| {
+            cluster.options.contains_key(&tunable.key) && !pinned.options.contains_key(&tunable.key)
+        };
+        let needs_large_files = self.choices.tunables.iter().filter(is_set).any(|tunable| tunable.needs_large_files);
+        Variant { cluster, search, operators, tunables, overlaps, needs_large_files, cost }
     }
 }
 

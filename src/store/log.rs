@@ -58,6 +58,9 @@ impl Setup {
         if self.cluster.has_mixed_types() && !target.has_volume_types() {
             return Err(format!("{} has one type of volume: leave out cluster.volume_types", target.profile().name));
         }
+        if self.cluster.clients > 1 && !target.has_several_clients() {
+            return Err(format!("{} has one client: leave out cluster.clients", target.profile().name));
+        }
         self.cluster.check().and_then(|()| self.detector.check()).and_then(|()| target.check(&self.cluster))
     }
 }

@@ -11,7 +11,7 @@ use super::setting::Setting;
 use super::{Expectation, Log};
 use crate::adapter::{self, Support, Target};
 use crate::check::Pattern;
-use crate::program::{Action, AdminOp, Entry, FileOp, Model, Op, Operator, Outcome, Setup, Step, limits};
+use crate::program::{Action, AdminOp, Entry, FaultOp, FileOp, Model, Op, Operator, Outcome, Setup, Step, limits};
 use crate::text::{TORN, read_torn_text};
 use crate::{bad_input, paste};
 
@@ -138,10 +138,18 @@ impl LogFile {
 
     fn into_log_on(self, target: &dyn Target, setup: Setup) -> Result<Log> {
         let name = target.profile().name;
-        self.into_log(name.to_owned(), setup, |op, setup| match (target.support(op.operator(), &setup.cluster), op) {
-            (Support::Unsupported(why), _) => Err(format!("{name} does not support {}: {why}", op.operator())),
-            (_, Op::Admin(AdminOp::SetOption { key, value })) => target.check_option_change(key, value, &setup.cluster),
-            _ => Ok(()),
+        self.into_log(name.to_owned(), setup, |op, setup, model| {
+            match (target.support(op.operator(), &setup.cluster), op) {
+                (Support::Unsupported(why), _) => Err(format!("{name} does not support {}: {why}", op.operator())),
+                _ if let Some((host, how)) = model.missing_for(op).filter(|_| !target.changes_in_an_outage()) => {
+                    let restore = Op::Fault(FaultOp::Restore(host, how));
+                    Err(format!("cannot {}: {host} is {how}: `{restore}` must come first", op.operator()))
+                }
+                (_, Op::Admin(AdminOp::SetOption { key, value })) => {
+                    target.check_option_change(key, value, &setup.cluster)
+                }
+                _ => Ok(()),
+            }
         })
     }
 
@@ -150,7 +158,7 @@ impl LogFile {
         let mut setup = Setup::default();
         self.settings.iter().try_for_each(|setting| setting.apply(&mut setup, |setup| setup.cluster.check()))?;
         let target = self.target.as_ref().map_or(adapter::DEFAULT_TARGET, |(_, name)| name).to_owned();
-        self.into_log(target, setup, |_, _| Ok(()))
+        self.into_log(target, setup, |_, _, _| Ok(()))
     }
 
     /// For a seed, which is fitted to whatever cluster it meets. So nothing else of the log counts.
@@ -162,12 +170,12 @@ impl LogFile {
         self,
         target: String,
         setup: Setup,
-        supported: impl Fn(&Op, &Setup) -> Result<(), String>,
+        supported: impl Fn(&Op, &Setup, &Model) -> Result<(), String>,
     ) -> Result<Log> {
         let (mut model, mut carried) = (Model::new(&setup.cluster), 0);
         for (line, step) in &self.steps {
             let operator = step.op.operator();
-            supported(&step.op, &setup)
+            supported(&step.op, &setup, &model)
                 .and_then(|()| match &step.op {
                     Op::File(op) if self.slashed.contains(line) => check_slash(op, &model),
                     _ => Ok(()),

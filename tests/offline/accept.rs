@@ -3,7 +3,7 @@
 use crate::harness::{Workdir, in_repo};
 
 const ID: &str = "storage-stranded-hard-linked";
-const LINKS: &str = "fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --set minimize.enabled=false";
+const LINKS: &str = "fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --set minimize.enabled=false";
 
 fn with_finding() -> Workdir {
     let workdir = Workdir::new();

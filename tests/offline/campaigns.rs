@@ -57,7 +57,7 @@ fn each_broken_promise_is_found_minimised_and_gone_with_the_setting() {
     ] {
         let workdir = Workdir::new();
         let finding =
-            workdir.run(&format!("fuzz --seed 3 --fail-fast --json --set cluster.options.{option}=off")).finding();
+            workdir.run(&format!("fuzz --seed 1 --fail-fast --json --set cluster.options.{option}=off")).finding();
         assert_eq!(finding["id"], id);
         let log = text(&finding["repro"]);
         let operations = workdir.operations(log);
@@ -94,7 +94,7 @@ fn a_known_case_is_listed_passes_and_stops_eating_the_budget() {
     assert!(restrained["occurrences"].as_u64().unwrap() * 2 < free["occurrences"].as_u64().unwrap());
 
     workdir.write("team/known.toml", format!("{entry}workaround = {{ weighted = 'on', move-linked = 'on' }}\n"));
-    workdir.run(&format!("{line} --iterations 3 --set search.round_iterations=1 --out avoided")).exits(0);
+    workdir.run(&format!("{line} --iterations 3 --set search.round_iterations=1 --set search.operators=link,add_storage --out avoided")).exits(0);
     let log = workdir.read("avoided/current.log");
     assert!(log.contains("options.weighted on") && log.contains("options.move-linked off"), "{log}");
 

@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::harness::{Ended, Workdir};
 
 const CAMPAIGN: &str = "fuzz --seed 3 --iterations 40 --set cluster.options.move-linked=off --set cluster.options.weighted=off \
-                        --set search.max_files=600 --set minimize.budget=1s --out out";
+                        --set search.vary=[] --set search.max_files=600 --set minimize.budget=1s --out out";
 const LINKS: &str = "out/findings/storage-stranded-hard-linked";
 
 fn ids(summary: &Value) -> Vec<&str> {
@@ -69,8 +69,7 @@ fn each_file_in_turn() {
 #[test]
 fn a_case_with_no_second_copy_is_rebuilt_from_its_report_and_listing() {
     let workdir = Workdir::new();
-    let line =
-        "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set minimize.enabled=false --out out";
+    let line = "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --set minimize.enabled=false --out out";
     let before = workdir.run(&format!("{line} --json")).finding();
     let (log, verdict) = (format!("{LINKS}/repro.log"), format!("{LINKS}/verdict.json"));
     let (operations, signature) = (workdir.operations(&log), workdir.json(&verdict)["signature"].clone());
@@ -114,7 +113,7 @@ fn a_damaged_shard_is_never_green_and_stops_no_other() {
 fn a_folder_is_a_finding_if_themis_made_it_even_when_it_is_gone() {
     let workdir = Workdir::new();
     let before =
-        workdir.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --out out --json").finding();
+        workdir.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --out out --json").finding();
     std::fs::remove_dir_all(workdir.path(LINKS)).unwrap();
     workdir.write("out/findings/triaged/notes.md", "mine");
     for line in ["report out --check --json", "fuzz --resume --out out --json"] {
@@ -128,7 +127,7 @@ fn a_folder_is_a_finding_if_themis_made_it_even_when_it_is_gone() {
 #[test]
 fn a_file_of_a_later_format_is_no_damage() {
     let workdir = Workdir::new();
-    workdir.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --out out").exits(1);
+    workdir.run("fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --out out").exits(1);
     for name in [
         "out/run.json",
         "out/campaign.json",

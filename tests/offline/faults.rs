@@ -26,7 +26,11 @@ fn a_campaign_has_the_faults_that_are_named_and_no_other() {
     };
     assert!(faults("").is_empty());
     assert_eq!(faults("--faults ' Kill, heal'"), ["kill", "restart", "partition", "heal"]);
-    assert_eq!(faults("--faults all").len(), Operator::FAULTS.len() - 2, "all but the torn ones");
+    assert_eq!(
+        faults("--faults all").len(),
+        Operator::FAULTS.len() - 5,
+        "all but the torn ones, lose and the throttle"
+    );
 }
 
 #[test]
@@ -116,7 +120,8 @@ fn every_fault_of_version_1_reads_back_as_it_is_written() {
     let (written, read) = (std::fs::read_to_string(&log).unwrap(), workdir.operations(&log));
     assert!(written.ends_with(&(read.join("\n") + "\n")), "{read:#?}");
     let ops: Vec<Op> = read.iter().map(|line| line.parse().unwrap()).collect();
-    assert!(Operator::FAULTS.iter().all(|fault| ops.iter().any(|op| op.operator() == *fault)));
+    let missing = Operator::FAULTS.iter().filter(|fault| ops.iter().all(|op| op.operator() != **fault));
+    assert_eq!(Vec::from_iter(missing.map(Operator::to_string)), ["lose", "throttle", "unthrottle"], "the later ones");
 }
 
 #[test]

@@ -60,6 +60,8 @@ impl Cluster for Interrupted<Box<dyn Cluster + '_>> {
     as_the_simulator! {
         sleep(duration: Duration) -> ();
         files(op: &FileOp, stamp: Stamp) -> Outcome;
+        begin_files(op: &FileOp, stamp: Stamp) -> ();
+        finish_files(op: &FileOp) -> Outcome;
         rebalance() -> Outcome;
         settle() -> BalancerReport;
         sample() -> Sample;

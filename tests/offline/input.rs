@@ -1,5 +1,7 @@
 //! A wrong config, log or flag gets one message with its place, before anything runs.
 
+use themis::search::Dimension;
+
 use crate::harness::{Workdir, in_repo};
 
 #[test]
@@ -126,7 +128,11 @@ fn every_ready_config_loads_and_the_reference_one_states_the_defaults() {
     let defaults = in_repo("configs/defaults.toml");
     // The simulator would turn quickening off.
     let loaded = themis::cli::Config::load(Some(defaults.as_ref()), &[], Some("glusterfs")).unwrap().0;
-    assert_eq!(themis::cli::Config { target: None, ..loaded }, themis::cli::Config::default());
+    let mut usual = themis::cli::Config::default();
+    // It sets every key of the cluster, and so pins them.
+    assert_eq!(loaded.search.vary, [Dimension::Operators, Dimension::Options, Dimension::Directories]);
+    usual.search.vary = loaded.search.vary.clone();
+    assert_eq!(themis::cli::Config { target: None, ..loaded }, usual);
     let text = std::fs::read_to_string(defaults).unwrap();
     for (key, _) in themis::store::setting::every_key(&themis::cli::Config::default()).unwrap() {
         assert!(text.contains(&format!("{} = ", key.rsplit('.').next().unwrap())), "{key} is not in defaults.toml");

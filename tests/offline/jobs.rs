@@ -15,7 +15,8 @@ use crate::harness::Workdir;
 #[test]
 fn jobs_share_one_budget_and_one_list_of_findings() {
     let workdir = Workdir::new();
-    let line = "fuzz --seed 1 --jobs 3 --iterations 90 --set cluster.options.move-linked=off --json --out out";
+    let line = "fuzz --seed 1 --jobs 3 --iterations 90 --set cluster.options.move-linked=off --set search.vary=[] \
+                --set search.operators=link,add_storage --json --out out";
     assert_eq!(workdir.run(line).finding()["id"], "storage-stranded-hard-linked");
     let summary = workdir.json("out/run.json");
     assert_eq!((&summary["iterations"], &summary["search"]["jobs"]), (&90.into(), &3.into()));

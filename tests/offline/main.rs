@@ -4,6 +4,7 @@ mod accept;
 mod adapters;
 mod campaigns;
 mod checkers;
+mod clients;
 mod damage;
 mod environment;
 mod explore;

@@ -9,8 +9,7 @@ const LOG: &str = "themis-log 1\ntarget sim\nseed 7\nset cluster.storage_nodes 2
                    create '/my dir/f' 4KiB count=3\n# -> failed after 2: EIO\nrename \"/my dir\" /e\n";
 const KNOWN: &str =
     "[[known]]\nid = 'links'\ntitle = 'T'\nsource = 'S'\nkind = 'storage'\ncause = 'stranded'\ntag = 'hard-linked'\n";
-const LINKS: &str =
-    "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set known.files=k.toml --json";
+const LINKS: &str = "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --set known.files=k.toml --json";
 
 /// What may happen to any file.
 fn pasted(clean: &str) -> Vec<Vec<u8>> {

@@ -68,7 +68,7 @@ fn every_known_list_loads_and_can_match() {
     }
     let list = in_repo(&format!("{RELEASE}/adapters/glusterfs/known.toml"));
     let hard_links = std::fs::read_to_string(list).unwrap().split("# Upstream").next().unwrap().to_owned();
-    let line = "fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --set known.files=k.toml --json";
+    let line = "fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --set known.files=k.toml --json";
     assert_eq!(Workdir::new().write("k.toml", hard_links).run(line).exits(0).json()["known"][0]["id"], "hard-links");
 }
 
@@ -98,7 +98,7 @@ fn assert_has_keys(new: &Value, old: &Value) {
 fn a_new_run_writes_every_key_that_an_old_one_did() {
     let workdir = Workdir::new();
     workdir.copy("tests/fixtures/v1/campaign", "old").copy("tests/fixtures/v1/exploration", "explored");
-    workdir.run("fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --out new").exits(1);
+    workdir.run("fuzz --seed 1 --iterations 30 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage,delete --out new").exits(1);
     workdir.run(&format!("explore '{}' --from 3 --out again", in_repo("programs/replace-by-rename.log"))).exits(0);
     let first = |path: String| -> Value {
         let text = workdir.read(&path);

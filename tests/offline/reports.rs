@@ -5,7 +5,8 @@ use serde_json::json;
 
 use crate::harness::Workdir;
 
-const LINKS: &str = "--iterations 8 --set cluster.options.move-linked=off";
+const LINKS: &str =
+    "--iterations 8 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage";
 
 /// The name of each element, and all text and attribute values.
 fn parse_xml(xml: &str) -> (Vec<String>, String) {

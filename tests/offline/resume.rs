@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use crate::harness::{Ended, Running, Workdir};
 
-const LINKS: &str = "fuzz --seed 1 --set cluster.options.move-linked=off --set minimize.enabled=false";
+const LINKS: &str = "fuzz --seed 1 --set cluster.options.move-linked=off --set search.vary=[] \
+                     --set search.operators=link,add_storage,delete --set minimize.enabled=false";
 const FINDING: &str = "storage-stranded-hard-linked";
 
 fn count(summary: &Value, pointer: &str) -> u64 {
@@ -179,7 +180,9 @@ fn a_users_own_files_are_kept() {
         workdir.write(&format!("out/{name}"), "mine").run("fuzz --out out").fails(2, "which a run would write to");
         assert_eq!(workdir.read(&format!("out/{name}")), "mine");
     }
-    workdir.run(&format!("{} --iterations 4 --out out", LINKS.replace("--seed 1", "--seed 4"))).exits(1);
+    workdir
+        .run(&format!("{} --iterations 4 --out out", LINKS.replace("--seed 1", "--seed 5").replace("delete", "rename")))
+        .exits(1);
     let (log, notes) = (format!("out/findings/{FINDING}/repro.log"), format!("out/findings/{FINDING}/notes/1.md"));
     let first = workdir.write(&notes, "mine").read(&log);
     workdir.run("fuzz --resume --out out --iterations 100").exits(1);

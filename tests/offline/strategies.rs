@@ -36,15 +36,6 @@ fn only_feedback_makes_the_weights_matter() {
 }
 
 #[test]
-fn the_survey_finds_a_kind_of_file_that_never_moves_in_its_one_sequence() {
-    for seed in 1..=5 {
-        let line = format!("fuzz --seed {seed} --iterations 1 --set cluster.options.move-linked=off --json");
-        let finding = Workdir::new().run(&format!("{line} --set minimize.enabled=false")).finding();
-        assert_eq!(finding["id"], "storage-stranded-hard-linked");
-    }
-}
-
-#[test]
 fn each_idea_changes_the_search() {
     let counts = |without: &str| {
         let line = "fuzz --seed 1 --operations 300 --set cluster.options.weighted=off --set detector.threshold=9 \
@@ -52,9 +43,10 @@ fn each_idea_changes_the_search() {
         Workdir::new().run(&format!("{line} --set 'search.without=[{without}]'")).json()["operators"].take()
     };
     let whole = counts("");
-    for idea in ["small-files", "swarm", "whole-batches", "overlap", "churn", "growth", "survey", "drift"] {
+    for idea in ["small-files", "swarm", "whole-batches", "overlap", "churn", "growth", "drift"] {
         assert_ne!(counts(&format!("\"{idea}\"")), whole, "{idea}");
     }
+    assert_eq!(counts("\"survey\""), whole);
     Workdir::new().run("fuzz --set 'search.without=[\"swarms\"]'").fails(2, "swarm");
 }
 

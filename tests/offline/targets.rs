@@ -45,7 +45,7 @@ fn each_copy_needs_a_failure_domain_whatever_the_order_of_the_keys() {
 fn a_cluster_that_a_system_cannot_form_is_refused() {
     for (target, setting, cause) in [
         ("glusterfs", "racks=2", "cluster.racks 1"),
-        ("cephfs", "redundancy=disperse-2+1", "replicated pools"),
+        ("cephfs", "redundancy=replica-11", "at most 10 replicas"),
         ("cephfs", "volume_size=512MiB", "an OSD needs at least 1GiB"),
         ("cephfs", "options.mon_host=elsewhere", "name no host or file"),
         ("hdfs", "failure_domain=volume", "must be node"),

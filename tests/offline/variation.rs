@@ -29,8 +29,8 @@ fn draws(config: &Config, target: &dyn Target, version: &str, leeway: u64, count
     let memory = Bytes(target.memory(pinned, search.demand(pinned)).0 * leeway);
     let choices = Choices::of(target, &Setup::of(target).unwrap()).unwrap();
     let needed = search.faults_on(target, pinned).unwrap();
-    let (variation, mut rng) = (Variation::new(target, version, choices, search, needed, memory), Rng::new(1));
-    let variants = Vec::from_iter((0..count).map(|_| variation.draw(&mut rng, pinned)));
+    let (mut variation, mut rng) = (Variation::new(target, version, choices, search, needed, memory), Rng::new(1));
+    let variants = Vec::from_iter((0..count).map(|_| variation.next(&mut rng, pinned)));
     for Variant { cluster, search, .. } in &variants {
         assert!(target.memory(cluster, search.demand(cluster)) <= memory, "{cluster:?}");
         assert!(search.demand(cluster).management_nodes <= config.search.demand(pinned).management_nodes);
@@ -220,8 +220,8 @@ fn a_resumed_run_keeps_its_pins() {
 fn healthy_shapes_raise_nothing_and_a_finding_is_minimised_to_a_plain_one() {
     let workdir = Workdir::new();
     workdir.run("fuzz --seed 1 --iterations 80 --set search.vary=all --set search.max_files=300").exits(0);
-    let line = "fuzz --seed 2 --set search.vary=all --plant leaked-ticket --fail-fast --json \
-                --set search.operators=truncate,add_storage,remove_storage,rebalance --set search.without=survey";
+    let line = "fuzz --seed 1 --set search.vary=all --plant leaked-ticket --fail-fast --json \
+                --set search.operators=truncate,add_storage,remove_storage,rebalance";
     let finding = workdir.run(line).finding();
     let log = workdir.read(finding["repro"].as_str().unwrap());
     assert!(log.contains("set cluster.volumes_per_node 1\n") && !log.contains("options.placement"), "{log}");

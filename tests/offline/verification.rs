@@ -173,7 +173,8 @@ fn a_small_log_that_does_not_reproduce_gives_way_to_the_first() {
 #[test]
 fn a_case_whose_replays_were_cut_short_gets_them_when_the_run_is_resumed() {
     let (workdir, bounds) = (Workdir::new(), Bounds { iterations: Some(1), ..Bounds::default() });
-    let campaign = Campaign { seed: 1, bounds, ..Campaign::default() };
+    let mut campaign = Campaign { seed: 1, bounds, ..Campaign::default() };
+    campaign.search.operators = vec![Operator::Link, Operator::AddStorage];
     let away = Fickle::new(|nth| if nth == 0 { Fate::Faulty } else { Fate::NoStart });
     assert!(away.run(&workdir, |testbed, run_state| campaign::fuzz(testbed, &campaign, run_state)).is_err());
     let samples = workdir.read("out/undecided/round-1/samples.jsonl");

@@ -32,6 +32,14 @@ fn glusterfs_with_an_arbiter() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn several_clients_at_once() {
+    for log in ["gluster-clients", "hdfs-clients", "ceph-clients"] {
+        assert_eq!(clean_replay(log)["operators"]["add_storage"]["ok"], 1, "{log}");
+    }
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn hdfs() {
     is_clean("hdfs-admin");
 }

@@ -45,7 +45,7 @@ fn the_charts_show_what_the_run_did() {
     let workdir = Workdir::new();
     let log = "themis-log 1\ncreate /f 100KiB count=600\nsleep 5s\nadd_storage s4\nrebalance\nwait\n";
     workdir.write("a.log", log).run("replay a.log --out runs/a").exits(0);
-    workdir.run("fuzz --seed 1 --iterations 12 --set cluster.options.move-linked=off --out runs/b").exits(1);
+    workdir.run("fuzz --seed 1 --iterations 12 --set cluster.options.move-linked=off --set search.vary=[] --set search.operators=link,add_storage --out runs/b").exits(1);
     workdir.run("report runs").exits(0);
     let script = r#"
         const chart = all('#load svg')[0], box = (element) => element.getBoundingClientRect();

@@ -11,7 +11,7 @@ use crate::docker::{Running, docker, no_cleaning};
 use crate::harness::Workdir;
 
 /// Short rounds, on a small cluster that keeps its shape.
-const FUZZ: &str = "fuzz --target glusterfs --seed 1 --duration 1h --set cluster.storage_nodes=2 \
+const FUZZ: &str = "fuzz --target glusterfs --seed 1 --duration 1h --set cluster.storage_nodes=2 --set search.vary=[] \
                     --set search.operators=create,delete --set search.max_files=50 --set search.round_iterations=1 \
                     --set detector.probe_files=40 --set detector.operation_timeout=15s";
 

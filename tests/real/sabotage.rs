@@ -47,7 +47,7 @@ fn a_byte_changed_on_a_brick_is_data_loss() {
 fn a_search_that_reads_only_changes_sees_one_made_on_a_brick() {
     let workdir = Workdir::new();
     let line = "fuzz --target glusterfs --seed 1 --fail-fast --iterations 12 --set search.round_iterations=1000 \
-                --set search.operators=rebalance --set search.max_length=1 --set search.max_files=100 \
+                --set search.vary=[] --set search.operators=rebalance --set search.max_length=1 --set search.max_files=100 \
                 --set detector.replays=0 --set minimize.enabled=false --set known.enabled=false";
     let mut run = Running::start(&workdir, line);
     run.wait_for_count("/migrations", 2);

@@ -1,7 +1,7 @@
 //! The commands for the admin operators.
 
 use super::options;
-use super::planner::{CephPlanner, CephStep, CephTask, MOUNT, ceph, config_set, task};
+use super::planner::{CephPlanner, CephStep, CephTask, ceph, config_set, task};
 use crate::adapter::container::{Act, Planner};
 use crate::program::{AdminOp, Change, Role};
 
@@ -44,7 +44,7 @@ impl CephPlanner {
             AdminOp::RestartService => {
                 let down = vec![ceph("fs set themis down true"), task(CephTask::AwaitRanks(0, Vec::new()))];
                 let up = vec![ceph("fs set themis down false"), await_ranks];
-                [Self::unmount(MOUNT), down, up, Self::mount(MOUNT, "")].concat()
+                [self.on_mounts(Self::unmount), down, up, self.on_mounts(|path| Self::mount(path, ""))].concat()
             }
             _ => Vec::new(),
         }

@@ -40,10 +40,11 @@ pub fn take(planner: &CephPlanner, dump: &PgDump, osds: &OsdList) -> Census {
 /// Where the OSDs say that each group is served from. Only a scrub could tell whether the copies agree.
 pub fn audit(planner: &CephPlanner, dump: &PgDump) -> Audit {
     let volume_of: BTreeMap<u32, VolumeId> = planner.osds.iter().map(|(volume, osd)| (osd.id, *volume)).collect();
+    let redundancy = planner.config.redundancy;
     let units = dump.groups().iter().map(|group| AuditedUnit {
         id: group.pgid.clone(),
         owner: Owner::Unknown,
-        promised: planner.config.redundancy.width().into(),
+        promised: if group.holds_data() { redundancy.width() } else { redundancy.most_copies() }.into(),
         is_striped: false,
         copies: group.mapping.acting.iter().filter_map(|osd| volume_of.get(osd).copied()).map(StoredCopy::on).collect(),
     });

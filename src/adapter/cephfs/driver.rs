@@ -2,7 +2,7 @@
 
 use super::balancer::Balancer;
 use super::console::{ceph, query, try_ceph};
-use super::planner::{self, CephPlanner, CephTask, MOUNT, SMALLEST_OSD, TOP};
+use super::planner::{self, CephPlanner, CephTask, SMALLEST_OSD, TOP};
 use super::reply::{self, OsdCount, PgDump, Safety};
 use super::waits::{self, Reports, until};
 use super::{census, placement, quick};
@@ -13,7 +13,7 @@ use crate::agent::{Listed, Request, Root};
 use crate::docker::Privileges;
 use crate::error::{ClusterError, ClusterResult, is_fatal};
 use crate::history::{Audit, BalancerReport, Census, NodeLoad, VolumeLoad, Work};
-use crate::program::{Change, ClusterConfig, FileOp, NodeId, Outcome};
+use crate::program::{Change, ClientId, ClusterConfig, FileOp, NodeId, Outcome};
 use crate::waivers::Waiver;
 
 const FRESH_MOUNT: &str = "/mnt/fresh";
@@ -86,7 +86,9 @@ impl Driver for CephDriver {
                 quick::has_quick_ticks(fleet).map(|found| self.planner.has_quick_ticks = found)
             }
             CephTask::AwaitOsds(count) => {
-                until(fleet, "starting an OSD", || Ok(query::<OsdCount>(fleet, "osd stat")?.num_up_osds == count))
+                let away = self.planner.osds.keys().filter(|volume| fleet.impaired == Some(volume.node)).count();
+                let due = count - away..=count;
+                until(fleet, "starting an OSD", || Ok(due.contains(&query::<OsdCount>(fleet, "osd stat")?.num_up_osds)))
             }
             CephTask::AwaitRanks(count, nodes) => waits::await_ranks(fleet, count, &nodes),
             CephTask::AwaitMount(path) => until(fleet, "mounting the file system", || {
@@ -101,8 +103,8 @@ impl Driver for CephDriver {
         }
     }
 
-    fn root(&self, _: &Fleet) -> Root {
-        Root::Mount(format!("{MOUNT}{TOP}"))
+    fn root(&self, _: &Fleet, client: ClientId) -> Root {
+        Root::Mount(planner::top_of(client))
     }
 
     fn settle(&mut self, fleet: &mut Fleet) -> ClusterResult<BalancerReport> {

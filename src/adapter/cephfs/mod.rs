@@ -22,7 +22,7 @@ use super::container::{CLIENT, Driver, TestedImage};
 use super::{ClusterFactory, Demand, Profile, Support, Tags, Target};
 use crate::docker::{BuildProgress, Engine, ImageSource, Recipe, Releases};
 use crate::history::{Gives, Promise, Resource};
-use crate::program::{Bytes, ClusterConfig, FailureDomain, Operator, Redundancy, Role};
+use crate::program::{Bytes, ClusterConfig, FailureDomain, Operator, Role};
 
 pub struct CephFs;
 
@@ -57,8 +57,9 @@ const PROFILE: Profile = Profile {
     },
 };
 
-/// With a margin: the monitor, the manager and two clients; an OSD; an MDS.
+/// With a margin: the monitor, the manager and two clients; one more client; an OSD; an MDS.
 const BASE_MEMORY: Bytes = Bytes::mib(700);
+const CLIENT_MEMORY: Bytes = Bytes::mib(150);
 const OSD_MEMORY: Bytes = Bytes::mib(250);
 const MDS_MEMORY: Bytes = Bytes::mib(200);
 
@@ -82,6 +83,14 @@ impl Target for CephFs {
         ]
     }
 
+    fn changes_in_an_outage(&self) -> bool {
+        true
+    }
+
+    fn has_several_clients(&self) -> bool {
+        true
+    }
+
     fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => "starts an MDS and raises max_mds",
@@ -101,6 +110,7 @@ impl Target for CephFs {
 
     fn optional_meaning(&self, operator: Operator, config: &ClusterConfig) -> Option<Support> {
         Some(Support::Means(match operator {
+            Operator::Lose => "SIGKILL, and osd purge for each OSD of the host",
             Operator::SetOption => "config set",
             Operator::Decommission => "remove_storage for all these hosts at once",
             Operator::StopMigration => "gives draining OSDs their weights back; the balancer gets no further plan",
@@ -126,9 +136,8 @@ impl Target for CephFs {
     }
 
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
-        if let Redundancy::Disperse { .. } | Redundancy::Replica(11..) = config.redundancy {
-            return Err("cephfs sets up replicated pools: cluster.redundancy must be none, or replica-2 to replica-10"
-                .to_owned());
+        if config.redundancy.most_copies() > 10 {
+            return Err("a pool has at most 10 replicas: cluster.redundancy may have up to 9 spare copies".to_owned());
         }
         if config.failure_domain == FailureDomain::Group || config.racks > 1 {
             return Err("cephfs takes cluster.failure_domain node (host) or volume (osd), and no racks".to_owned());
@@ -139,8 +148,9 @@ impl Target for CephFs {
         config.options.iter().try_for_each(|(key, value)| options::check(key, value))
     }
 
-    fn memory(&self, _: &ClusterConfig, demand: Demand) -> Bytes {
+    fn memory(&self, config: &ClusterConfig, demand: Demand) -> Bytes {
         BASE_MEMORY
+            + Bytes(CLIENT_MEMORY.0 * u64::from(config.clients - 1))
             + Bytes(OSD_MEMORY.0 * u64::from(demand.volumes) + MDS_MEMORY.0 * u64::from(demand.management_nodes))
     }
 

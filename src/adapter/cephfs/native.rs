@@ -1,10 +1,10 @@
 //! What the driver does itself, in Ceph's own commands.
 
 use super::options;
-use super::planner::{CephPlanner, CephTask, EXECUTE, MDS_SOCKET, MONITOR, MOUNT, OPTIMIZE, TOP};
+use super::planner::{CephPlanner, CephTask, EXECUTE, MDS_SOCKET, MONITOR, MOUNT, OPTIMIZE, TOP, top_of};
 use crate::adapter::Focus;
 use crate::adapter::container::{CLIENT, ScriptWriter, ShellScript, file_line, shell_line, until};
-use crate::program::{FileOp, Role};
+use crate::program::{ClientId, FileOp, Role};
 
 const BY_HAND: &str = r#"import json, sys
 plan = json.load(sys.stdin)
@@ -43,11 +43,11 @@ impl ScriptWriter for CephPlanner {
     }
 
     fn file_line(&self, op: &FileOp, source: &str) -> String {
-        file_line(op, &format!("{MOUNT}{TOP}"), source)
+        file_line(op, &top_of(op.caller.client), source)
     }
 
-    fn mounted_at(&self) -> Option<String> {
-        Some(format!("{MOUNT}{TOP}"))
+    fn mounted_at(&self, client: ClientId) -> Option<String> {
+        Some(top_of(client))
     }
 
     fn show(&self, script: &mut ShellScript) {

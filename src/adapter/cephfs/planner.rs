@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use super::{options, quick};
 use crate::adapter::container::{Act, CLIENT, HostStep, Planner, preload, words};
-use crate::program::{AdminOp, Bytes, Change, ClusterConfig, FailureDomain, NodeId, Role, Topology, VolumeId};
+use crate::program::{
+    AdminOp, Bytes, Change, ClientId, ClusterConfig, FailureDomain, NodeId, Redundancy, Role, Topology, VolumeId,
+};
 
 pub const MONITOR: &str = "mon";
 pub const MOUNT: &str = "/mnt/cephfs";
@@ -82,6 +84,11 @@ impl CephPlanner {
         vec![Act::Stop(client_name(path)).on(CLIENT)]
     }
 
+    /// The steps of `plan` for each client's mount point.
+    pub fn on_mounts(&self, plan: fn(&str) -> Vec<CephStep>) -> Vec<CephStep> {
+        ClientId::all(self.config.clients).flat_map(|client| plan(&client.mount_point(MOUNT))).collect()
+    }
+
     fn prepare(&self, host: impl ToString) -> Vec<CephStep> {
         let (host, text) = (host.to_string(), conf_file(&self.config));
         vec![
@@ -119,6 +126,37 @@ impl CephPlanner {
         let set = |(key, value)| Act::Configure(CephTask::Ceph(words(&config_set(key, value)))).on(MONITOR);
         let mut steps = vec![task(CephTask::AwaitBalancer), ceph("balancer off"), ceph("balancer mode upmap")];
         steps.extend(options.map(set));
+        steps
+    }
+
+    /// Metadata cannot be erasure-coded, and gets as many spare copies as the data has.
+    fn make_file_system(&self) -> Vec<CephStep> {
+        let Redundancy::Disperse { data, parity } = self.config.redundancy else {
+            return ["osd pool create meta 8", "osd pool create data", "fs new themis meta data"].map(ceph).into();
+        };
+        let domain = if self.config.failure_domain == FailureDomain::Node { "host" } else { "osd" };
+        let mut steps = vec![
+            ceph(&format!("osd erasure-code-profile set ec k={data} m={parity} crush-failure-domain={domain}")),
+            ceph("osd crush rule create-erasure ec ec"),
+        ];
+        // The rule has a number of tries of its own.
+        let more_tries = [
+            "ceph osd getcrushmap -o /ceph/crush",
+            "crushtool -d /ceph/crush -o /ceph/crush.txt",
+            "sed -i /set_choose_tries/s/100/2000/ /ceph/crush.txt",
+            "crushtool -c /ceph/crush.txt -o /ceph/crush",
+            "ceph osd setcrushmap -i /ceph/crush",
+        ];
+        steps.extend(more_tries.map(|line| run(line).on(MONITOR)));
+        let groups = self.config.options.get("osd_pool_default_pg_num").map_or("64", String::as_str);
+        steps.extend([
+            ceph("osd pool create meta 8"),
+            ceph(&format!("osd pool create data {groups} {groups} erasure ec ec")),
+            ceph("osd pool set data allow_ec_overwrites true"),
+            ceph(&format!("osd pool set data min_size {data}")),
+            // It would rather have a replicated pool first.
+            ceph("fs new themis meta data --force"),
+        ]);
         steps
     }
 
@@ -236,8 +274,10 @@ impl Planner for CephPlanner {
         steps.extend(topology.nodes(Role::Management).flat_map(|node| self.start_mds(node)));
         steps.extend(self.configure());
         steps.push(self.await_osds());
-        steps.extend(["osd pool create meta 8", "osd pool create data", "fs new themis meta data"].map(ceph));
-        steps.extend([self.set_ranks(None), self.prepare(CLIENT), Self::mount(MOUNT, "")].concat());
+        steps.extend(self.make_file_system());
+        steps.extend(
+            [self.set_ranks(None), self.prepare(CLIENT), self.on_mounts(|path| Self::mount(path, ""))].concat(),
+        );
         steps.push(Act::MakeDir(format!("{MOUNT}{TOP}")).on(CLIENT));
         let pins = options::all(&self.config).into_iter().filter(|(key, _)| key.starts_with(options::PIN));
         steps.extend(pins.map(|(key, value)| run(&format!("setfattr -n {key} -v {value} {MOUNT}{TOP}")).on(CLIENT)));
@@ -272,6 +312,16 @@ impl Planner for CephPlanner {
         self.admin_steps(op)
     }
 
+    fn lose(&mut self, node: NodeId) -> Vec<CephStep> {
+        let mut steps = Vec::from_iter(self.topology.volumes_of(node))
+            .into_iter()
+            .flat_map(|volume| self.purge(volume))
+            .collect::<Vec<_>>();
+        steps.extend([ceph(&format!("osd crush rm {node}")), Act::Retire.on(node)]);
+        self.topology.departures(&[node]).iter().for_each(|change| self.topology.apply(change));
+        steps
+    }
+
     fn rebalance(&mut self) -> Vec<CephStep> {
         self.balancing = true;
         vec![task(CephTask::BeginBalancing)]
@@ -285,12 +335,17 @@ impl Planner for CephPlanner {
     }
 }
 
+/// Where `client` has the tree.
+pub fn top_of(client: ClientId) -> String {
+    client.mount_point(MOUNT) + TOP
+}
+
 pub fn conf_file(config: &ClusterConfig) -> String {
     let leaf = u8::from(config.failure_domain == FailureDomain::Node);
     let mut text = format!(
         "{}\nosd_pool_default_size = {}\nosd_crush_chooseleaf_type = {leaf}\n",
         include_str!("../../../adapters/cephfs/ceph.conf"),
-        config.redundancy.width()
+        config.redundancy.most_copies()
     );
     if config.quickened {
         text.extend(quick::MDS_TIMERS.into_iter().chain([quick::DISK_POLL]).map(|line| format!("{line}\n")));

@@ -68,6 +68,10 @@ struct PoolOnOsd {
 }
 
 impl Group {
+    pub fn holds_data(&self) -> bool {
+        self.pgid.split('.').next().is_some_and(|pool| pool.parse() == Ok(DATA_POOL))
+    }
+
     /// It serves, and no object lacks a copy.
     pub fn is_whole(&self) -> bool {
         const LACKING: [&str; 5] = ["degraded", "undersized", "stale", "recovering", "recovery_wait"];
@@ -81,8 +85,7 @@ impl PgDump {
     }
 
     pub fn data_groups_on(&self, osd: u32) -> impl Iterator<Item = &Group> {
-        let prefix = format!("{DATA_POOL}.");
-        self.groups().iter().filter(move |group| group.pgid.starts_with(&prefix) && group.mapping.acting.contains(&osd))
+        self.groups().iter().filter(move |group| group.holds_data() && group.mapping.acting.contains(&osd))
     }
 
     /// The space that file data takes. That leaves out the MDS journals and the OSD's own maps.
@@ -127,10 +130,7 @@ impl PgDump {
                 Some(_) => {}
             }
         }
-        left.extend(
-            (!self.groups().iter().any(|group| group.pgid.starts_with(&format!("{DATA_POOL}."))))
-                .then(|| "the pools have no groups".to_owned()),
-        );
+        left.extend((!self.groups().iter().any(Group::holds_data)).then(|| "the pools have no groups".to_owned()));
         left
     }
 }

@@ -4,12 +4,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
+use super::caches::Changes;
 use super::driver::{Driver, Stage};
 use super::fleet::{Fleet, covers};
+use super::step::{CLIENT, Planner};
 use super::trap::{StoredLayout, trap_order};
 use super::unchanged::Intact;
 use crate::adapter::{Cluster, Deadlines, FaultfsControl, NodeFaults};
-use crate::agent::Request;
+use crate::agent::{Request, Root};
 use crate::docker::{self, FailedStart, Sandbox};
 use crate::error::{ClusterError, ClusterResult, Interrupted};
 use crate::history::{
@@ -30,6 +32,8 @@ pub struct ContainerCluster<'a, D> {
     /// The system has nothing left to do in its own time.
     rested: bool,
     intact: Intact,
+    clients: u8,
+    changes: Changes,
     started: Instant,
 }
 
@@ -37,6 +41,7 @@ impl<'a, D: Driver> ContainerCluster<'a, D> {
     /// `prepare` gives an empty network and a new driver. `waivers` are those of the settings that it starts with.
     pub fn start(
         prepare: impl Fn() -> anyhow::Result<(Sandbox<'a>, D)>,
+        clients: u8,
         deadlines: Deadlines,
         waivers: &[Waiver],
     ) -> anyhow::Result<Self> {
@@ -50,6 +55,8 @@ impl<'a, D: Driver> ContainerCluster<'a, D> {
                 return Ok(Self {
                     rested: !driver.needs_rest_after(Stage::Start),
                     intact: Intact::default(),
+                    clients,
+                    changes: Changes::default(),
                     driver,
                     fleet,
                     started: Instant::now(),
@@ -78,6 +85,31 @@ impl<'a, D: Driver> ContainerCluster<'a, D> {
         result
     }
 
+    /// Gets the clients ready for `op`, and says how its own reaches the files.
+    fn before_files(&mut self, op: &FileOp) -> ClusterResult<Root> {
+        let wait = self.changes.wait_of(op.caller, D::Planner::CACHE_LIFETIME);
+        if self.clients > 1 && !wait.is_zero() {
+            self.fleet.waive(Waiver::StaleCache, format!("{:.1} s", wait.as_secs_f64()));
+            interrupt::sleep(wait)?;
+        }
+        for op in op.releases_by_others(self.clients) {
+            let root = self.driver.root(&self.fleet, op.caller.client);
+            // Each operation through a handle has flushed, so there is nothing left to fail.
+            self.fleet.on_client::<Outcome>("closing held files", Request::Files { root, op, stamp: Stamp(0) })?;
+        }
+        Ok(self.driver.root(&self.fleet, op.caller.client))
+    }
+
+    fn await_files(&mut self, op: &FileOp, request: Request) -> ClusterResult<Outcome> {
+        let outcome = self.fleet.on_client(&format!("`{}`", Op::File(op.clone())), request)?;
+        if !op.action.leaves_files_alone() {
+            self.changes.note(Some(op.caller.client));
+        }
+        self.rested = false;
+        self.driver.after_files(op, &outcome);
+        Ok(outcome)
+    }
+
     fn layout() -> anyhow::Result<StoredLayout> {
         D::FAULTFS.context("the volumes of this cluster do not lie under faultfs")
     }
@@ -93,11 +125,17 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
     }
 
     fn files(&mut self, op: &FileOp, stamp: Stamp) -> ClusterResult<Outcome> {
-        self.rested = false;
-        let request = Request::Files { root: self.driver.root(&self.fleet), op: op.clone(), stamp };
-        let outcome = self.fleet.on_client(&format!("`{}`", Op::File(op.clone())), request)?;
-        self.driver.after_files(op, &outcome);
-        Ok(outcome)
+        let root = self.before_files(op)?;
+        self.await_files(op, Request::Files { root, op: op.clone(), stamp })
+    }
+
+    fn begin_files(&mut self, op: &FileOp, stamp: Stamp) -> ClusterResult {
+        let root = self.before_files(op)?;
+        self.fleet.node(CLIENT).ask(Request::BeginFiles { root, op: op.clone(), stamp })
+    }
+
+    fn finish_files(&mut self, op: &FileOp) -> ClusterResult<Outcome> {
+        self.await_files(op, Request::FinishFiles { client: op.caller.client })
     }
 
     fn moves_data(&self, change: &Change) -> bool {
@@ -164,9 +202,10 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
         let run = |fleet: &Fleet, root| fleet.on_client(&what, Request::Retry { root, retry: retry.clone() });
         let outcome = match new_client {
             true => self.driver.read_back(&mut self.fleet, run)?,
-            false => run(&self.fleet, self.driver.root(&self.fleet))?,
+            false => run(&self.fleet, self.driver.root(&self.fleet, retry.client))?,
         };
-        let op = FileOp { action: retry.action.clone(), path: retry.path.clone(), batch: None };
+        self.changes.note((!new_client).then_some(retry.client));
+        let op = FileOp::new(retry.action.clone(), retry.path.clone(), None);
         self.driver.after_files(&op, &outcome);
         Ok(outcome)
     }
@@ -203,7 +242,7 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
 
 impl<D: Driver> NodeFaults for ContainerCluster<'_, D> {
     fn impair(&mut self, host: Host, how: Impairment) -> ClusterResult {
-        self.fleet.impaired = Some(host.node);
+        self.fleet.impaired = Some(host.node).filter(|_| how != Impairment::Throttled);
         if how == Impairment::Killed {
             self.fleet.keep_crashes_of(host)?;
         }
@@ -211,6 +250,7 @@ impl<D: Driver> NodeFaults for ContainerCluster<'_, D> {
             Impairment::Killed => node.ask(Request::Halt { loses_cache: false }),
             Impairment::Paused => node.ask(Request::Pause),
             Impairment::Partitioned => node.set_link(false),
+            Impairment::Throttled => node.ask(Request::Throttle),
         })
     }
 
@@ -218,9 +258,16 @@ impl<D: Driver> NodeFaults for ContainerCluster<'_, D> {
         self.fleet.impaired = None;
         self.fleet.group(host).into_iter().try_for_each(|node| match how {
             Impairment::Killed => self.driver.restart(&self.fleet, node),
-            Impairment::Paused => node.ask(Request::Resume),
+            Impairment::Paused | Impairment::Throttled => node.ask(Request::Resume),
             Impairment::Partitioned => node.set_link(true),
         })
+    }
+
+    fn lose(&mut self, host: Host) -> ClusterResult {
+        // A migration or a write may have left it the only copy of something.
+        self.await_redundancy()?;
+        self.fleet.kill_for_good(host)?;
+        self.run_stage(Stage::Change, |driver, fleet| driver.follow(fleet, |planner| planner.lose(host.node)))
     }
 
     fn await_redundancy(&mut self) -> ClusterResult {

@@ -12,7 +12,7 @@ use crate::bad_input;
 use crate::docker::Node;
 use crate::error::{ClusterError, ClusterResult};
 use crate::history::{Audit, BalancerReport, Census, Complaint, Crash, NodeLoad, Subject};
-use crate::program::{AdminOp, Change, FileOp, NodeId, Outcome, Role, Topology};
+use crate::program::{AdminOp, Change, ClientId, FileOp, NodeId, Outcome, Role, Topology};
 use crate::waivers::Waiver;
 
 /// What a driver has just been asked to do.
@@ -39,8 +39,8 @@ pub trait Driver {
     /// A step of the planner's that is no plain command.
     fn run_task(&mut self, fleet: &mut Fleet, host: &str, task: TaskOf<Self>) -> ClusterResult;
 
-    /// How the client reaches the files.
-    fn root(&self, fleet: &Fleet) -> Root;
+    /// How a client reaches the files.
+    fn root(&self, fleet: &Fleet, client: ClientId) -> Root;
 
     /// Follows [`Planner::settle`], and says how the migration went.
     fn settle(&mut self, fleet: &mut Fleet) -> ClusterResult<BalancerReport>;
@@ -103,7 +103,7 @@ pub trait Driver {
         fleet: &mut Fleet,
         read: impl FnOnce(&Fleet, Root) -> ClusterResult<T>,
     ) -> ClusterResult<T> {
-        read(fleet, self.root(fleet))
+        read(fleet, self.root(fleet, ClientId::FIRST))
     }
 
     /// How many files are read back at a time.

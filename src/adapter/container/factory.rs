@@ -37,7 +37,7 @@ impl<D: Driver + 'static, F: Fn(&ClusterConfig) -> D + Sync> ClusterFactory for 
 
     fn start(&self, config: &ClusterConfig, deadlines: Deadlines, from: Containers) -> Result<Box<dyn Cluster + '_>> {
         let prepare = || Ok((Sandbox::create(&self.image.run, from)?, (self.new_driver)(config)));
-        Ok(Box::new(ContainerCluster::start(prepare, deadlines, &self.waivers)?))
+        Ok(Box::new(ContainerCluster::start(prepare, config.clients, deadlines, &self.waivers)?))
     }
 
     fn recover(&self) -> Result<()> {

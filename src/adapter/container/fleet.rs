@@ -206,6 +206,13 @@ impl<'a> Fleet<'a> {
         Ok(())
     }
 
+    /// Its container stays, so that no other gets its address.
+    pub(super) fn kill_for_good(&mut self, host: Host) -> ClusterResult {
+        self.keep_crashes_of(host)?;
+        self.daemons.retain(|(on, _), _| !on.parse().is_ok_and(|on| covers(host, on)));
+        self.group(host).into_iter().try_for_each(|node| node.ask(Request::Halt { loses_cache: false }))
+    }
+
     pub(super) fn restart_daemons(&self, node: &Node) -> ClusterResult {
         let mut own = self.daemons.iter().filter(|((host, _), _)| host == node.host());
         own.try_for_each(|((_, name), argv)| launch(node, name, argv))

@@ -4,6 +4,7 @@
 //! what only its system knows: its commands and replies. A [`ShellScript`] writes the same steps down for someone who
 //! has no Themis.
 
+mod caches;
 mod cluster;
 mod disks;
 mod driver;

@@ -1,10 +1,14 @@
 //! A log as a shell script of the system's own commands, for a maintainer who does not have Themis.
 
+use std::collections::BTreeMap;
+
 use super::held;
 use super::posix::file_line;
 use super::step::{Act, CLIENT, HostStep, LOGS, Planner, log_of};
 use crate::adapter::Focus;
-use crate::program::{Batch, Bytes, ClusterConfig, FileOp, Model, Op, Operator, Outcome, Stamp, XATTR};
+use crate::program::{
+    Batch, Bytes, ClientId, ClusterConfig, FileOp, Meeting, Model, Op, Operator, Outcome, Stamp, XATTR,
+};
 
 /// On the client's own disk. It gets the same file operations, to compare the file system with.
 pub const MIRROR: &str = "/tmp/expected";
@@ -22,6 +26,10 @@ enum Line {
     Shell(String),
     /// A path, and which of the texts goes there.
     Put(String, usize),
+    /// The script goes on while it runs.
+    Background(String),
+    /// Until all of those have ended.
+    Join,
 }
 
 /// A planner that can also say in shell what only its driver can do.
@@ -36,8 +44,8 @@ pub trait ScriptWriter: Planner {
 
     fn file_line(&self, op: &FileOp, source: &str) -> String;
 
-    /// For a target that has `hold`: where the tree is on the client.
-    fn mounted_at(&self) -> Option<String> {
+    /// For a target that has `hold`: where the tree is for this client.
+    fn mounted_at(&self, _: ClientId) -> Option<String> {
         None
     }
 
@@ -53,12 +61,14 @@ pub fn write<W: ScriptWriter>(
 ) -> String {
     let has = |operator: Operator| history.iter().any(|(op, _)| op.operator() == operator);
     let mut script = ShellScript { focus, lines: Vec::new(), texts: Vec::new(), has_xattrs: has(Operator::Setxattr) };
-    let (mut model, holding) = (Model::new(config), writer.mounted_at().filter(|_| has(Operator::Hold)));
+    let roots = ClientId::all(config.clients).filter_map(|client| Some((client, writer.mounted_at(client)?)));
+    let (mut model, holding) = (Model::new(config), BTreeMap::from_iter(roots.filter(|_| has(Operator::Hold))));
     let release_all = |script: &mut ShellScript| {
-        holding.iter().for_each(|root| script.on(CLIENT, held::order(&format!("release {root}"))));
+        holding.values().for_each(|root| script.on(CLIENT, held::order(&format!("release {root}"))));
     };
+    let (mut background, mut last_client) = (Vec::<FileOp>::new(), None);
     script.steps(writer.start(), writer);
-    if holding.is_some() {
+    if !holding.is_empty() {
         script.on(CLIENT, held::START);
     }
     if focus == Focus::Files {
@@ -66,6 +76,13 @@ pub fn write<W: ScriptWriter>(
     }
     for (op, outcome) in history {
         let change = if let Op::Topology(op) = op { model.topology.resolve(*op, Bytes::ZERO).ok() } else { None };
+        let meeting = background.iter().map(|running| model.tree.meeting(running, op)).max();
+        if meeting == Some(Meeting::Waits)
+            || (meeting == Some(Meeting::Races) && writer.mounted_at(ClientId::FIRST).is_none())
+        {
+            script.join(&mut background);
+            last_client = None;
+        }
         if op.waits_for_migration() {
             script.settle(writer);
         }
@@ -74,10 +91,24 @@ pub fn write<W: ScriptWriter>(
             release_all(&mut script);
         }
         match op {
-            Op::File(op) => script.files(op, outcome, |op, source| match &holding {
-                Some(root) => held::order(&held::file_line(op, root, source)),
-                None => writer.file_line(op, source),
-            }),
+            Op::File(op) => {
+                let may_be_stale =
+                    last_client.replace(op.caller.client) != Some(op.caller.client) || op.caller.is_background;
+                if may_be_stale && config.clients > 1 && background.is_empty() && !W::CACHE_LIFETIME.is_zero() {
+                    script.on(CLIENT, format!("sleep {}", W::CACHE_LIFETIME.as_secs_f64()));
+                }
+                let line = |op: &FileOp, source: &str| match holding.get(&op.caller.client) {
+                    Some(root) => held::order(&held::file_line(op, root, source)),
+                    None => writer.file_line(op, source),
+                };
+                for release in op.releases_by_others(config.clients).iter().filter(|_| !holding.is_empty()) {
+                    script.on(CLIENT, line(release, ""));
+                }
+                // The shell that holds the files does one thing at a time.
+                let is_background = op.caller.is_background && holding.is_empty() && *outcome == Outcome::Done;
+                script.files(op, outcome, is_background, line);
+                background.extend(is_background.then(|| op.clone()));
+            }
             Op::Admin(op) => script.steps(writer.administer(op), writer),
             Op::Topology(_) => change.iter().for_each(|change| script.steps(writer.change(change), writer)),
             Op::Rebalance => script.steps(writer.rebalance(), writer),
@@ -86,6 +117,7 @@ pub fn write<W: ScriptWriter>(
         }
         model.apply(op, Stamp(0), outcome);
     }
+    script.join(&mut background);
     script.settle(writer);
     let last = history.iter().map(|(op, _)| op).rfind(|op| **op != Op::Wait);
     if focus == Focus::Space && last != Some(&Op::Rebalance) && model.topology.volumes().len() > 1 {
@@ -153,6 +185,11 @@ impl ShellScript {
         self.on(host, format!("echo $(hostname):{dir}; find {dir} -type f {tests} -exec cksum {{}} + | sort -k3"));
     }
 
+    fn join(&mut self, background: &mut Vec<FileOp>) {
+        self.lines.extend(background.first().map(|_| (CLIENT.to_owned(), Line::Join)));
+        background.clear();
+    }
+
     fn settle(&mut self, writer: &mut impl ScriptWriter) {
         writer.write_wait(self);
         self.steps(writer.settle(), writer);
@@ -160,7 +197,7 @@ impl ShellScript {
 
     /// A member that failed is tried again, since it may be what did the harm. `line` gets an
     /// operation and a file to take its bytes from.
-    fn files(&mut self, op: &FileOp, outcome: &Outcome, line: impl Fn(&FileOp, &str) -> String) {
+    fn files(&mut self, op: &FileOp, outcome: &Outcome, is_background: bool, line: impl Fn(&FileOp, &str) -> String) {
         let part = |from: u32, count: u32| FileOp {
             batch: op.batch.map(|all| Batch { from: all.from + from, count }),
             ..op.clone()
@@ -174,17 +211,17 @@ impl ShellScript {
         let mirrored = self.focus == Focus::Files;
         // Two copies need the same bytes, and no two writes may.
         let source = if mirrored { format!("<(yes {}-$i)", self.lines.len()) } else { "/dev/urandom".to_owned() };
-        let mut add = |line: &dyn Fn(&FileOp) -> String| {
+        let mut add = |line: &dyn Fn(&FileOp) -> String, kind: fn(String) -> Line| {
             if done > 0 {
-                self.on(CLIENT, line(&part(0, done)));
+                self.lines.push((CLIENT.to_owned(), kind(line(&part(0, done)))));
             }
             if failed.is_some() {
                 self.on(CLIENT, format!("{} || true", line(&part(done, 1))));
             }
         };
-        add(&|op| line(op, &source));
+        add(&|op| line(op, &source), if is_background { Line::Background } else { Line::Shell });
         if mirrored {
-            add(&|op| file_line(op, MIRROR, &source));
+            add(&|op| file_line(op, MIRROR, &source), Line::Shell);
         }
     }
 
@@ -209,6 +246,8 @@ impl ShellScript {
                 block.iter().filter_map(|(_, line)| if let Line::Shell(line) = line { Some(line) } else { None });
             text += &match block {
                 [(_, Line::Put(path, nth))] => format!("text{nth} | put {host} {path}\n"),
+                [(_, Line::Background(line))] => format!("on {host} <<'EOF' & clients+=($!)\n{line}\nEOF\n"),
+                [(_, Line::Join)] => "for pid in ${clients[*]}; do wait $pid; done; clients=()\n".to_owned(),
                 [(_, Line::Shell(line))] if !line.contains('\'') => format!("on {host} <<<'{line}'\n"),
                 _ => format!("on {host} <<'EOF'\n{}EOF\n", shell.map(|line| format!("{line}\n")).collect::<String>()),
             };

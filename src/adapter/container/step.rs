@@ -1,6 +1,8 @@
 //! One thing to do on one host, and what plans such things. Pure.
 
-use crate::program::{AdminOp, Bytes, Change};
+use std::time::Duration;
+
+use crate::program::{AdminOp, Bytes, Change, NodeId};
 use crate::waivers::Waiver;
 
 /// The host on which file operations run.
@@ -63,12 +65,20 @@ impl<Task> Act<Task> {
 pub trait Planner {
     type Task: std::fmt::Debug;
 
+    /// How long a client may miss what another has changed.
+    const CACHE_LIFETIME: Duration = Duration::ZERO;
+
     fn start(&mut self) -> Vec<HostStep<Self::Task>>;
 
     fn change(&mut self, change: &Change) -> Vec<HostStep<Self::Task>>;
 
     /// Called only with what the target supports, which by default is nothing.
     fn administer(&mut self, _: &AdminOp) -> Vec<HostStep<Self::Task>> {
+        Vec::new()
+    }
+
+    /// The same. The node has been killed.
+    fn lose(&mut self, _: NodeId) -> Vec<HostStep<Self::Task>> {
         Vec::new()
     }
 

@@ -12,7 +12,7 @@ use crate::agent::{Listed, Ran, Request, Root};
 use crate::docker::{Privileges, last_lines};
 use crate::error::{ClusterError, ClusterResult};
 use crate::history::{Audit, AuditedUnit, BalancerReport, Census, NodeLoad, Owner, StoredCopy, Tolerance, Unit};
-use crate::program::{ClusterConfig, NodeId};
+use crate::program::{ClientId, ClusterConfig, NodeId};
 use crate::timeout::Timeout;
 use crate::waivers::Waiver;
 use crate::{bail_environment, interrupt};
@@ -157,7 +157,7 @@ impl Driver for CustomDriver {
     }
 
     /// The adapter must mount without a cache.
-    fn root(&self, _: &Fleet) -> Root {
+    fn root(&self, _: &Fleet, _: ClientId) -> Root {
         Root::Mount(self.planner.manifest.mount.get_ref().clone())
     }
 

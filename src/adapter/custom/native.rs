@@ -36,7 +36,7 @@ impl ScriptWriter for CustomPlanner {
             }
             Focus::Work => {
                 let action = Action::Create { size: Bytes::kib(4) };
-                let probe = FileOp { action, path: FsPath::reserved("probe"), batch: Some(Batch::of(400)) };
+                let probe = FileOp::new(action, FsPath::reserved("probe"), Some(Batch::of(400)));
                 let counts = || {
                     nodes().filter_map(|node| {
                         Some(self.call(self.manifest.role(node.role).requests.as_ref()?, node, None))

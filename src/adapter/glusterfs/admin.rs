@@ -12,8 +12,9 @@ const RETRY_FOR: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(300);
 
 /// Refusals that pass by themselves: a migration is reported as completed before its process has
-/// left, and a new peer is accepted before every other peer knows it.
-const PASSING: [&str; 7] = [
+/// left, a new peer is accepted before every other peer knows it, and a stop is sent to a process that is just leaving.
+const PASSING: [&str; 8] = [
+    "brick op 'Rebalance' failed",
     "is in progress",
     "is already started",
     "Locking failed",

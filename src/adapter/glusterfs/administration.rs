@@ -27,9 +27,7 @@ impl GlusterPlanner {
                     ["stop", "start"].map(|verb| self.gluster(words(&format!("volume {verb} {VOLUME}"))));
                 vec![stop, start, Act::Task(GlusterTask::Mount(self.volfile_server)).on(CLIENT)]
             }
-            AdminOp::Mover | AdminOp::EnterMaintenance { .. } | AdminOp::ExitMaintenance | AdminOp::Failover => {
-                Vec::new()
-            }
+            _ => Vec::new(),
         }
     }
 

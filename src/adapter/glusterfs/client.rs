@@ -1,4 +1,4 @@
-//! The FUSE client, in a container of its own so that its work counts against no server.
+//! The FUSE clients, in a container of their own so that their work counts against no server.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,28 +16,40 @@ use crate::waivers::Waiver;
 
 const FRESH_MOUNT: &str = "/mnt/fresh";
 
-#[derive(Default)]
 pub struct Client {
+    /// Of the first client, whose requests are the ones that are counted.
     pub graph: Graph,
-    mounted: bool,
+    mounts: Vec<String>,
+    mounted: BTreeSet<String>,
     /// Per brick: requests in all, and how many of them the present graph has counted.
     requests: BTreeMap<String, (u64, u64)>,
 }
 
 impl Client {
+    pub fn new(mounts: Vec<String>) -> Self {
+        let (graph, mounted, requests) = Default::default();
+        Self { graph, mounts, mounted, requests }
+    }
+
     /// Mounts the volume where operations run, or mounts it anew, and waits until it uses exactly `bricks`.
     pub fn mount(&mut self, fleet: &Fleet, volfile_server: NodeId, bricks: &[String]) -> ClusterResult {
-        if std::mem::take(&mut self.mounted) {
-            unmount(fleet, MOUNT)?;
+        let timeout = fleet.deadlines.operation;
+        for path in &self.mounts {
+            if self.mounted.remove(path) {
+                unmount(fleet, path)?;
+            }
+            mount(fleet, volfile_server, path)?;
+            self.mounted.insert(path.clone());
+            await_new_client(fleet, volfile_server, path, || {
+                await_bricks(fleet, path, bricks.iter(), timeout).map(drop)
+            })?;
         }
-        mount(fleet, volfile_server, MOUNT)?;
-        self.mounted = true;
-        await_new_client(fleet, volfile_server, MOUNT, || self.follow(fleet, bricks, fleet.deadlines.operation))
+        self.follow(fleet, bricks, timeout)
     }
 
     /// A client that Themis itself has unmounted has not died.
     pub fn crashes(&self, fleet: &Fleet) -> ClusterResult<Vec<Crash>> {
-        server::crashes(fleet.node(CLIENT), self.mounted.then(|| ("client", MOUNT.to_owned())).as_slice())
+        server::crashes(fleet.node(CLIENT), &Vec::from_iter(self.mounted.iter().map(|path| ("client", path.clone()))))
     }
 
     /// Reads through a second mount, which has cached nothing.
@@ -58,7 +70,9 @@ impl Client {
 
     /// A client learns of new bricks in its own time. Waits until it uses exactly `bricks`.
     pub fn follow(&mut self, fleet: &Fleet, bricks: &[String], timeout: Duration) -> ClusterResult {
-        self.graph = await_bricks(fleet, MOUNT, bricks.iter(), timeout)?;
+        for path in self.mounts.iter().rev() {
+            self.graph = await_bricks(fleet, path, bricks.iter(), timeout)?;
+        }
         self.requests.values_mut().for_each(|(_, counted)| *counted = 0);
         Ok(())
     }
@@ -68,7 +82,8 @@ impl Client {
         if bricks.len() != self.graph.bricks.len() {
             return self.follow(fleet, bricks, fleet.deadlines.migration);
         }
-        await_bricks(fleet, MOUNT, self.graph.bricks.values(), fleet.deadlines.migration).map(drop)
+        let reach = |path: &String| await_bricks(fleet, path, self.graph.bricks.values(), fleet.deadlines.migration);
+        self.mounts.iter().try_for_each(|path| reach(path).map(drop))
     }
 
     /// The requests sent to each brick so far.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::client::log_of;
 use super::last_run::Level;
-use super::planner::{GlusterPlanner, MOUNT};
+use super::planner::GlusterPlanner;
 use super::server::{self, servers_of};
 use crate::adapter::container::{CLIENT, Fleet};
 use crate::docker::Node;
@@ -21,7 +21,10 @@ pub fn about(fleet: &Fleet, planner: &GlusterPlanner, subject: &Subject) -> Clus
     let servers: Vec<&Node> = planner.topology.nodes(Role::Storage).flat_map(|node| servers_of(fleet, node)).collect();
     match subject {
         Subject::Operation(path) => {
-            let mut all = server::complaints(fleet.node(CLIENT), &log_of(MOUNT), &[Level::Error, Level::Warning])?;
+            let mut all = Vec::new();
+            for mount in planner.mounts() {
+                all.extend(server::complaints(fleet.node(CLIENT), &log_of(&mount), &[Level::Error, Level::Warning])?);
+            }
             let is_part = |c: char| c.is_alphanumeric() || "-_.".contains(c);
             let names_it = |line: &str| line.split(path.as_str()).skip(1).any(|rest| !rest.starts_with(is_part));
             all.retain(|complaint| names_it(&complaint.line));

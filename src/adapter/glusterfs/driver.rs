@@ -12,7 +12,7 @@ use crate::docker::{Node, Privileges};
 use crate::error::{ClusterError, ClusterResult, SystemError};
 use crate::history::{Audit, BalancerReport, Census, Complaint, Crash, NodeLoad, Subject, VolumeLoad, Work};
 use crate::parallel;
-use crate::program::{Bytes, ClusterConfig, Host, NodeId, Redundancy, Role, VolumeId};
+use crate::program::{Bytes, ClientId, ClusterConfig, Host, NodeId, Redundancy, Role, VolumeId};
 
 fn privileges(host: &str) -> Privileges {
     if host == CLIENT {
@@ -45,8 +45,8 @@ pub struct GlusterDriver {
 
 impl GlusterDriver {
     pub fn new(config: &ClusterConfig) -> Self {
-        let (planner, (client, booted, departed)) = (GlusterPlanner::new(config), Default::default());
-        Self { volumes: planner.volumes(), planner, client, booted, departed }
+        let (planner, (booted, departed)) = (GlusterPlanner::new(config), Default::default());
+        Self { volumes: planner.volumes(), client: Client::new(planner.mounts()), planner, booted, departed }
     }
 
     fn boot(&mut self, fleet: &mut Fleet, nodes: &[NodeId]) -> ClusterResult {
@@ -128,8 +128,8 @@ impl Driver for GlusterDriver {
         }
     }
 
-    fn root(&self, _: &Fleet) -> Root {
-        Root::Mount(MOUNT.to_owned())
+    fn root(&self, _: &Fleet, client: ClientId) -> Root {
+        Root::Mount(client.mount_point(MOUNT))
     }
 
     /// A wait that a trap has ended leaves the planner as it was, and can be begun again.

@@ -94,6 +94,10 @@ impl Target for GlusterFs {
         &[("network.ping-timeout", "10")]
     }
 
+    fn has_several_clients(&self) -> bool {
+        true
+    }
+
     fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {
         Support::Means(match operator {
             Operator::AddManagement => {
@@ -118,6 +122,9 @@ impl Target for GlusterFs {
             Operator::Seek if options::has_shards(config) => {
                 return Some(Support::Unsupported("a sharded file has no SEEK_DATA"));
             }
+            Operator::Lose => {
+                return Some(Support::Unsupported("a set cannot go on with fewer servers: use replace_volume"));
+            }
             Operator::SetOption => "volume set",
             Operator::Decommission => "remove_storage, with the bricks of all these nodes in one remove-brick",
             Operator::StopMigration => "rebalance stop, or remove-brick stop",
@@ -134,8 +141,8 @@ impl Target for GlusterFs {
         }))
     }
 
-    fn check_option_change(&self, key: &str, value: &str, _: &ClusterConfig) -> Result<(), String> {
-        options::check_change(key, value)
+    fn check_option_change(&self, key: &str, value: &str, config: &ClusterConfig) -> Result<(), String> {
+        options::check_change(key, value).and_then(|()| options::check_sharing(key, value, config))
     }
 
     fn check(&self, config: &ClusterConfig) -> Result<(), String> {
@@ -154,7 +161,9 @@ impl Target for GlusterFs {
         if config.failure_domain != FailureDomain::Group || config.racks > 1 {
             return Err("GlusterFS keeps a file's copies within one set: cluster.failure_domain must be group, and cluster.racks 1".to_owned());
         }
-        config.options.iter().try_for_each(|(key, value)| options::check(key, value))
+        config.options.iter().try_for_each(|(key, value)| {
+            options::check(key, value).and_then(|()| options::check_sharing(key, value, config))
+        })
     }
 
     fn check_engine(&self, engine: &Engine) -> Result<()> {
@@ -165,14 +174,14 @@ impl Target for GlusterFs {
         )
     }
 
-    fn memory(&self, &ClusterConfig { redundancy, faultfs, .. }: &ClusterConfig, demand: Demand) -> Bytes {
+    fn memory(&self, &ClusterConfig { redundancy, clients, faultfs, .. }: &ClusterConfig, demand: Demand) -> Bytes {
         // A storage server runs glusterd, a rebalance and a self-heal daemon beside its bricks.
         let for_volumes = demand.volumes * (1 + u32::from(faultfs));
         let processes = u64::from(redundancy.width()) * u64::from(3 * demand.storage_nodes + for_volumes);
         let daemons = Bytes(PROCESS_MEMORY.0 * (processes + u64::from(demand.management_nodes)));
         // A file that is being moved exists twice. So does one that is stored, and overwritten in a cache.
         let cached = if faultfs { demand.bytes } else { Bytes::ZERO };
-        CLIENT_MEMORY + daemons + redundancy.raw(demand.bytes + demand.bytes + cached)
+        Bytes(CLIENT_MEMORY.0 * u64::from(clients)) + daemons + redundancy.raw(demand.bytes + demand.bytes + cached)
     }
 
     fn open(

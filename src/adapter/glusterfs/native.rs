@@ -3,7 +3,7 @@
 use super::planner::{GlusterPlanner, GlusterTask, MOUNT, Migration, VOLUME, brick_path, disk_path};
 use crate::adapter::Focus;
 use crate::adapter::container::{CLIENT, ScriptWriter, ShellScript, file_line, shell_line, tmpfs_line, words};
-use crate::program::{FileOp, NodeId, Role};
+use crate::program::{ClientId, FileOp, NodeId, Role};
 
 impl ScriptWriter for GlusterPlanner {
     const SYSTEM: &str = "GlusterFS";
@@ -20,8 +20,10 @@ impl ScriptWriter for GlusterPlanner {
             GlusterTask::MountDisk(volume, size) => script.on(host, tmpfs_line(&disk_path(*volume), *size)),
             GlusterTask::UnmountDisk(volume) => script.on(host, format!("umount -l {}", disk_path(*volume))),
             GlusterTask::Mount(server) => {
-                script.on(host, format!("if mountpoint -q {MOUNT}; then umount {MOUNT}; else mkdir -p {MOUNT}; fi"));
-                script.on(host, format!("glusterfs --volfile-server={server} --volfile-id={VOLUME} {MOUNT}"));
+                for path in self.mounts() {
+                    script.on(host, format!("if mountpoint -q {path}; then umount {path}; else mkdir -p {path}; fi"));
+                    script.on(host, format!("glusterfs --volfile-server={server} --volfile-id={VOLUME} {path}"));
+                }
             }
             GlusterTask::Retire(_) => {}
         }
@@ -47,11 +49,11 @@ impl ScriptWriter for GlusterPlanner {
     }
 
     fn file_line(&self, op: &FileOp, source: &str) -> String {
-        file_line(op, MOUNT, source)
+        file_line(op, &op.caller.client.mount_point(MOUNT), source)
     }
 
-    fn mounted_at(&self) -> Option<String> {
-        Some(MOUNT.to_owned())
+    fn mounted_at(&self, client: ClientId) -> Option<String> {
+        Some(client.mount_point(MOUNT))
     }
 
     fn show(&self, script: &mut ShellScript) {

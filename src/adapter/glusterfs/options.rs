@@ -40,13 +40,31 @@ pub fn check_change(key: &str, value: &str) -> Result<(), String> {
     check(key, value)
 }
 
+/// Refuses what gives up [`CACHE_LIFETIME`](crate::adapter::container::Planner::CACHE_LIFETIME) among several clients.
+pub fn check_sharing(key: &str, value: &str, config: &ClusterConfig) -> Result<(), String> {
+    let is_unsafe = match key {
+        "performance.md-cache-timeout"
+        | "performance.cache-refresh-timeout"
+        | "performance.quick-read-cache-timeout" => !matches!(value, "0" | "1"),
+        "performance.nl-cache" | SHARD => is_true(value),
+        _ => false,
+    };
+    if is_unsafe && config.clients > 1 {
+        return Err(format!("with {key} {value}, a client may miss another's change: cluster.clients must be 1"));
+    }
+    Ok(())
+}
+
+fn is_true(value: &str) -> bool {
+    ["on", "yes", "true", "enable", "1"].contains(&&*value.to_ascii_lowercase())
+}
+
 pub fn has_arbiter(config: &ClusterConfig) -> bool {
     is_on(config, ARBITER).unwrap_or(false)
 }
 
 pub fn has_shards(config: &ClusterConfig) -> bool {
-    let is_on = |value: &String| ["on", "yes", "true", "enable", "1"].contains(&&*value.to_ascii_lowercase());
-    config.options.get(SHARD).is_some_and(is_on)
+    config.options.get(SHARD).is_some_and(|value| is_true(value))
 }
 
 /// What the options keep free of a brick. A brick counts its own reserve as used, so the two add up.

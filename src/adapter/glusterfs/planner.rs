@@ -1,10 +1,11 @@
 //! How nodes and volumes are named in Gluster's terms, and the commands that build and change a pool with one volume.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::options;
 use crate::adapter::container::{Act, CLIENT, HostStep, Planner, all_nodes, words};
-use crate::program::{AdminOp, Bytes, Change, ClusterConfig, NodeId, Redundancy, Role, Topology, VolumeId};
+use crate::program::{AdminOp, Bytes, Change, ClientId, ClusterConfig, NodeId, Redundancy, Role, Topology, VolumeId};
 use crate::waivers::Waiver;
 
 pub const VOLUME: &str = "themis";
@@ -112,6 +113,11 @@ impl GlusterPlanner {
         [words(&format!("volume remove-brick {VOLUME}")), self.bricks(volumes), words(phase)].concat()
     }
 
+    /// One for each client.
+    pub fn mounts(&self) -> Vec<String> {
+        ClientId::all(self.config.clients).map(|client| client.mount_point(MOUNT)).collect()
+    }
+
     pub fn volumes(&self) -> Vec<VolumeId> {
         self.topology.volumes().keys().copied().collect()
     }
@@ -199,6 +205,9 @@ impl GlusterPlanner {
 
 impl Planner for GlusterPlanner {
     type Task = GlusterTask;
+
+    /// The kernel keeps for a second what md-cache has kept for a second.
+    const CACHE_LIFETIME: Duration = Duration::from_millis(2100);
 
     fn start(&mut self) -> Vec<GlusterStep> {
         let mut steps = [self.join(all_nodes(&self.topology).collect()), self.mount_disks(&self.volumes())].concat();

@@ -1,6 +1,6 @@
 //! The commands for the admin operators.
 
-use super::conf::DISK_THRESHOLD;
+use super::conf::{self, DISK_THRESHOLD};
 use super::hosts::Expiry;
 use super::planner::{HdfsPlanner, HdfsStep, HdfsTask, TOP, Tool, daemon, disk_path, hdfs, mount, task, tool, write};
 use crate::adapter::container::{Act, CLIENT, Planner};
@@ -43,6 +43,10 @@ impl HdfsPlanner {
             AdminOp::Mover => {
                 let name = self.begin(Tool::Mover);
                 vec![Act::Launch { name, argv: hdfs(&format!("mover -p {TOP}")) }.on(CLIENT)]
+            }
+            AdminOp::BalanceVolumes(node) => {
+                (self.serial, self.balancing_disks) = (self.serial + 1, Some(*node));
+                vec![task(HdfsTask::BeginDiskPlan(*node, format!("{}/{node}", self.plans())))]
             }
             AdminOp::EnterMaintenance { nodes, lasts } => {
                 self.serial += 1;
@@ -97,6 +101,11 @@ impl HdfsPlanner {
         self.is_repairing |= !(steps.is_empty() && removals.is_empty());
         if let Some((volume, size)) = self.swapped_out.take() {
             self.topology.apply(&Change::AddVolume(volume, size));
+            if conf::scans_soon(&self.conf.cluster) {
+                self.has_reattached = true;
+            } else {
+                steps.extend([Act::Unmount(disk_path(volume)).on(volume.node), mount(volume, size)]);
+            }
             steps.extend(self.swap_volumes(volume.node));
         } else if !removals.is_empty() {
             removals.iter().flat_map(Change::drained).for_each(|volume| _ = self.excluded.remove(&volume.node));

@@ -29,6 +29,8 @@ pub struct Balancing {
     pub last_exit: Option<BalancerExit>,
     /// Of the Balancer, which is no daemon to the fleet.
     pub crashes: Vec<Crash>,
+    /// The file of the plan that a Disk Balancer is carrying out.
+    disk_plan: Option<String>,
 }
 
 impl Balancing {
@@ -115,7 +117,8 @@ impl Balancing {
                 if pass > 1 {
                     fleet.waive(Waiver::HdfsRepeatedDiskPlan, format!("plan {pass} on {node}"));
                 }
-                match self.balance_disks_of(fleet, node, &format!("{plans}/{node}-{pass}")) {
+                let begun = self.begin_disk_plan(fleet, node, &format!("{plans}/{node}-{pass}"));
+                match begun.and_then(|()| self.await_disk_plan(fleet, node)) {
                     Err(refused) if refused.is_refusal() => {
                         self.report.errors.push(refused.to_string());
                         self.report.completed = false;
@@ -129,15 +132,20 @@ impl Balancing {
         Ok(())
     }
 
-    /// Says whether a block was moved.
-    fn balance_disks_of(&mut self, fleet: &Fleet, node: NodeId, dir: &str) -> ClusterResult<bool> {
+    pub fn begin_disk_plan(&mut self, fleet: &Fleet, node: NodeId, dir: &str) -> ClusterResult {
         let output = fleet.run(CLIENT, &hdfs(&format!("diskbalancer -plan {node} -out {dir}")))?;
-        let Some(file) = tools::plan_file(&output) else {
+        self.disk_plan = tools::plan_file(&output).map(str::to_owned);
+        let execute = |file| fleet.run(CLIENT, &hdfs(&format!("diskbalancer -execute {file}"))).map(drop);
+        self.disk_plan.iter().try_for_each(execute)
+    }
+
+    /// Says whether a block was moved.
+    pub fn await_disk_plan(&mut self, fleet: &Fleet, node: NodeId) -> ClusterResult<bool> {
+        let Some(file) = self.disk_plan.take() else {
             self.report.status += &format!("\nThe Disk Balancer has no plan for {node}.");
             return Ok(false);
         };
-        fleet.run(CLIENT, &hdfs(&format!("diskbalancer -execute {file}")))?;
-        let plan = await_disk_plan(fleet, node, file)?;
+        let plan = await_end_of_plan(fleet, node, &file)?;
         for step in plan.steps() {
             let (copied, planned) = (Bytes(step.bytes_copied).rounded(), Bytes(step.bytes_to_copy).rounded());
             let note = step.err_msg.as_deref().unwrap_or_default();
@@ -188,7 +196,7 @@ fn has_even_disks(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId) -> Cluster
 }
 
 /// `-execute` exits as soon as the DataNode has taken the plan.
-fn await_disk_plan(fleet: &Fleet, node: NodeId, file: &str) -> ClusterResult<DiskPlan> {
+fn await_end_of_plan(fleet: &Fleet, node: NodeId, file: &str) -> ClusterResult<DiskPlan> {
     Watch::run(fleet.deadlines.migration, || {
         let plan = bean::<DataNodeInfo>(fleet, node)?.disk_plan();
         if plan.plan_file == file && plan.result != "PLAN_UNDER_PROGRESS" {

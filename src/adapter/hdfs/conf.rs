@@ -10,7 +10,7 @@ pub const DIR: &str = "/etc/themis-hdfs";
 /// Not a property: the Balancer takes it on its command line.
 const THRESHOLD: &str = "balancer.threshold";
 /// Not a property either: whether to start the Balancer again when it dies of HDFS-17648.
-const RESTART: &str = "balancer.restart";
+pub const RESTART: &str = "balancer.restart";
 /// Nor is this: whether the Disk Balancer gets another plan if the first has not been enough.
 pub const REPLAN: &str = "diskbalancer.replan";
 /// Nor this: whether the NameNodes read one JSON file of hosts, in place of a list of excluded ones.
@@ -59,6 +59,12 @@ const PLACES: [&str; 14] = [
 /// The quickest compiler and collector: no JVM here lives long enough to gain from the others.
 const JVM: &str = "-Xms32m -Xmx1g -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -XX:+ExitOnOutOfMemoryError \
                    -Djava.net.preferIPv4Stack=true";
+
+/// A DataNode that gets a volume back keeps both copies of a block until its next scan, which by default is hours away.
+pub fn scans_soon(config: &ClusterConfig) -> bool {
+    let interval = config.options.get("dfs.datanode.directoryscan.interval");
+    interval.and_then(|text| text.trim_end_matches('s').parse().ok()).is_some_and(|seconds| (1..=5).contains(&seconds))
+}
 
 pub struct Conf {
     pub cluster: ClusterConfig,

@@ -17,7 +17,7 @@ use crate::docker::Privileges;
 use crate::error::ClusterResult;
 use crate::history::{Audit, BalancerReport, Census, Crash, NodeLoad, Unit, Work};
 use crate::interrupt;
-use crate::program::{AdminOp, Change, FileOp, NodeId, Outcome, Role};
+use crate::program::{AdminOp, Change, ClientId, FileOp, NodeId, Outcome, Role};
 
 /// The DataNodes take the reads in turn.
 const QUICK_READERS: usize = 3;
@@ -93,7 +93,13 @@ impl Driver for HdfsDriver {
         self.steady = Steady::default();
         match task {
             HdfsTask::AwaitNameNode(host) => waits::await_namenode(fleet, &host),
-            HdfsTask::AwaitDataNodes(hosts, capacities) => waits::await_datanodes(fleet, &hosts, &capacities),
+            HdfsTask::AwaitDataNodes(hosts, mut capacities) => {
+                capacities.retain(|node, _| fleet.impaired != Some(*node));
+                waits::await_datanodes(fleet, &hosts, &capacities)
+            }
+            HdfsTask::AwaitDeath(node) => {
+                waits::await_state(fleet, &self.planner, node, &[waits::DEAD], &format!("giving {node} up"))
+            }
             HdfsTask::AwaitDecommission(node) => {
                 self.balancing.report.status = format!("{node} is decommissioned");
                 waits::await_state(fleet, &self.planner, node, &["Decommissioned"], &format!("decommissioning {node}"))
@@ -118,6 +124,8 @@ impl Driver for HdfsDriver {
                 self.has_moved_unreported |= is_all_unreported && self.balancing.report.moved > 0;
                 Ok(())
             }
+            HdfsTask::BeginDiskPlan(node, dir) => self.balancing.begin_disk_plan(fleet, node, &dir),
+            HdfsTask::AwaitDiskPlan(node) => self.balancing.await_disk_plan(fleet, node).map(drop),
             HdfsTask::BalanceDisks(nodes, plans) => {
                 self.balancing.balance_disks(fleet, &self.planner, &nodes, &plans, &mut self.steady)
             }
@@ -125,7 +133,7 @@ impl Driver for HdfsDriver {
     }
 
     /// Each request over WebHDFS is a new client, with no cache.
-    fn root(&self, fleet: &Fleet) -> Root {
+    fn root(&self, fleet: &Fleet, _: ClientId) -> Root {
         Root::WebHdfs(self.planner.web(fleet.impaired))
     }
 

@@ -91,9 +91,18 @@ impl Target for Hdfs {
         ]
     }
 
-    /// Frequent block reports repair what the NameNode has got wrong, and a second plan what the first has left.
+    /// Frequent block reports repair what the NameNode has got wrong, a second plan what the first has left, and a
+    /// restart what a Balancer that died has left.
     fn unaided_options(&self) -> &'static [(&'static str, &'static str)] {
-        &[(conf::REPORT_INTERVAL, "21600000"), (conf::REPLAN, "off")]
+        &[(conf::REPORT_INTERVAL, "21600000"), (conf::REPLAN, "off"), (conf::RESTART, "off")]
+    }
+
+    fn changes_in_an_outage(&self) -> bool {
+        true
+    }
+
+    fn has_several_clients(&self) -> bool {
+        true
     }
 
     fn meaning(&self, operator: Operator, config: &ClusterConfig) -> Support {
@@ -139,14 +148,21 @@ impl Target for Hdfs {
             Operator::EnterMaintenance | Operator::ExitMaintenance if !conf::has_json_hosts(config) => {
                 return Some(Support::Unsupported("maintenance needs the option hosts.json on"));
             }
+            Operator::ReattachVolume if !conf::scans_soon(config) => {
+                return Some(Support::Unsupported(
+                    "it needs the option dfs.datanode.directoryscan.interval, from 1 to 5",
+                ));
+            }
             Operator::List => "LISTSTATUS over WebHDFS, and GETFILESTATUS for each name",
             Operator::SetPolicy => "SETSTORAGEPOLICY over WebHDFS",
             Operator::SetOption => "writes it to the config files; dfsadmin -reconfig unless a tool reads it",
             Operator::Decommission => "remove_storage for all these DataNodes in one refreshNodes",
             Operator::StopMigration => {
-                "SIGTERM for the Balancer or the Mover; recommissions, or swaps the volume in again"
+                "SIGTERM for the Balancer or the Mover; recommissions, or swaps the volume in again, empty unless reattach_volume is supported"
             }
             Operator::Mover => "hdfs mover",
+            Operator::BalanceVolumes => "diskbalancer -plan and -execute",
+            Operator::Lose => "SIGKILL; the NameNode restores its blocks once it has given the DataNode up",
             Operator::EnterMaintenance => {
                 "IN_MAINTENANCE in the hosts file, and refreshNodes; the DataNode goes on running"
             }

@@ -10,7 +10,7 @@ use crate::adapter::Focus;
 use crate::adapter::container::{
     CLIENT, MIRROR, ScriptWriter, ShellScript, for_each_member, log_of, shell_line, until,
 };
-use crate::program::{Action, Bytes, FILE_MODE, FileOp, FsPath};
+use crate::program::{Action, Bytes, FILE_MODE, FileOp, FsPath, NodeId};
 
 impl ScriptWriter for HdfsPlanner {
     const SYSTEM: &str = "Hadoop and curl";
@@ -62,17 +62,14 @@ impl ScriptWriter for HdfsPlanner {
                 format!("{ended}; {}tail {log}; sleep 5", if self.conf.restarts_balancer() { &again } else { "" })
             }
             HdfsTask::BalanceDisks(nodes, plans) => {
-                let lines = nodes.iter().map(|node| {
-                    let tool = |line: String| command(&format!("diskbalancer {line}"));
-                    let (plan, execute) = (
-                        tool(format!("-plan {node} -out {plans}/{node}")),
-                        tool(format!("-execute {plans}/{node}/{node}.plan.json")),
-                    );
-                    let done = until(&format!("{} | grep PLAN_DONE", tool(format!("-query {node}"))));
-                    format!("if {plan} | grep plan.json; then {execute}; {done}; fi")
-                });
-                lines.collect::<Vec<_>>().join("\n")
+                let balance =
+                    |node: &NodeId| format!("{}\n{}", begin_plan(*node, &format!("{plans}/{node}")), await_plan(*node));
+                Vec::from_iter(nodes.iter().map(balance)).join("\n")
             }
+            HdfsTask::BeginDiskPlan(node, dir) => begin_plan(*node, dir),
+            HdfsTask::AwaitDiskPlan(node) => await_plan(*node),
+            // A log with a fault has no script.
+            HdfsTask::AwaitDeath(_) => return,
         };
         script.on(host, line);
     }
@@ -129,9 +126,8 @@ impl ScriptWriter for HdfsPlanner {
                 .keys()
                 .for_each(|volume| script.on(volume.node, format!("df -k {}", disk_path(*volume)))),
             Focus::Work => {
-                let on_probe = |action| {
-                    self.file_line(&FileOp { action, path: FsPath::reserved("probe"), batch: None }, "/dev/urandom")
-                };
+                let on_probe =
+                    |action| self.file_line(&FileOp::new(action, FsPath::reserved("probe"), None), "/dev/urandom");
                 script.on(CLIENT, on_probe(Action::Create { size: Bytes::kib(4) }));
                 script.on(CLIENT, format!("for i in $(seq 300); do {}; done", on_probe(Action::Open)));
                 for host in self.namenodes.values() {
@@ -159,6 +155,18 @@ impl ScriptWriter for HdfsPlanner {
             Focus::Daemons => script.on(CLIENT, command("dfsadmin -report")),
         }
     }
+}
+
+fn begin_plan(node: NodeId, dir: &str) -> String {
+    let plan = command(&format!("diskbalancer -plan {node} -out {dir}"));
+    format!(
+        "if {plan} | grep plan.json; then {}; fi",
+        command(&format!("diskbalancer -execute {dir}/{node}.plan.json"))
+    )
+}
+
+fn await_plan(node: NodeId) -> String {
+    until(&format!("! {} | grep PLAN_UNDER_PROGRESS", command(&format!("diskbalancer -query {node}"))))
 }
 
 fn command(line: &str) -> String {

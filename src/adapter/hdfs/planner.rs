@@ -28,6 +28,8 @@ pub enum HdfsTask {
     AwaitDecommission(NodeId),
     /// Until the DataNode is in maintenance, or that has expired.
     AwaitMaintenance(NodeId, Option<Expiry>),
+    /// Until the NameNode has given the DataNode up.
+    AwaitDeath(NodeId),
     WriteHosts(Vec<(NodeId, AdminState)>),
     /// Until no block lacks a replica.
     AwaitRedundancy,
@@ -36,6 +38,9 @@ pub enum HdfsTask {
     AwaitMover(String),
     /// Runs the Disk Balancer on those of these nodes that need it. Its plans go under the path.
     BalanceDisks(Vec<NodeId>, String),
+    /// One plan, which goes under the path.
+    BeginDiskPlan(NodeId, String),
+    AwaitDiskPlan(NodeId),
 }
 
 #[derive(Clone, Copy, strum::Display)]
@@ -64,6 +69,12 @@ pub struct HdfsPlanner {
     pub swapped_out: Option<(VolumeId, Bytes)>,
     /// It runs under this name.
     pub tool: Option<(Tool, String)>,
+    /// A volume has come back with its data. It counts blocks that another one has, from then on.
+    pub has_reattached: bool,
+    /// Its Disk Balancer has been given a plan, if it needed one.
+    pub balancing_disks: Option<NodeId>,
+    /// It has been lost, and the NameNode does not know yet.
+    lost: Option<NodeId>,
     /// The NameNode has replicas to restore or to delete.
     pub is_repairing: bool,
     /// Counts the runs of tools, and the entries into maintenance.
@@ -74,7 +85,8 @@ impl HdfsPlanner {
     pub fn new(conf: Conf) -> Self {
         let (topology, active) = (Topology::new(&conf.cluster), NodeId::management(1));
         let (namenodes, balancer_dies, excluded, in_maintenance, racked) = Default::default();
-        let (removals, swapped_out, tool, is_repairing, serial) = Default::default();
+        let (removals, swapped_out, has_reattached, tool, balancing_disks, lost, is_repairing, serial) =
+            Default::default();
         Self {
             conf,
             topology,
@@ -86,7 +98,10 @@ impl HdfsPlanner {
             racked,
             removals,
             swapped_out,
+            has_reattached,
             tool,
+            balancing_disks,
+            lost,
             is_repairing,
             serial,
         }
@@ -141,7 +156,8 @@ impl HdfsPlanner {
     }
 
     pub fn recover(&mut self) -> Vec<HdfsStep> {
-        vec![self.await_datanodes(), task(HdfsTask::AwaitRedundancy)]
+        let death = self.lost.take().map(|node| task(HdfsTask::AwaitDeath(node)));
+        death.into_iter().chain([self.await_datanodes(), task(HdfsTask::AwaitRedundancy)]).collect()
     }
 
     pub fn slots(&self) -> impl Iterator<Item = String> + use<> {
@@ -242,6 +258,11 @@ impl HdfsPlanner {
         ))
     }
 
+    /// Where the Disk Balancer's plans go.
+    pub fn plans(&self) -> String {
+        format!("/system/plans/{}", self.serial)
+    }
+
     /// Returns the name to launch it under.
     pub fn begin(&mut self, tool: Tool) -> String {
         self.serial += 1;
@@ -312,6 +333,14 @@ impl Planner for HdfsPlanner {
         self.admin_steps(op)
     }
 
+    fn lose(&mut self, node: NodeId) -> Vec<HdfsStep> {
+        let steps = self.topology.volumes_of(node).map(|volume| Act::Unmount(disk_path(volume)).on(node)).collect();
+        self.topology.departures(&[node]).iter().for_each(|change| self.topology.apply(change));
+        self.balancing_disks.take_if(|busy| *busy == node);
+        self.lost = Some(node);
+        steps
+    }
+
     fn rebalance(&mut self) -> Vec<HdfsStep> {
         let (asked, used) = (self.conf.thresholds().0, self.thresholds().0);
         let raised = (used > asked).then(|| Act::Waive(Waiver::HdfsRaisedThreshold, format!("{used}%, not {asked}%")));
@@ -325,11 +354,12 @@ impl Planner for HdfsPlanner {
             Some((Tool::Balancer, name)) => {
                 let several = self.serving().filter(|node| self.topology.volumes_of(*node).nth(1).is_some());
                 steps.push(task(HdfsTask::AwaitBalancer(name)));
-                steps.push(task(HdfsTask::BalanceDisks(several.collect(), format!("/system/plans/{}", self.serial))));
+                steps.push(task(HdfsTask::BalanceDisks(several.collect(), self.plans())));
             }
             Some((Tool::Mover, name)) => steps.push(task(HdfsTask::AwaitMover(name))),
             None => {}
         }
+        steps.extend(self.balancing_disks.take().map(|node| task(HdfsTask::AwaitDiskPlan(node))));
         steps.extend(self.in_maintenance.iter().map(|(node, expiry)| task(HdfsTask::AwaitMaintenance(*node, *expiry))));
         let (removals, unmount) =
             (std::mem::take(&mut self.removals), |volume: &VolumeId| Act::Unmount(disk_path(*volume)).on(volume.node));

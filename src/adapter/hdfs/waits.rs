@@ -21,6 +21,9 @@ const QUICK_QUIET: Duration = Duration::from_millis(700);
 /// for the checkers to judge.
 const FOR_GOOD: Duration = Duration::from_secs(15);
 
+/// The state of a DataNode that the NameNode does not list as live.
+pub const DEAD: &str = "Dead";
+
 /// The active NameNode's view of the DataNodes that stay.
 #[derive(Clone, PartialEq)]
 pub struct NameNodeView {
@@ -69,7 +72,9 @@ pub fn await_rest(
         for (node, seen) in planner.serving().zip(&view.nodes) {
             let volumes = bean::<DataNodeInfo>(fleet, node)?.volume_info.into_values();
             let held = volumes.fold((0, 0), |sum, volume| (sum.0 + volume.used_space, sum.1 + volume.num_blocks));
-            agreed &= seen.as_ref().is_some_and(|seen| (seen.used_space, seen.num_blocks) == held);
+            agreed &= seen
+                .as_ref()
+                .is_some_and(|seen| seen.used_space == held.0 && (seen.num_blocks == held.1 || planner.has_reattached));
         }
         let (steady_for, unchanged) = (steady.see(view.clone()), watch.see(view));
         if agreed && steady_for >= quiet {
@@ -128,7 +133,7 @@ pub fn await_datanodes(fleet: &Fleet, hosts: &[String], capacities: &BTreeMap<No
 pub fn await_state(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId, states: &[&str], doing: &str) -> ClusterResult {
     Watch::run(fleet.deadlines.migration, || {
         let info: NameNodeInfo = bean(fleet, planner.active_host())?;
-        let state = info.node(node).map_or("Dead", |seen| &seen.admin_state);
+        let state = info.node(node).map_or(DEAD, |seen| &seen.admin_state);
         if states.contains(&state) {
             return Ok(Poll::Done(()));
         }

@@ -13,7 +13,7 @@ use crate::docker::Privileges;
 use crate::error::{ClusterError, ClusterResult, SystemError};
 use crate::history::{BalancerReport, Census, Crash, NodeLoad, VolumeLoad, Work};
 use crate::interrupt;
-use crate::program::{Bytes, Change, ClusterConfig, FileOp, NodeId, Outcome, Role};
+use crate::program::{Bytes, Change, ClientId, ClusterConfig, FileOp, NodeId, Outcome, Role};
 use crate::waivers::Waiver;
 
 const BAD_CONFIG: &str = "Error generating configuration";
@@ -136,7 +136,7 @@ impl Driver for LeoDriver {
         }
     }
 
-    fn root(&self, _: &Fleet) -> Root {
+    fn root(&self, _: &Fleet, _: ClientId) -> Root {
         Root::Objects(self.planner.objects())
     }
 
@@ -206,7 +206,7 @@ impl Driver for LeoDriver {
         fleet: &mut Fleet,
         read: impl FnOnce(&Fleet, Root) -> ClusterResult<T>,
     ) -> ClusterResult<T> {
-        let seen = read(fleet, self.root(fleet));
+        let seen = read(fleet, self.root(fleet, ClientId::FIRST));
         self.last_request = Some(Instant::now());
         seen
     }

@@ -63,7 +63,7 @@ impl ScriptWriter for LeoPlanner {
             }
             Focus::Work => {
                 let action = Action::Create { size: Bytes::kib(4) };
-                let probe = FileOp { action, path: FsPath::reserved("probe"), batch: Some(Batch::of(400)) };
+                let probe = FileOp::new(action, FsPath::reserved("probe"), Some(Batch::of(400)));
                 script.on(CLIENT, self.file_line(&probe, "/dev/urandom"));
                 gateways().for_each(|node| script.on(node, format!("wc -l {LOGS}/app/access; ps -C beam.smp -o time")));
             }

@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
+use anyhow::Context;
+
 use super::bugs::Bug;
 use super::disks::{Disks, Move};
 use super::faults::{FaultState, calls_of};
@@ -20,8 +22,8 @@ use crate::history::{
     VolumeLoad, Work,
 };
 use crate::program::{
-    Action, Bytes, Change, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, InodeId, NodeId, Outcome, Retry,
-    Role, Stamp, Topology, Traced, Trap, Tree, VolumeId,
+    Action, Bytes, Change, ClientId, ClusterConfig, Expected, FileOp, FsPath, Host, Impairment, InodeId, NodeId,
+    Outcome, Retry, Role, Stamp, Topology, Traced, Trap, Tree, VolumeId,
 };
 
 const REQUEST_TIME: Duration = Duration::from_millis(1);
@@ -51,6 +53,8 @@ pub struct SimCluster {
     ghosts: BTreeSet<FsPath>,
     /// Its volumes have a cache that only a sync stores.
     is_cached: bool,
+    /// An operation in the background runs as it is begun, which is one of the orders that it may have.
+    unfinished: BTreeMap<ClientId, Outcome>,
 }
 
 impl SimCluster {
@@ -72,6 +76,7 @@ impl SimCluster {
             behind: BTreeSet::new(),
             ghosts: BTreeSet::new(),
             is_cached: config.faultfs,
+            unfinished: BTreeMap::new(),
         }
     }
 
@@ -213,6 +218,14 @@ impl Cluster for SimCluster {
         Ok(Outcome::Done)
     }
 
+    fn begin_files(&mut self, op: &FileOp, stamp: Stamp) -> ClusterResult {
+        self.files(op, stamp).map(|outcome| _ = self.unfinished.insert(op.caller.client, outcome))
+    }
+
+    fn finish_files(&mut self, op: &FileOp) -> ClusterResult<Outcome> {
+        Ok(self.unfinished.remove(&op.caller.client).context("the client has nothing in the background")?)
+    }
+
     fn change(&mut self, change: &Change) -> ClusterResult<Outcome> {
         self.advance(ADMIN_TIME);
         self.note(&format!("{change:?}"));
@@ -294,7 +307,7 @@ impl Cluster for SimCluster {
         let length = |path: &FsPath| self.tree.file(path).map_or(Bytes::ZERO, |file| file.content.length());
         let find = |path: &FsPath| Ok::<_, Infallible>(self.tree.entries().get(path).map(|_| length(path)));
         let Ok(Some(action)) = retry.remainder(find) else { return Ok(Outcome::Done) };
-        self.files(&FileOp { action, path: retry.path.clone(), batch: None }, retry.stamp)
+        self.files(&FileOp::new(action, retry.path.clone(), None), retry.stamp)
     }
 
     fn node_faults(&mut self) -> &mut dyn NodeFaults {

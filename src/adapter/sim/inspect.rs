@@ -7,7 +7,7 @@ use super::options::Placement;
 use super::ranges::Ranges;
 use super::threshold::THRESHOLD;
 use crate::history::{Audit, AuditedUnit, Census, Damage, DamageKind, Owner, StoredCopy, Tolerance, Unit};
-use crate::program::{Expected, FsPath, InodeId, Topology, Tree};
+use crate::program::{Content, Expected, FsPath, InodeId, Topology, Tree};
 
 /// Each under its first name.
 fn files<'a>(tree: &'a Tree, disks: &'a Disks) -> impl Iterator<Item = (InodeId, FsPath)> + 'a {
@@ -61,6 +61,14 @@ pub fn audit(tree: &Tree, disks: &Disks, topology: &Topology, promised: usize) -
     Audit { units, ..Audit::default() }
 }
 
+fn holds(actual: &Content, expected: &Expected) -> bool {
+    match expected {
+        Expected::File { content, .. } => actual.is_like(content),
+        Expected::Raced(states) => states.iter().any(|state| holds(actual, state)),
+        _ => false,
+    }
+}
+
 /// An operation here takes effect whole or not at all.
 pub fn verify(
     tree: &Tree,
@@ -80,7 +88,9 @@ pub fn verify(
             }
             (None, _) if tree.entries().get(&path).is_none() => (DamageKind::Missing, "is in no directory"),
             (Some(id), _) if !is_kept(id) => (DamageKind::Missing, "is on no volume"),
-            (Some(id), Expected::File { content, .. }) if !tree.inodes()[&id].content.is_like(content) => {
+            (Some(id), Expected::File { .. } | Expected::Raced(_))
+                if !holds(&tree.inodes()[&id].content, &expected) =>
+            {
                 (DamageKind::WrongContent, "holds other bytes")
             }
             _ => return None,

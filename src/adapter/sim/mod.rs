@@ -43,7 +43,7 @@ const PROFILE: Profile = Profile {
     },
     image: ImageSource::None,
     known: "",
-    defaults: "",
+    defaults: include_str!("defaults.toml"),
     choices: include_str!("vary.toml"),
     tags: Tags { storage: &[], migration: &[], daemons: &["mover"] },
 };
@@ -77,6 +77,10 @@ impl Target for Sim {
 
     fn tears_writes(&self) -> bool {
         false
+    }
+
+    fn has_several_clients(&self) -> bool {
+        true
     }
 
     fn meaning(&self, operator: Operator, _: &ClusterConfig) -> Support {

@@ -113,7 +113,7 @@ impl Ours {
     }
 
     fn after(&mut self, rng: &mut Rng, last: Option<Operator>) -> Operator {
-        use Operator::{AddStorage, AddVolume, ExpandVolume, Rebalance, ReduceVolume};
+        use Operator::{AddStorage, AddVolume, ExpandVolume, Mover, Rebalance, ReduceVolume, SetPolicy};
         let last = last.filter(|_| self.has(Idea::Overlap));
         let is_migrating = last.is_some_and(Operator::begins_migration);
         if let Some(operator) = is_migrating.then(|| self.meeting_a_migration(rng)).flatten() {
@@ -126,6 +126,7 @@ impl Ours {
             {
                 Rebalance
             }
+            Some(SetPolicy) if self.round.allowed.contains(&Mover) && rng.percent(REBALANCE_AFTER_GROWTH) => Mover,
             _ => {
                 let on_files = rng.percent(FILE_OPERATOR);
                 self.draw(rng, on_files)
@@ -154,19 +155,6 @@ impl Ours {
             }
         });
         genes.collect()
-    }
-
-    /// Gives two thirds of the first files each mark that a balancer might trip over, and makes them
-    /// move. The marks overlap only in part, so the files that stay behind tell which one is to blame.
-    fn survey(&self, rng: &mut Rng) -> Vec<Gene> {
-        use Operator::{Fallocate, Link, Overwrite, Rename, Setattr};
-        let mut starts = [0, 11, 22, 33];
-        rng.shuffle(&mut starts);
-        // A rename splits the batch, so it comes last.
-        let marks = [(Overwrite, 0), (Setattr, 1), (Fallocate, 1), (Link, 2), (Rename, 3)];
-        let marks = marks.into_iter().filter(|(operator, _)| self.round.allowed.contains(operator));
-        let genes = marks.map(|(operator, nth)| Gene::Aimed(operator, Aim::Batch(starts[nth]..starts[nth] + 67)));
-        self.then_grow(rng, genes.collect())
     }
 
     /// A new volume is a sure suspect, so the double check follows, and with it a rebalance.
@@ -222,12 +210,7 @@ impl Proposer for Ours {
     }
 
     fn propose(&mut self, rng: &mut Rng, _: &Model, left: u32) -> Vec<Gene> {
-        if !std::mem::replace(&mut self.has_begun, true) && self.has(Idea::Survey) {
-            let survey = self.survey(rng);
-            if !survey.is_empty() {
-                return survey;
-            }
-        }
+        self.has_begun = true;
         let genes = match self.round.seed.take() {
             Some(seed) => mutate(rng, &seed, self.max_length, |rng| self.after(rng, None)),
             None => self.fresh(rng),

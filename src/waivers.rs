@@ -176,6 +176,8 @@ table! {
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/protocol/client/src/client-handshake.c#L991-L997";
     StaleCache, GLUSTER, "A client waited until its caches had expired, since another had changed files.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/performance/md-cache/src/md-cache.c, md-cache-timeout";
+    GlusterStaleNames, GLUSTER, "With several clients `performance.stat-prefetch` is off, since it keeps names that another has renamed.",
+        "https://github.com/gluster/glusterfs/issues/962";
     GlusterFlushBehind, GLUSTER, "`performance.flush-behind` is off, so that `close` reports failed writes.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/performance/write-behind/src/write-behind.c#L3201-L3211";
 
@@ -214,11 +216,11 @@ table! {
         "None upstream: nothing is moving, so what is left is for the checkers to judge";
     HdfsNamenodesDisagree, HDFS, "The NameNodes disagreed on a DataNode's number of blocks for 15 s.",
         "None upstream: Themis does not judge the NameNodes' block counts";
-    HdfsHaSettings, HDFS, "Safe mode ends at once, observers follow closely, and clients fail over without a pause.",
+    HdfsHaSettings, HDFS, "Safe mode ends at once, observers follow closely, and clients fail over without a pause and drop idle connections.",
         "https://github.com/apache/hadoop/blob/1303255aee75/hadoop-hdfs-project/hadoop-hdfs/src/site/markdown/ObserverNameNode.md";
     HdfsSmallSettings, HDFS, "Blocks are 1 MiB, and both balancers move small amounts of data.",
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/resources/hdfs-default.xml";
-    HdfsFewNodes, HDFS, "Busy DataNodes are not avoided, and a write goes on if none can replace a failed one.",
+    HdfsFewNodes, HDFS, "Busy DataNodes are not avoided, a write goes on if none can replace a failed one, and an append waits for a replica in service.",
         "https://github.com/apache/hadoop/blob/rel/release-3.4.3/hadoop-hdfs-project/hadoop-hdfs/src/main/resources/hdfs-default.xml";
     HdfsSpaceRecount, HDFS, "DataNodes count their space every 0.7 s, as it is too high after an append or truncate.",
         "https://github.com/apache/hadoop/pull/6713";

@@ -149,10 +149,11 @@ impl Args {
         on_all_cores(&self.seeds(20), |seed| self.campaign(settings, *seed, operations))
     }
 
-    /// The binary itself, ready to search without minimising.
+    /// The binary itself, ready to search one cluster without minimising.
     pub fn fuzz_command(&self, seed: u64, out: &Path) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_themis"));
-        command.args(["fuzz", "--set", "minimize.enabled=false", "--seed", &seed.to_string(), "--out"]).arg(out);
+        command.args(["fuzz", "--set", "minimize.enabled=false", "--set", "search.vary=[]"]);
+        command.args(["--seed", &seed.to_string(), "--out"]).arg(out);
         command.args(self.settings.iter().flat_map(|setting| ["--set", setting]));
         command.stdout(Stdio::null()).stderr(Stdio::null());
         command

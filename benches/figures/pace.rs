@@ -69,6 +69,12 @@ pub fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path)
     RunFolder::at(out).summary()
 }
 
+/// On one cluster throughout, which is all that release 1 can do.
+fn fuzz_pinned(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {
+    let pin = ["--set", "search.vary=[]"].map(str::to_owned).into_iter().filter(|_| binary == Path::new(THIS_BUILD));
+    fuzz(args, binary, seed, &Vec::from_iter(flags.iter().cloned().chain(pin)), out)
+}
+
 /// What campaigns have done, summed.
 #[derive(Clone, Copy, Default)]
 struct Work {
@@ -127,8 +133,9 @@ pub fn migrations(args: &Args) -> Result<()> {
         let (mut work, mut phases) = ([Work::default(); 2], BTreeMap::new());
         for seed in args.seeds(3) {
             let dirs = [tempfile::tempdir()?, tempfile::tempdir()?];
-            let summaries =
-                in_lanes(2, &[0, 1], |nth: &usize| fuzz(args, &binaries[*nth], seed, &flags, dirs[*nth].path()))?;
+            let summaries = in_lanes(2, &[0, 1], |nth: &usize| {
+                fuzz_pinned(args, &binaries[*nth], seed, &flags, dirs[*nth].path())
+            })?;
             work.iter_mut().zip(&summaries).try_for_each(|(work, summary)| work.add(summary))?;
             let [old, new] = work.map(|work| work.migrations / work.hours);
             eprintln!("{target}, up to seed {seed}: {new:.0} / {old:.0} migrations an hour");
@@ -169,7 +176,7 @@ pub fn first_report(args: &Args) -> Result<()> {
             std::fs::write(&list, OTHER_KINDS[..=nth].concat().into_iter().map(known_entry).collect::<String>())?;
             let flags = [flags.clone(), vec!["--set".to_owned(), format!("known.files=[{list:?}]")]].concat();
             let (dir, began) = (tempfile::tempdir()?, Instant::now());
-            let Summary { search, findings, .. } = fuzz(args, binary, seed, &flags, dir.path())?;
+            let Summary { search, findings, .. } = fuzz_pinned(args, binary, seed, &flags, dir.path())?;
             let secs = began.elapsed().as_secs_f64();
             *sum += secs;
             let found = findings.iter().map(|finding| {

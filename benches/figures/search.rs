@@ -86,7 +86,10 @@ fn one_bug(nth: usize, scores: &[Score]) -> String {
 const OPTION_FAULTS: [&str; 3] = ["move-linked", "weighted", "spread-requests"];
 
 pub fn ideas(args: &Args) -> Result<()> {
-    let without = Idea::VARIANTS.iter().map(|idea| (format!("`{idea}`"), format!("search.without=['{idea}']")));
+    let without = Idea::VARIANTS
+        .iter()
+        .filter(|idea| **idea != Idea::Survey)
+        .map(|idea| (format!("`{idea}`"), format!("search.without=['{idea}']")));
     let short = ("short rounds".to_owned(), "search.round_iterations=250".to_owned());
     let variants = [("nothing".to_owned(), "search.without=[]".to_owned())]
         .into_iter()

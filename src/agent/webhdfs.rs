@@ -5,6 +5,7 @@
 //! would lead to a random one too.
 
 use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -31,7 +32,13 @@ pub struct WebHdfs {
     pub read_through: String,
     /// Keeps a DataNode from putting the first replica on itself.
     pub create_flag: String,
+    /// Some DataNode is being taken out of service.
+    pub is_draining: bool,
 }
+
+/// The NameNode refuses an append until the file's last block has a replica on a DataNode in service.
+const UNREPLICATED: &str = "is not sufficiently replicated yet";
+const PAUSE: Duration = Duration::from_millis(200);
 
 impl WebHdfs {
     pub(super) fn run(&self, op: &FileOp, stamp: Stamp, progress: Progress) -> Outcome {
@@ -44,7 +51,7 @@ impl WebHdfs {
         // A cut inside a block ends with a later heartbeat. Waiting for each in turn would take a second.
         for (path, length) in cutting {
             while !self.length(&path).is_ok_and(|now| now == length) || !self.cut(&path, length).unwrap_or(false) {
-                std::thread::sleep(Duration::from_millis(200));
+                std::thread::sleep(PAUSE);
             }
             progress();
         }
@@ -58,9 +65,7 @@ impl WebHdfs {
             let data = Data { stamp: Some(stamp), at: 0, end: size.0, progress };
             self.send("PUT", path, &format!("CREATE&{flags}&permission={mode:o}"), data)
         };
-        let append = |from: Bytes, to: Bytes, stamp: Option<Stamp>| {
-            self.send("POST", path, "APPEND", Data { stamp, at: from.0, end: to.0, progress })
-        };
+        let append = |from: Bytes, to: Bytes, stamp| self.append(path, from.0..to.0, stamp, progress);
         let name = |method: &str, operation: &str| match self.ask(method, path, operation)?["boolean"] {
             Value::Bool(false) => Err(io::Error::other("the NameNode answers false")),
             _ => Ok(()),
@@ -93,6 +98,24 @@ impl WebHdfs {
             _ => Err(io::Error::new(ErrorKind::Unsupported, format!("HDFS has no {}", action.operator()))),
         }
         .map(|()| None)
+    }
+
+    /// A refusal cuts a long body off before its reason can be read, so an empty append asks for that.
+    fn append(&self, path: &FsPath, range: Range<u64>, stamp: Option<Stamp>, progress: Progress) -> io::Result<()> {
+        let send = |end| self.send("POST", path, "APPEND", Data { stamp, at: range.start, end, progress });
+        let is_unreplicated = |error: &io::Error| error.to_string().contains(UNREPLICATED);
+        let must_wait = || send(range.start).is_err_and(|error| is_unreplicated(&error));
+        if !self.is_draining {
+            // A drain may begin beside an operation in the background.
+            match send(range.end) {
+                Err(error) if is_unreplicated(&error) || must_wait() => {}
+                ended => return ended,
+            }
+        }
+        while must_wait() {
+            std::thread::sleep(PAUSE);
+        }
+        send(range.end)
     }
 
     /// Says whether the file is ready for its next operation. Asking again is safe.

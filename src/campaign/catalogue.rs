@@ -106,8 +106,8 @@ impl Catalogue {
         self.entries.iter().filter(|entry| entry.category == category).map(|entry| entry.listing.clone()).collect()
     }
 
-    pub fn known_patterns(&self) -> Vec<Pattern> {
-        self.known.iter().map(KnownCase::pattern).collect()
+    pub fn known_patterns(&self, head: &Log) -> Vec<Pattern> {
+        self.known.iter().filter(|known| known.holds_in(head)).map(KnownCase::pattern).collect()
     }
 
     pub fn known_cases_seen(&self) -> Vec<KnownCase> {
@@ -116,18 +116,19 @@ impl Catalogue {
     }
 
     /// Whether a case like this would be a new finding.
-    pub fn is_new(&self, signature: &Signature) -> bool {
-        matches!(self.place(signature), (None, None))
+    pub fn is_new(&self, case: &Case) -> bool {
+        matches!(self.place(case), (None, None))
     }
 
     /// Whether a case like this is on record, as a finding or as known.
-    pub fn has(&self, signature: &Signature) -> bool {
-        self.place(signature).1.is_some()
+    pub fn has(&self, case: &Case) -> bool {
+        self.place(case).1.is_some()
     }
 
-    /// The known case that covers a signature, and the entry that it belongs to.
-    fn place(&self, signature: &Signature) -> (Option<&KnownCase>, Option<usize>) {
-        let known = self.known.iter().find(|known| known.covers(signature));
+    /// The known case that covers it, and the entry that it belongs to.
+    fn place(&self, Case { failure, log, .. }: &Case) -> (Option<&KnownCase>, Option<usize>) {
+        let signature = &failure.signature;
+        let known = self.known.iter().find(|known| known.pattern().covers(signature) && known.holds_in(log));
         let twin = self.entries.iter().position(|entry| match known {
             Some(known) => entry.category == Category::Known && entry.listing.id == known.id,
             None => entry.category == Category::Findings && entry.signature.matches(signature),
@@ -143,7 +144,7 @@ impl Catalogue {
         reproduced: Option<Reproduced>,
     ) -> Result<Filed> {
         let (signature, steps) = (&case.failure.signature, case.log.steps.len());
-        let (known, twin) = self.place(signature);
+        let (known, twin) = self.place(case);
         let filed = known.map_or(if twin.is_some() { Filed::Repeat } else { Filed::New }, |_| Filed::Known);
         if let Some(twin) = twin {
             return self.entries[twin].add_repeat(testbed, case).map(|()| filed);

@@ -23,7 +23,7 @@ use crate::waivers::Waiver;
 pub fn hold(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, had_company: bool) -> Result<bool> {
     let signature = &case.failure.signature;
     let is_in_doubt = signature.kind.is_imbalance() || (had_company && signature.kind.depends_on_load());
-    if !(is_in_doubt && case.log.setup.detector.makes_replays() && run_state.is_new(signature)) {
+    if !(is_in_doubt && case.log.setup.detector.makes_replays() && run_state.is_new(case)) {
         return Ok(false);
     }
     save_at_all_costs(testbed, &run_state.folder, &run_state.folder.round(Category::Undecided, round), case, None)
@@ -35,7 +35,7 @@ pub fn hold(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, had
 pub fn prove(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, width: usize) -> Result<Filed> {
     let (held, kind) = (run_state.folder.round(Category::Undecided, round), case.failure.signature.kind);
     // Another job may have proved the same meanwhile.
-    if !run_state.is_new(&case.failure.signature) {
+    if !run_state.is_new(case) {
         return run_state.add(testbed, case, None).and_then(|filed| held.remove().map(|()| filed));
     }
     let reproduced = reproduce(testbed, &case.log, &case.failure, width, run_state)?;
@@ -82,7 +82,7 @@ fn take_up(testbed: Testbed, run_state: &RunState, path: &Path) -> Result<()> {
     let again = Trial { tests, ..Trial::REPLAY };
     for ending in run_state.timed(Phase::Replays, || side_by_side(testbed, std::slice::from_ref(&log), again)) {
         match ending {
-            Ok(Ending::Failed(case)) if !run_state.has(&case.failure.signature) => {
+            Ok(Ending::Failed(case)) if !run_state.has(&case) => {
                 if !hold(testbed, run_state, round, &case, false)? {
                     run_state.add(testbed, &case, None)?;
                 }

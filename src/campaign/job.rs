@@ -85,7 +85,8 @@ impl<'a> Job<'a> {
         let variant = self.setups.draw(&pinned.cluster);
         let setup = Setup { cluster: variant.cluster.clone(), ..pinned.clone() };
         self.searcher.enter(variant);
-        let head = Log { known: run_state.known_patterns(), ..Log::new(target, seed, setup) };
+        let mut head = Log::new(target, seed, setup);
+        head.known = run_state.known_patterns(&head);
         let start = || {
             Round::start(testbed, &head, campaign.containers(), |head| {
                 run_state.folder.journal(self.nth, head).map(Some)
@@ -146,7 +147,7 @@ impl<'a> Job<'a> {
         let Workers { testbed, run_state, .. } = *self.workers;
         let (signature, had_company) = (&case.failure.signature, self.workers.has_company());
         let is_in_doubt = had_company && signature.kind.depends_on_load();
-        if is_in_doubt && !case.log.setup.detector.makes_replays() && run_state.is_new(signature) {
+        if is_in_doubt && !case.log.setup.detector.makes_replays() && run_state.is_new(case) {
             let why = format!("{}, beside other clusters, and replays are off", case.failure.title);
             run_state.waive(self.round, Waived::new(Waiver::OtherClusters, &why))?;
             return self.give_up_on(&case.log, &why);

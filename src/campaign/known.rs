@@ -1,6 +1,6 @@
 //! The known list: failures that upstream documents, or that the user has accepted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -12,7 +12,8 @@ use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, NONE, PLACEMENT, Pattern, Signature, as_slug, variant};
 use crate::history::{PastFaults, Purpose};
-use crate::program::{ClusterConfig, Operator, Setup, Versions, suggestion};
+use crate::program::{AdminOp, ClusterConfig, Op, Operator, Setup, Versions, suggestion};
+use crate::store::Log;
 use crate::text::{line_of, read_text, toml_error};
 
 /// The user's list in the present folder, which `accept` writes and `fuzz` reads without being told to.
@@ -64,6 +65,9 @@ pub struct KnownCase {
     stack: Vec<String>,
     #[serde(default, deserialize_with = "one_or_more")]
     follows: Vec<String>,
+    /// It holds only in a round that has had each of these values, from its start or by `set_option`.
+    #[serde(default)]
+    options: BTreeMap<String, String>,
     /// Operators that lead to the case. They become rare once it has been seen.
     #[serde(default)]
     pub restrain: Vec<Operator>,
@@ -115,8 +119,20 @@ impl KnownCase {
         }
     }
 
+    /// Whatever the round's options.
     pub fn covers(&self, signature: &Signature) -> bool {
-        self.pattern().covers(signature)
+        self.options.is_empty() && self.pattern().covers(signature)
+    }
+
+    pub(super) fn holds_in(&self, log: &Log) -> bool {
+        let changes = log.steps.iter().filter_map(|step| match &step.op {
+            Op::Admin(AdminOp::SetOption { key, value }) => Some((key, value)),
+            _ => None,
+        });
+        let had = BTreeSet::from_iter(
+            log.setup.cluster.options.iter().chain(changes).map(|(key, value)| (key, plain(value))),
+        );
+        self.options.iter().all(|(key, value)| had.contains(&(key, plain(value))))
     }
 
     pub(super) fn is_for(&self, target: &str) -> bool {
@@ -184,6 +200,15 @@ impl KnownCase {
             hint => hint,
         };
         Some(format!("no such failure of {} has the tag `{word}`{hint}", target.profile().name))
+    }
+}
+
+/// An option's value, with one spelling for on and one for off.
+fn plain(value: &str) -> String {
+    match &*value.to_ascii_lowercase() {
+        "true" | "yes" | "enable" => "on".to_owned(),
+        "false" | "no" | "disable" => "off".to_owned(),
+        other => other.to_owned(),
     }
 }
 

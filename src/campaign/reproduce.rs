@@ -32,7 +32,7 @@ pub fn reproduce(
     let keeps_names = log.keeps_names(failure.signature.kind);
     // A replay may meet a race that the round did not.
     let mut known = log.known.clone();
-    let listed = run_state.known_patterns().into_iter();
+    let listed = run_state.known_patterns(log).into_iter();
     known.extend(listed.filter(|pattern| !pattern.covers(&failure.signature) && !log.known.contains(pattern)));
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), known: known.clone(), ..log.clone() };

@@ -10,12 +10,12 @@ use super::catalogue::{Catalogue, Filed};
 use super::lap::Lap;
 use super::{KnownCase, Notice, Testbed};
 use crate::bad_input;
-use crate::check::{Pattern, Signature, Stage, Waived};
+use crate::check::{Pattern, Stage, Waived};
 use crate::docker::FailedStart;
 use crate::exec::Phase;
 use crate::parallel::lock;
 use crate::store::{
-    Case, Category, Dismissed, Level, Listing, Pace, Progress, Reproduced, RunFolder, Stream, Summary, Tally,
+    Case, Category, Dismissed, Level, Listing, Log, Pace, Progress, Reproduced, RunFolder, Stream, Summary, Tally,
     TimelineEntry,
 };
 
@@ -178,20 +178,20 @@ impl RunState {
         self.folder.trim().and_then(|()| self.write(shared))
     }
 
-    pub(super) fn is_new(&self, signature: &Signature) -> bool {
-        lock(&self.shared).catalogue.is_new(signature)
+    pub(super) fn is_new(&self, case: &Case) -> bool {
+        lock(&self.shared).catalogue.is_new(case)
     }
 
-    pub(super) fn has(&self, signature: &Signature) -> bool {
-        lock(&self.shared).catalogue.has(signature)
+    pub(super) fn has(&self, case: &Case) -> bool {
+        lock(&self.shared).catalogue.has(case)
     }
 
     pub(super) fn has_findings(&self) -> bool {
         !lock(&self.shared).summary.findings.is_empty()
     }
 
-    pub(super) fn known_patterns(&self) -> Vec<Pattern> {
-        lock(&self.shared).catalogue.known_patterns()
+    pub(super) fn known_patterns(&self, head: &Log) -> Vec<Pattern> {
+        lock(&self.shared).catalogue.known_patterns(head)
     }
 
     pub(super) fn known_cases_seen(&self) -> Vec<KnownCase> {

@@ -156,7 +156,7 @@ impl LogFile {
     /// For a log that Themis wrote, to be shown and not run. Its adapter need not be at hand.
     pub fn recorded(self) -> Result<Log> {
         let mut setup = Setup::default();
-        self.settings.iter().try_for_each(|setting| setting.apply(&mut setup, |setup| setup.cluster.check()))?;
+        Setting::apply_all(self.settings.iter(), &mut setup, |setup| setup.cluster.check())?;
         let target = self.target.as_ref().map_or(adapter::DEFAULT_TARGET, |(_, name)| name).to_owned();
         self.into_log(target, setup, |_, _, _| Ok(()))
     }

@@ -195,3 +195,13 @@ fn uneven_requests_say_whether_they_follow_the_files() {
                   reduce_volume s1 2304MiB\ntruncate-overwrite /f 511 count=512\n";
     assert_eq!(follows(ranges.to_owned()), "follows = \"placement\"");
 }
+
+#[test]
+fn an_entry_with_options_holds_only_in_rounds_that_have_them() {
+    let entry = "[[known]]\nid = 'x'\ntitle = 'T'\nsource = 'S'\nkind = 'storage'\noptions = { weighted = 'TRUE' }\n";
+    let line = "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] \
+                --set search.operators=link,add_storage --set minimize.enabled=false";
+    let workdir = Workdir::new();
+    workdir.write("themis-known.toml", entry).run(&format!("{line} --out without")).exits(1);
+    workdir.run(&format!("{line} --set cluster.options.weighted=on --out with")).exits(0);
+}

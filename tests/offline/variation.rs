@@ -77,6 +77,7 @@ fn each_round_is_a_legal_log_and_together_they_use_every_operator_that_some_clus
             let log = Log { steps, ..Log::new(name, 1, setup) };
             let read = LogFile::parse(&log.to_string(), "a.log").and_then(|file| file.resolve(target, &[]));
             let read = read.unwrap_or_else(|error| panic!("{error}\n{log}"));
+            assert_eq!(LogFile::parse(&log.to_string(), "a.log").unwrap().recorded().unwrap().setup, log.setup);
             assert_eq!((read.setup, read.steps), (log.setup, log.steps));
         }
         assert_eq!(used, offered, "{name}");

@@ -122,7 +122,8 @@ fn nearest_bug(waiver: Waiver) -> &'static str {
         GlusterSharedBrickCount => "stale_hash_ranges_leave_the_small_brick_fuller",
         GlusterRemount => "a_killed_client_is_a_crash",
         GlusterWrongVolumeId => "a_client_that_is_refused_for_its_volume_id_gets_one_more_mount",
-        GlusterFlushBehind | StaleCache => "a_byte_changed_on_a_brick_is_data_loss",
+        StaleCache | GlusterStaleNames => "a_name_that_stays_in_a_cache_for_too_long_loses_a_rename",
+        GlusterFlushBehind => "a_byte_changed_on_a_brick_is_data_loss",
 
         CephOldCopy => "only_old_copies_are_waived",
         CephRepeatedPlan | CephBusyBalancer | CephSmallOsd | CephNoScrub | CephCrushTries | CephPoolSettings

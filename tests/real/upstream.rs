@@ -73,3 +73,9 @@ fn maintenance_makes_striped_files_unreadable_on_hdfs_3_2() {
 fn a_mover_that_dies_is_a_crash() {
     meets("hdfs-16867", "--quicken", "crash-mover");
 }
+
+#[test]
+#[ignore = "needs Docker"]
+fn a_name_that_stays_in_a_cache_for_too_long_loses_a_rename() {
+    meets("gluster-stale-name", "--quicken", "data-loss-missing");
+}

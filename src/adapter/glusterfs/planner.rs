@@ -18,6 +18,9 @@ pub const LOGS: &str = "/var/log/glusterfs";
 /// lost, so nothing would ever be acknowledged.
 const NO_FLUSH_BEHIND: &str = "performance.flush-behind off";
 
+/// md-cache answers for a name that another client has taken away, for as long as the file is in use under any other.
+const STAT_PREFETCH: &str = "performance.stat-prefetch";
+
 /// A brick runs one request of a rebalance at a time, and its other I/O threads spin until it is done (`iot_worker`).
 const NO_SPINNING: &str = "performance.enable-least-priority off";
 /// The thread that receives a request also runs it.
@@ -217,6 +220,10 @@ impl Planner for GlusterPlanner {
         let quick =
             if self.config.quickened { format!("{NO_SPINNING} {PASS_THROUGH} {passes}") } else { String::new() };
         steps.push(self.gluster(words(&format!("volume set {VOLUME} {NO_FLUSH_BEHIND} {quick}"))));
+        if self.config.clients > 1 && !self.config.options.contains_key(STAT_PREFETCH) {
+            steps.push(Act::Waive(Waiver::GlusterStaleNames, format!("{STAT_PREFETCH} is off")).on(self.admin));
+            steps.push(self.gluster(words(&format!("volume set {VOLUME} {STAT_PREFETCH} off"))));
+        }
         // The user's options come last, so they win.
         for (key, value) in self.config.options.iter().filter(|(key, _)| *key != options::ARBITER) {
             let command = ["volume", "set", VOLUME, key, value].map(str::to_owned).to_vec();

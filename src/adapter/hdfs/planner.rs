@@ -135,6 +135,7 @@ impl HdfsPlanner {
             read_through: if observed { "themis".to_owned() } else { write_through.clone() },
             write_through,
             create_flag: if self.conf.is_recent { "IGNORE_CLIENT_LOCALITY" } else { "NO_LOCAL_WRITE" }.to_owned(),
+            is_draining: !(self.removals.is_empty() && self.in_maintenance.is_empty()),
         }
     }
 

@@ -79,7 +79,7 @@ impl Kind {
             Self::DataLoss | Self::Namespace => &[Operation, Error, During, Fault],
             Self::Error => &[Operation, Error, Site, During, Fault],
             Self::Crash => &[Stack],
-            Self::Hang => &[Error, Site, During, Fault],
+            Self::Hang => &[Operation, Error, Site, During, Fault],
             Self::Migration => &[Error, Site, Fault],
             Self::Status => &[During, Fault],
             Self::Copies => &[Operation, Fault],

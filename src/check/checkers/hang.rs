@@ -3,6 +3,7 @@
 use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict};
 use crate::error::SystemError;
 use crate::history::{Checkpoint, EndCause, Event, Subject};
+use crate::program::Op;
 use crate::waivers::Waiver;
 
 pub fn check(input: &Input) -> Verdict {
@@ -28,7 +29,10 @@ fn judge(input: &Input, stall: &SystemError) -> Result<Verdict, Verdict> {
     let mut signature = Signature::new(Kind::Hang, [tag]).with(Detail::Fault, state.past_faults).complained(complaint);
     // A site says more than what was running, and one hang may stop both a drain and a rebalance.
     if complaint.is_none() {
-        signature = signature.with_or_none(Detail::During, state.migration.map(|migration| migration.purpose));
+        let operator = state.running().map(Op::operator).filter(|operator| operator.acts_on_files());
+        signature = signature
+            .with_or_none(Detail::Operation, operator)
+            .with_or_none(Detail::During, state.migration.map(|migration| migration.purpose));
     }
     let mut reasons = vec![format!("{stall}, while every node still answered Themis and every daemon was there.")];
     reasons.extend(input.history.recent().find_map(|event| match event {

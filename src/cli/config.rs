@@ -129,6 +129,9 @@ impl Config {
         let pinning = || given().chain(earlier.iter().filter(|_| !is_stored));
         config.search.vary = Dimension::free(&config.search.vary, |key| pinning().any(|setting| setting.key == key));
         Choices::of(target, &Setup::of(target)?)?;
+        if target.profile().choices.is_empty() {
+            config.search.vary.retain(|dimension| matches!(dimension, Dimension::Operators | Dimension::Directories));
+        }
         let named = all().rfind(|setting| setting.key == "search.faults");
         let faults = config.search.faults_on(target, &config.setup.cluster);
         let faults =

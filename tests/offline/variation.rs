@@ -199,6 +199,12 @@ fn larger_shapes_get_only_the_memory_that_jobs_and_replays_leave() {
 }
 
 #[test]
+fn a_target_varies_by_default_as_far_as_it_has_choices() {
+    let varies_shape = |target| Config::load(None, &[], Some(target)).unwrap().0.search.varies_shape();
+    assert_eq!(["sim", "glusterfs", "moosefs", "leofs"].map(varies_shape), [true, true, true, false]);
+}
+
+#[test]
 fn a_resumed_run_keeps_its_pins() {
     let workdir = Workdir::new();
     let varied = |line: &str| {

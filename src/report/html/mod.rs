@@ -212,16 +212,18 @@ fn operators(digest: &Digest) -> Markup {
     let succeeded = counted.values().filter(|counts| counts.ok > 0).count();
     html! {
         p { (succeeded) " of " (supported.len()) " supported operators succeeded at least once." }
-        table.bars {
-            tr { th { "Operator" } th.number { "Succeeded" } th.number { "Failed" } th {} }
-            @for operator in Operator::ALL.iter().filter(|one| Operator::USUAL.contains(one) || supported.contains(one)) {
-                @let Counts { ok, failed } = counted.get(operator).copied().unwrap_or_default();
-                tr {
-                    td { code { (operator) } } td.number { (ok) } td.number { (failed) }
-                    td {
-                        @if !supported.contains(operator) { small { "unsupported" } }
-                        @else if ok == 0 && failed == 0 { small.warning { "never ran" } }
-                        @else { (bar(ok as f64 / most, "ok")) (bar(failed as f64 / most, "failed")) }
+        div.wide {
+            table.bars {
+                tr { th { "Operator" } th.number { "Succeeded" } th.number { "Failed" } th {} }
+                @for operator in Operator::ALL.iter().filter(|one| Operator::USUAL.contains(one) || supported.contains(one)) {
+                    @let Counts { ok, failed } = counted.get(operator).copied().unwrap_or_default();
+                    tr {
+                        td { code { (operator) } } td.number { (ok) } td.number { (failed) }
+                        td {
+                            @if !supported.contains(operator) { small { "unsupported" } }
+                            @else if ok == 0 && failed == 0 { small.warning { "never ran" } }
+                            @else { (bar(ok as f64 / most, "ok")) (bar(failed as f64 / most, "failed")) }
+                        }
                     }
                 }
             }

@@ -120,7 +120,8 @@ impl Model {
             }
             Op::Admin(op) if *outcome == Outcome::Done => self.apply_admin(op),
             Op::Topology(op) if *outcome == Outcome::Done => {
-                if let Ok(change) = self.topology.resolve(*op, self.tree.bytes()) {
+                // Its room may have come from a file operation that is still running, so that is not asked again.
+                if let Ok(change) = self.topology.resolve(*op, Bytes::ZERO) {
                     self.change(&change);
                 }
             }
@@ -181,6 +182,16 @@ mod tests {
         let path = "/l1".parse().unwrap();
         assert!(run(&lines[..2]).tree.file(&path).unwrap().marks().contains(&Mark::HardLinked));
         assert!(run(&lines).tree.file(&path).unwrap().marks().is_empty());
+    }
+
+    #[test]
+    fn a_removal_that_ends_before_the_delete_that_made_room_for_it_is_recorded() {
+        let size = Bytes(run(&[]).free_space().0 / 4 * 3);
+        let mut model = run(&[&format!("create /f {size}")]);
+        let removal = "remove_storage s2".parse().unwrap();
+        assert!(model.check(&removal).is_err());
+        model.apply(&removal, Stamp(0), &Outcome::Done);
+        assert_eq!(model.topology.volumes_of(NodeId::storage(2)).count(), 0);
     }
 
     #[test]

@@ -128,6 +128,7 @@ impl Config {
         let is_stored = earlier.iter().any(|setting| setting.key == VARY) && given().all(|setting| setting.key != VARY);
         let pinning = || given().chain(earlier.iter().filter(|_| !is_stored));
         config.search.vary = Dimension::free(&config.search.vary, |key| pinning().any(|setting| setting.key == key));
+        // A mistake in its `vary.toml` is bad input, before any cluster starts.
         Choices::of(target, &Setup::of(target)?)?;
         if target.profile().choices.is_empty() {
             config.search.vary.retain(|dimension| matches!(dimension, Dimension::Operators | Dimension::Directories));

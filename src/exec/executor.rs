@@ -183,7 +183,7 @@ impl<'a, M: Monitor> Executor<'a, M> {
                 (self.recorder.call(Phase::Changes, |cluster| cluster.administer(admin))?, admin.begins_migration())
             }
             Op::Topology(wanted) => {
-                let change = self.model().topology.resolve(*wanted, Bytes::ZERO).map_err(|cause| anyhow!(cause))?;
+                let change = self.model().topology.resolve_admitted(*wanted).map_err(|cause| anyhow!(cause))?;
                 self.prepare_for(op)?;
                 let outcome = self.recorder.call(Phase::Changes, |cluster| cluster.change(&change))?;
                 (outcome, self.recorder.call(Phase::Changes, |cluster| cluster.moves_data(&change)))

@@ -120,8 +120,7 @@ impl Model {
             }
             Op::Admin(op) if *outcome == Outcome::Done => self.apply_admin(op),
             Op::Topology(op) if *outcome == Outcome::Done => {
-                // Its room may have come from a file operation that is still running, so that is not asked again.
-                if let Ok(change) = self.topology.resolve(*op, Bytes::ZERO) {
+                if let Ok(change) = self.topology.resolve_admitted(*op) {
                     self.change(&change);
                 }
             }

@@ -138,6 +138,12 @@ impl Topology {
         }
     }
 
+    /// The same for an operation that was admitted. Its room may have come from a file operation that is still running,
+    /// so that is not asked again.
+    pub fn resolve_admitted(&self, op: TopologyOp) -> Result<Change, String> {
+        self.resolve(op, Bytes::ZERO)
+    }
+
     pub fn apply(&mut self, change: &Change) {
         match change {
             Change::Join(node, volumes) => {

@@ -12,7 +12,7 @@ pub struct TimelineEntry {
     pub elapsed_secs: f64,
     pub variance: Option<f64>,
     pub operations: Vec<TimedOp>,
-    /// From the start of each until Themis saw that it was over.
+    /// The start of each, and when its end was seen.
     pub migrations: Vec<(f64, f64)>,
     pub samples: Vec<Sample>,
     /// The failure that ended the round and what became of it, or why there is no verdict.

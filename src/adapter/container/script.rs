@@ -75,7 +75,7 @@ pub fn write<W: ScriptWriter>(
         script.on(CLIENT, format!("mkdir {MIRROR}"));
     }
     for (op, outcome) in history {
-        let change = if let Op::Topology(op) = op { model.topology.resolve(*op, Bytes::ZERO).ok() } else { None };
+        let change = if let Op::Topology(op) = op { model.topology.resolve_admitted(*op).ok() } else { None };
         let meeting = background.iter().map(|running| model.tree.meeting(running, op)).max();
         if meeting == Some(Meeting::Waits)
             || (meeting == Some(Meeting::Races) && writer.mounted_at(ClientId::FIRST).is_none())

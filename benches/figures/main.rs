@@ -1,5 +1,6 @@
 //! The figures of `docs/results.md`, as Markdown tables: `cargo bench -- NAME`.
 
+mod blind;
 mod campaigns;
 mod detection;
 mod faultfs;
@@ -96,6 +97,9 @@ pub struct Args {
     /// Of `blind`: release 1 searches, in place of this build
     #[arg(long)]
     release_1: bool,
+    /// Of `blind`: where the run folders are kept. A campaign that is there already is only scored [default: a new folder]
+    #[arg(long, value_name = "DIR")]
+    runs: Option<std::path::PathBuf>,
     /// Set one config key in every campaign
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
@@ -132,7 +136,7 @@ fn main() -> Result<()> {
         Name::Pace => pace::migrations(&args),
         Name::FirstReport => pace::first_report(&args),
         Name::Upstream => upstream::logs(&args),
-        Name::Blind => upstream::blind(&args),
+        Name::Blind => blind::measure(&args),
         Name::Floor => floor::measure(&args),
         Name::Faultfs => faultfs::throughput(),
         Name::Memory => long_runs::memory(&args),

@@ -1,22 +1,19 @@
-//! The benchmark of real upstream bugs: that each log shows its bug, and which of them a blind search finds.
+//! The benchmark of real upstream bugs, and that each log shows its bug.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::SystemTime;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use regex_lite::Regex;
 use serde::Deserialize;
-use themis::check::Signature;
-use themis::store::{Expectation, Listing, LogFile, Summary, Wanted};
+use themis::store::{Expectation, LogFile, Wanted};
 
 use crate::Args;
 use crate::numbers::{heading, row};
-use crate::pace::{THIS_BUILD, fuzz, image, release_1};
+use crate::pace::{THIS_BUILD, image};
 
 /// A race must show in one of this many runs, and on a fixed release in none.
-const RUNS: &str = "3";
+pub const RUNS: &str = "3";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,11 +24,11 @@ struct Manifest {
 /// `benches/upstream.toml` explains the keys.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Bug {
-    id: String,
+pub struct Bug {
+    pub id: String,
     log: String,
-    release: String,
-    fixed_in: Option<String>,
+    pub release: String,
+    pub fixed_in: Option<String>,
     needs: Vec<String>,
 }
 
@@ -40,36 +37,26 @@ impl Bug {
         Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/logs/{}.log", self.log))
     }
 
-    fn target(&self) -> Result<&'static str> {
+    pub fn target(&self) -> Result<&'static str> {
         Ok(LogFile::read(&self.log_path())?.target(None)?.profile().name)
     }
 
     /// What its log expects on the system that calls itself `version`.
-    fn failure_on(&self, version: &str) -> Result<Signature> {
+    pub fn failure_on(&self, version: &str) -> Result<Wanted> {
         match Expectation::wanted_on(&LogFile::read(&self.log_path())?.expectations, version).as_deref() {
-            Some([Wanted::Failure(signature)]) => Ok(signature.clone()),
+            Some([failure @ Wanted::Failure(_)]) => Ok(failure.clone()),
             _ => anyhow::bail!("{} must expect just one failure on {version}", self.log),
         }
     }
 
-    /// Whether the finding's shortest log has what the bug needs, and shows its failure on just the release that has it.
-    fn is_cause_of(&self, finding: &Listing, version: &str) -> Result<bool> {
-        let (failure, text) = (self.failure_on(version)?, std::fs::read_to_string(&finding.repro)?);
-        let needs = self.needs.iter().map(|need| Regex::new(need)).collect::<Result<Vec<_>, _>>()?;
-        if finding.kind != failure.kind || !needs.iter().all(|need| need.is_match(&text)) {
-            return Ok(false);
-        }
-        let (header, rest) = text.split_once('\n').context("the log is empty")?;
-        let dir = tempfile::tempdir()?;
-        let log = dir.path().join("finding.log");
-        std::fs::write(&log, format!("{header}\nexpect {}\n{rest}", failure.slug()))?;
-        let shows_on = |release: &str| passes(&log, self.target()?, release, RUNS);
-        Ok(shows_on(&self.release)? && !self.fixed_in.as_deref().map_or(Ok(false), shows_on)?)
+    /// Whether a minimal log has what the bug needs.
+    pub fn is_possible_in(&self, log: &str) -> Result<bool> {
+        self.needs.iter().try_fold(true, |all, need| Ok(all && Regex::new(need)?.is_match(log)))
     }
 }
 
 /// Each with whether it is set aside: the third whose ids have the lowest CRC-32.
-fn bugs() -> Result<Vec<(Bug, bool)>> {
+pub fn bugs() -> Result<Vec<(Bug, bool)>> {
     let Manifest { bug: bugs } = toml::from_str(include_str!("../upstream.toml"))?;
     let hash = |bug: &Bug| crc32fast::hash(bug.id.as_bytes());
     let rank = |bug: &Bug| bugs.iter().filter(|other| hash(other) < hash(bug)).count();
@@ -78,7 +65,7 @@ fn bugs() -> Result<Vec<(Bug, bool)>> {
 }
 
 /// Whether the log meets its `expect` lines.
-fn passes(log: &Path, target: &str, release: &str, runs: &str) -> Result<bool> {
+pub fn passes(log: &Path, target: &str, release: &str, runs: &str) -> Result<bool> {
     let (image, out) = (image(&[target, "--release", release])?, tempfile::tempdir()?);
     let mut command = Command::new(THIS_BUILD);
     command.arg("test").arg(log).args(["--image", &image, "--repeat", runs, "--jobs", runs, "--out"]).arg(out.path());
@@ -102,44 +89,5 @@ pub fn logs(args: &Args) -> Result<()> {
         row([bug.id.clone(), set_aside.to_owned(), shows, is_clean.transpose()?.unwrap_or_default()]);
     }
     ensure!(misses == 0, "{misses} runs missed their expectation");
-    Ok(())
-}
-
-/// One campaign for each release and seed, which is told only its target and its image.
-pub fn blind(args: &Args) -> Result<()> {
-    let binary = if args.release_1 { release_1()? } else { THIS_BUILD.into() };
-    let mut by_release = BTreeMap::<_, Vec<(Bug, bool)>>::new();
-    for (bug, is_set_aside) in bugs()? {
-        if args.wants(&bug.id) && (args.set_aside || !is_set_aside) {
-            by_release.entry((bug.target()?, bug.release.clone())).or_default().push((bug, is_set_aside));
-        }
-    }
-    heading(["Bug", "Set aside", "Release", "Seed", "Found after minutes", "Finding"]);
-    let (mut found, mut all) = (0, 0);
-    for ((target, release), bugs) in &by_release {
-        let (image, duration) = (image(&[target, "--release", release])?, format!("{}m", args.minutes.unwrap_or(30)));
-        let flags = ["--target", target, "--image", &image, "--duration", &duration].map(str::to_owned);
-        for seed in args.seeds(1) {
-            let (dir, began) = (tempfile::tempdir()?.keep(), SystemTime::now());
-            let Summary { findings, known, identity, .. } = fuzz(args, &binary, seed, &flags, &dir)?;
-            eprintln!("{target} {release}, seed {seed}: {} findings in {}", findings.len(), dir.display());
-            for (bug, is_set_aside) in bugs {
-                let mut cells = [String::new(), String::new()];
-                for case in findings.iter().chain(&known) {
-                    if bug.is_cause_of(case, &identity.version)? {
-                        let folder = case.report.parent().context("a report with no folder")?;
-                        let after = folder.metadata()?.created()?.duration_since(began)?;
-                        cells = [format!("{:.0}", after.as_secs_f64() / 60.0), format!("`{}`", case.id)];
-                        found += 1;
-                        break;
-                    }
-                }
-                all += 1;
-                let set_aside = if *is_set_aside { "yes" } else { "" };
-                row([bug.id.clone(), set_aside.to_owned(), release.clone(), seed.to_string()].into_iter().chain(cells));
-            }
-        }
-    }
-    println!("\nFound: {found} of {all}.");
     Ok(())
 }

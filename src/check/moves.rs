@@ -46,6 +46,12 @@ impl<'a> Moves<'a> {
         units.iter().any(|unit| had_no_room(unit.volume, unit, earlier.map(|(sample, _)| sample), self.after.0))
     }
 
+    /// How many units are new. With no client at work they are the balancer's own, such as a plan that it has stored.
+    pub fn made_meanwhile(&self) -> u64 {
+        let before = places(self.before.1);
+        places(self.after.1).keys().filter(|name| !before.contains_key(*name)).count() as u64
+    }
+
     /// Whether just the same units are there, with as many copies. If not, the system was still deleting or repairing.
     pub fn was_at_rest(&self) -> bool {
         let counts = |census| Vec::from_iter(places(census).into_iter().map(|(name, places)| (name, places.len())));

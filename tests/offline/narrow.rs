@@ -206,6 +206,23 @@ fn files_that_moved_twice_excuse_just_their_own_moves() {
 }
 
 #[test]
+fn a_balancer_may_have_moved_the_files_that_it_made_itself() {
+    // In the last rebalance the Disk Balancer has stored six blocks of plans, and moved one of them.
+    let with = |moved| {
+        let mut is_last = true;
+        verdict(&edited("hdfs-moved-plan", |event| {
+            if let Event::MigrationAwaited { report: Some(report), .. } = event
+                && std::mem::take(&mut is_last)
+            {
+                report.moved = moved;
+            }
+        }))
+    };
+    assert!(with(1).starts_with("no verdict"), "{}", with(1));
+    assert_eq!(with(7), "status-overcount");
+}
+
+#[test]
 fn a_failed_rebalance_gets_a_retry_only_if_it_did_not_run_alone() {
     let mut recording = recorded("gluster-failed-rebalance");
     let retry = recording.records.iter_mut().rev().find_map(|record| match &mut record.event {

@@ -58,7 +58,7 @@ fn miscount(moves: &Moves, overtaken: u64, input: &Input) -> Option<(Discrepancy
     let is_over = if input.gives(Gives::Homes) {
         report.moved > arrived + unseen + overtaken
     } else {
-        report.moved > 0 && arrived == 0
+        report.moved > moves.made_meanwhile() && arrived == 0
     };
     is_over.then(|| (Discrepancy::Overcount, text(report.moved)))
 }

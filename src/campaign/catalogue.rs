@@ -106,8 +106,21 @@ impl Catalogue {
         self.entries.iter().filter(|entry| entry.category == category).map(|entry| entry.listing.clone()).collect()
     }
 
-    pub fn known_patterns(&self, head: &Log) -> Vec<Pattern> {
-        self.known.iter().filter(|known| known.holds_in(head)).map(KnownCase::pattern).collect()
+    /// What a round goes past: the known cases, and the errors that are findings already. An error that is easy to meet
+    /// would otherwise end most rounds before they come to anything else.
+    pub fn passable(&self, head: &Log) -> Vec<Pattern> {
+        let known = self.known.iter().filter(|known| known.holds_in(head)).map(KnownCase::pattern);
+        known.chain(self.found().filter(|signature| signature.kind == Kind::Error).map(Pattern::of)).collect()
+    }
+
+    /// The operators that lead to what has been seen.
+    pub fn restrained(&self) -> Vec<Operator> {
+        let known = self.known_cases_seen().into_iter().flat_map(|known| known.restrain);
+        known.chain(self.found().filter_map(Signature::broken_operator)).collect()
+    }
+
+    fn found(&self) -> impl Iterator<Item = &Signature> {
+        self.entries.iter().filter(|entry| entry.category == Category::Findings).map(|entry| &entry.signature)
     }
 
     pub fn known_cases_seen(&self) -> Vec<KnownCase> {
@@ -142,6 +155,7 @@ impl Catalogue {
         run: &RunFolder,
         case: &Case,
         reproduced: Option<Reproduced>,
+        now_secs: u64,
     ) -> Result<Filed> {
         let (signature, steps) = (&case.failure.signature, case.log.steps.len());
         let (known, twin) = self.place(case);
@@ -151,7 +165,8 @@ impl Catalogue {
         }
         let (category, id) = known
             .map_or_else(|| (Category::Findings, self.free_id(signature)), |known| (Category::Known, known.id.clone()));
-        let (folder, listing) = (run.finding(category, &id), first_listing(id, signature.kind, known));
+        let folder = run.finding(category, &id);
+        let listing = Listing { first_seen_secs: Some(now_secs), ..first_listing(id, signature.kind, known) };
         let mut entry = Catalogued {
             category,
             folder,

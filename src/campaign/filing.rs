@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::catalogue::{Filed, save, save_at_all_costs};
-use super::reproduce::{NoVerdict, SIDE_BY_SIDE, count_replays, reproduce};
+use super::reproduce::{NoVerdict, Replaying, count_replays, reproduce};
 use super::round::Ending;
 use super::trial::{Trial, side_by_side};
 use super::{Notice, RunState, Testbed};
@@ -31,14 +31,14 @@ pub fn hold(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, had
     run_state.save().map(|()| true)
 }
 
-/// Decides on a case that is being held, on up to `width` clusters at once.
-pub fn prove(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, width: usize) -> Result<Filed> {
+/// Decides on a case that is being held.
+pub fn prove(testbed: Testbed, run_state: &RunState, round: u64, case: &Case, replaying: Replaying) -> Result<Filed> {
     let (held, kind) = (run_state.folder.round(Category::Undecided, round), case.failure.signature.kind);
     // Another job may have proved the same meanwhile.
     if !run_state.is_new(case) {
         return run_state.add(testbed, case, None).and_then(|filed| held.remove().map(|()| filed));
     }
-    let reproduced = reproduce(testbed, &case.log, &case.failure, width, run_state)?;
+    let reproduced = reproduce(testbed, &case.log, &case.failure, replaying, run_state)?;
     if reproduced.k >= kind.replays_needed(reproduced.n) {
         let filed = run_state.add(testbed, case, Some(reproduced))?;
         return held.remove().map(|()| filed);
@@ -119,8 +119,9 @@ pub fn prove_held(testbed: Testbed, run_state: &RunState) -> Result<()> {
                     continue;
                 }
             };
-            let width = if case.failure.signature.kind.depends_on_load() { 1 } else { SIDE_BY_SIDE };
-            if let Err(error) = prove(testbed, run_state, round, &case, width) {
+            let replaying =
+                if case.failure.signature.kind.depends_on_load() { Replaying::Alone } else { Replaying::SideBySide };
+            if let Err(error) = prove(testbed, run_state, round, &case, replaying) {
                 let why = format!("{}; {}", case.failure.title, error.downcast::<NoVerdict>()?);
                 keep_undecided(testbed, run_state, round, &case.log, &why)?;
             }

@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::catalogue::Filed;
 use super::lap::Lap;
-use super::reproduce::SIDE_BY_SIDE;
+use super::reproduce::Replaying;
 use super::round::{Ending, Round, Supervised};
 use super::setups::Setups;
 use super::workers::{Campaign, Workers};
@@ -19,7 +19,7 @@ use crate::error::is_fatal;
 use crate::exec::{Flow, Phase};
 use crate::history::{Sequence, Spread};
 use crate::parallel::lock;
-use crate::program::{ClusterConfig, Op, Outcome, Setup, limits, mix};
+use crate::program::{ClusterConfig, Op, Operator, Outcome, Setup, limits, mix};
 use crate::search::{Gene, Nemesis, Rng, Searcher};
 use crate::store::{Case, Log};
 use crate::waivers::Waiver;
@@ -79,14 +79,14 @@ impl<'a> Job<'a> {
         let Workers { testbed, campaign, run_state, .. } = *self.workers;
         self.round = run_state.next_round();
         let seen = run_state.known_cases_seen();
-        seen.iter().for_each(|known| self.searcher.restrain(&known.restrain));
+        self.searcher.restrain(&run_state.restrained());
         let (target, seed) = (testbed.target.profile().name, mix(campaign.seed, self.round - 1) >> 32);
         let pinned = self.setups.pinned(self.round, &seen);
         let variant = self.setups.draw(&pinned.cluster);
         let setup = Setup { cluster: variant.cluster.clone(), ..pinned.clone() };
         self.searcher.enter(variant);
         let mut head = Log::new(target, seed, setup);
-        head.known = run_state.known_patterns(&head);
+        head.known = run_state.passable(&head);
         let start = || {
             Round::start(testbed, &head, campaign.containers(), |head| {
                 run_state.folder.journal(self.nth, head).map(Some)
@@ -153,7 +153,7 @@ impl<'a> Job<'a> {
             return self.give_up_on(&case.log, &why);
         }
         run_state.progress(|progress| progress.judged_rounds += 1);
-        let prove = |width| filing::prove(testbed, run_state, self.round, case, width);
+        let prove = |replaying| filing::prove(testbed, run_state, self.round, case, replaying);
         let filed = if !filing::hold(testbed, run_state, self.round, case, had_company)? {
             run_state.add(testbed, case, None)
         } else if is_in_doubt {
@@ -161,9 +161,9 @@ impl<'a> Job<'a> {
             testbed
                 .observer
                 .notice(Notice::Note(&format!("the other jobs pause for the replays of: {}", case.failure.title)));
-            self.workers.alone(|| prove(1))
+            self.workers.alone(|| prove(Replaying::Alone))
         } else {
-            prove(if had_company { 1 } else { SIDE_BY_SIDE })
+            prove(if had_company { Replaying::InTurn } else { Replaying::SideBySide })
         };
         let filed = match filed {
             Err(error) if !is_fatal(&error) => {
@@ -175,6 +175,9 @@ impl<'a> Job<'a> {
             filed => filed?,
         };
         run_state.end_round(self.round, &filed.label(case))?;
+        if filed == Filed::Repeat {
+            self.searcher.restrain(fatal_admin_operator(&case.log).as_slice());
+        }
         match filed {
             Filed::Dropped => run_state.progress(|progress| progress.false_positives += 1),
             Filed::Known | Filed::Repeat => testbed.observer.notice(Notice::Failed(case)),
@@ -321,6 +324,12 @@ impl<'a> Job<'a> {
         pool.scan(self.workers.run_state, self.workers.testbed.observer);
         pool.news(self.nth, &mut self.seeds_had).for_each(|seed| self.searcher.adopt(seed));
     }
+}
+
+/// The admin operator in which the round has failed, if it has. It would end every round that has it.
+fn fatal_admin_operator(log: &Log) -> Option<Operator> {
+    let last = log.steps.last().filter(|step| matches!(step.outcome, Some(Outcome::Failed { .. })))?;
+    Some(last.op.operator()).filter(|operator| operator.administers())
 }
 
 /// Whether a round may go on in place of a reset. All must be as the model has it, and the log short enough to minimise.

@@ -12,7 +12,7 @@ use crate::adapter::{TARGETS, Target};
 use crate::bad_input;
 use crate::check::{Cause, Detail, Kind, NONE, PLACEMENT, Pattern, Signature, as_slug, variant};
 use crate::history::{PastFaults, Purpose};
-use crate::program::{AdminOp, ClusterConfig, Op, Operator, Setup, Versions, suggestion};
+use crate::program::{AdminOp, ClusterConfig, Op, Operator, Scheme, Setup, Versions, suggestion};
 use crate::store::Log;
 use crate::text::{line_of, read_text, toml_error};
 
@@ -68,6 +68,11 @@ pub struct KnownCase {
     /// It holds only in a round that has had each of these values, from its start or by `set_option`.
     #[serde(default)]
     options: BTreeMap<String, String>,
+    /// Only on a cluster with this kind of redundancy.
+    with: Option<Scheme>,
+    /// Only once the round has run each of these.
+    #[serde(default)]
+    after: Vec<Operator>,
     /// Operators that lead to the case. They become rare once it has been seen.
     #[serde(default)]
     pub restrain: Vec<Operator>,
@@ -119,9 +124,9 @@ impl KnownCase {
         }
     }
 
-    /// Whatever the round's options.
+    /// Whatever the round has had.
     pub fn covers(&self, signature: &Signature) -> bool {
-        self.options.is_empty() && self.pattern().covers(signature)
+        self.options.is_empty() && self.with.is_none() && self.after.is_empty() && self.pattern().covers(signature)
     }
 
     pub(super) fn holds_in(&self, log: &Log) -> bool {
@@ -133,6 +138,8 @@ impl KnownCase {
             log.setup.cluster.options.iter().chain(changes).map(|(key, value)| (key, plain(value))),
         );
         self.options.iter().all(|(key, value)| had.contains(&(key, plain(value))))
+            && self.with.is_none_or(|scheme| scheme.covers(log.setup.cluster.redundancy))
+            && self.after.iter().all(|operator| log.steps.iter().any(|step| step.op.operator() == *operator))
     }
 
     pub(super) fn is_for(&self, target: &str) -> bool {

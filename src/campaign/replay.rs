@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::reproduce::SIDE_BY_SIDE;
+use super::reproduce::Replaying;
 use super::round::{Ending, Round};
 use super::{RunState, Testbed, filing};
 use crate::check::Signature;
@@ -37,7 +37,7 @@ pub(super) fn replay_proving(
             // For what is no imbalance, this run is itself the reproduction.
             let filed = match needs_proof(&case.failure.signature) && filing::hold(testbed, run_state, 1, &case, false)?
             {
-                true => filing::prove(testbed, run_state, 1, &case, SIDE_BY_SIDE)?,
+                true => filing::prove(testbed, run_state, 1, &case, Replaying::SideBySide)?,
                 false => run_state.add(testbed, &case, None)?,
             };
             counted.and_then(|()| run_state.end_round(1, &filed.label(&case)))

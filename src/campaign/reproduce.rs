@@ -20,19 +20,28 @@ pub const SIDE_BY_SIDE: usize = 3;
 #[error("no replay reached a verdict: {0}")]
 pub struct NoVerdict(String);
 
-/// The last verification step, on up to `width` clusters at once. Luck in hashing does not survive other names; a bug
-/// does.
+/// How replays use the machine.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Replaying {
+    SideBySide,
+    /// In the place of one job.
+    InTurn,
+    /// In turn, with no other cluster. All jobs wait meanwhile, so they end as soon as direct evidence has recurred.
+    Alone,
+}
+
+/// The last verification step. Luck in hashing does not survive other names; a bug does.
 pub fn reproduce(
     testbed: Testbed,
     log: &Log,
     failure: &Failure,
-    width: usize,
+    replaying: Replaying,
     run_state: &RunState,
 ) -> Result<Reproduced> {
     let keeps_names = log.keeps_names(failure.signature.kind);
     // A replay may meet a race that the round did not.
     let mut known = log.known.clone();
-    let listed = run_state.known_patterns(log).into_iter();
+    let listed = run_state.passable(log).into_iter();
     known.extend(listed.filter(|pattern| !pattern.covers(&failure.signature) && !log.known.contains(pattern)));
     let renamed = (1..=log.setup.detector.replays).map(|nth| {
         let mut log = Log { seed: mix(log.seed, nth.into()), known: known.clone(), ..log.clone() };
@@ -53,6 +62,7 @@ pub fn reproduce(
     let mut reproduced = Reproduced { k: 0, n: 0 };
     let mut fault = None;
     let replay = |some| run_state.timed(Phase::Replays, || side_by_side(testbed, some, Trial::REPLAY));
+    let width = if replaying == Replaying::SideBySide { SIDE_BY_SIDE } else { 1 };
     for result in logs.chunks(testbed.factory.room().min(width)).flat_map(replay) {
         match result {
             Ok(Ending::Healthy(history)) if failure.signature.kind == Kind::Storage && has_known_skew(&history) => {
@@ -70,6 +80,9 @@ pub fn reproduce(
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => fault = Some(error),
         }
+        if replaying == Replaying::Alone && reproduced.k > 0 && !failure.signature.kind.is_imbalance() {
+            break;
+        }
     }
     // A replay with no verdict says nothing either way.
     fault.filter(|_| reproduced.n == 0).map_or(Ok(reproduced), Err)
@@ -86,7 +99,7 @@ fn is_alike(again: &Signature, first: &Signature) -> bool {
 
 /// For a case that stands without them. With no verdict on any of them, it is 0 of 0.
 pub fn count_replays(testbed: Testbed, log: &Log, failure: &Failure, run_state: &RunState) -> Result<Reproduced> {
-    reproduce(testbed, log, failure, SIDE_BY_SIDE, run_state).or_else(|error| {
+    reproduce(testbed, log, failure, Replaying::SideBySide, run_state).or_else(|error| {
         testbed.observer.notice(Notice::Note(&error.downcast::<NoVerdict>()?.to_string()));
         Ok(Reproduced { k: 0, n: 0 })
     })

@@ -14,6 +14,7 @@ use crate::check::{Pattern, Stage, Waived};
 use crate::docker::FailedStart;
 use crate::exec::Phase;
 use crate::parallel::lock;
+use crate::program::Operator;
 use crate::store::{
     Case, Category, Dismissed, Level, Listing, Log, Pace, Progress, Reproduced, RunFolder, Stream, Summary, Tally,
     TimelineEntry,
@@ -190,8 +191,12 @@ impl RunState {
         !lock(&self.shared).summary.findings.is_empty()
     }
 
-    pub(super) fn known_patterns(&self, head: &Log) -> Vec<Pattern> {
-        lock(&self.shared).catalogue.known_patterns(head)
+    pub(super) fn passable(&self, head: &Log) -> Vec<Pattern> {
+        lock(&self.shared).catalogue.passable(head)
+    }
+
+    pub(super) fn restrained(&self) -> Vec<Operator> {
+        lock(&self.shared).catalogue.restrained()
     }
 
     pub(super) fn known_cases_seen(&self) -> Vec<KnownCase> {
@@ -201,7 +206,7 @@ impl RunState {
     /// Puts a failure that stands on record.
     pub(super) fn add(&self, testbed: Testbed, case: &Case, reproduced: Option<Reproduced>) -> Result<Filed> {
         let shared = &mut *lock(&self.shared);
-        let filed = shared.catalogue.add(testbed, &self.folder, case, reproduced)?;
+        let filed = shared.catalogue.add(testbed, &self.folder, case, reproduced, self.elapsed_secs() as u64)?;
         self.write(shared).map(|()| filed)
     }
 

@@ -17,5 +17,5 @@ pub use criteria::Criteria;
 pub use failure::{Dismissal, Evidence, Failure, Holding, Sequel, Stage};
 pub use pattern::{Pattern, variant};
 pub use review::{Conclusion, Rechecked, Review, recheck};
-pub use signature::{Cause, Detail, Flaw, Kind, NONE, PLACEMENT, Signature, as_slug};
+pub use signature::{Cause, Detail, Flaw, Kind, NONE, PERSISTENT, PLACEMENT, Signature, as_slug};
 pub use verdict::{Input, Verdict, Waived, skews_load};

@@ -22,6 +22,12 @@ pub struct Pattern {
 }
 
 impl Pattern {
+    /// The narrowest that covers it.
+    pub fn of(Signature { kind, cause, tags, details }: &Signature) -> Self {
+        let details = details.iter().map(|(detail, value)| (*detail, vec![value.clone()])).collect();
+        Self { kind: *kind, cause: *cause, tags: Some(tags.iter().cloned().collect()), details }
+    }
+
     pub fn covers(&self, signature: &Signature) -> bool {
         let has = |tag: &String| signature.tags.iter().any(|own| as_slug(own) == as_slug(tag));
         let has_tags = |tags: &Vec<String>| tags.iter().all(has) && (!tags.is_empty() || signature.tags.is_empty());

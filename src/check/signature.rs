@@ -9,10 +9,11 @@ use strum::{VariantArray, VariantNames};
 
 use super::errno::error_name;
 use crate::history::{Complaint, DamageKind, Discrepancy, Resource};
-use crate::program::{Consistency, Mark};
+use crate::program::{Consistency, Mark, Operator};
 
 /// The value of a detail that does not apply.
 pub const NONE: &str = "none";
+pub const PERSISTENT: &str = "persistent";
 pub const PLACEMENT: &str = "placement";
 pub(super) const ORPHANED: (Kind, Option<Cause>) = (Kind::Storage, Some(Cause::Orphaned));
 
@@ -62,7 +63,7 @@ impl Kind {
             Self::Crash => &[],
             Self::Hang => &["operation", "migration", "heal"],
             Self::Migration => &["rebalance", "removal"],
-            Self::Error => &["persistent", "transient"],
+            Self::Error => &[PERSISTENT, "transient"],
             Self::Copies => Flaw::VARIANTS,
             Self::Status => Discrepancy::VARIANTS,
             Self::Convergence => &["restless", "less-even", "wasteful"],
@@ -217,6 +218,12 @@ impl Signature {
 
     fn detail(&self, detail: Detail) -> Option<&String> {
         self.details.get(&detail).filter(|value| *value != NONE)
+    }
+
+    /// The operator that the system cannot carry out, if that is the failure.
+    pub fn broken_operator(&self) -> Option<Operator> {
+        let is_for_good = self.kind == Kind::Error && self.tags.contains(PERSISTENT);
+        self.detail(Detail::Operation).filter(|_| is_for_good)?.parse().ok()
     }
 
     /// The details that an `expect` line may name after the tag, each after a hyphen.

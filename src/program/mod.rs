@@ -36,7 +36,7 @@ pub use names::{Entry, InodeId, Names};
 pub use op::{Action, Actor, Batch, DueEntry, FileOp, Op, Outcome, TopologyOp};
 pub use operator::Operator;
 pub use path::FsPath;
-pub use shape::{ClusterConfig, FailureDomain, Redundancy};
+pub use shape::{ClusterConfig, FailureDomain, Redundancy, Scheme};
 pub use step::{Setup, Step};
 pub use tiers::{StoragePolicy, VolumeType};
 pub use topology::{Change, Topology};

@@ -163,6 +163,24 @@ impl Redundancy {
     }
 }
 
+/// A kind of redundancy, of any width.
+#[derive(Clone, Copy, Debug, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Scheme {
+    Replica,
+    Disperse,
+}
+
+impl Scheme {
+    pub fn covers(self, redundancy: Redundancy) -> bool {
+        matches!(
+            (self, redundancy),
+            (Self::Replica, Redundancy::Replica(_)) | (Self::Disperse, Redundancy::Disperse { .. })
+        )
+    }
+}
+
 impl FromStr for Redundancy {
     type Err = String;
 

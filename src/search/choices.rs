@@ -13,7 +13,7 @@ use super::rng::Rng;
 use crate::adapter::Target;
 use crate::bad_input;
 use crate::program::limits::within;
-use crate::program::{Bytes, ClusterConfig, FailureDomain, Redundancy, Setup, Versions, VolumeType};
+use crate::program::{Bytes, ClusterConfig, FailureDomain, Redundancy, Scheme, Setup, Versions, VolumeType};
 use crate::text::{line_of, toml_error};
 
 const FORMAT: i64 = 1;
@@ -61,14 +61,6 @@ enum Values {
     Listed(Vec<String>),
     /// Whole numbers with both ends, and what is written after them.
     Between(u32, u32, String),
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, strum::Display)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-enum Scheme {
-    Replica,
-    Disperse,
 }
 
 #[derive(Deserialize)]
@@ -228,11 +220,7 @@ impl Tunable {
     }
 
     pub fn bears_on(&self, redundancy: Redundancy) -> bool {
-        match self.with {
-            None => true,
-            Some(Scheme::Replica) => matches!(redundancy, Redundancy::Replica(_)),
-            Some(Scheme::Disperse) => matches!(redundancy, Redundancy::Disperse { .. }),
-        }
+        self.with.is_none_or(|scheme| scheme.covers(redundancy))
     }
 
     /// From a range, each end comes one time in three.

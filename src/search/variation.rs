@@ -14,7 +14,8 @@ const UNEQUAL_SIZES: u64 = 30;
 const MIXED_TYPES: u64 = 30;
 const UNEVEN_RACKS: u64 = 40;
 const OPTIONS: (u64, u64) = (2, 10);
-/// Of this many clusters, a round gets the one that brings the most that is new for its cost.
+/// Of this many clusters, a round gets the one that brings the most that is new for its cost. The cost counts twice: a
+/// large cluster is slow itself, and takes the cores from the other jobs.
 const CANDIDATES: usize = 4;
 /// Most shapes of a wide redundancy do not fit. So it is kept for this many tries, or it would be rare.
 const TRIES: usize = 20;
@@ -80,7 +81,7 @@ impl<'a> Variation<'a> {
     /// The options of `pinned` stay, and so does each key that `search.vary` leaves out.
     pub fn next(&mut self, rng: &mut Rng, pinned: &ClusterConfig) -> Variant {
         let candidates = (0..CANDIDATES).map(|_| self.draw(rng, pinned));
-        let worth = |variant: &Variant| (1 + self.novelty.new_pairs(&variant.cluster)) as f64 / variant.cost;
+        let worth = |variant: &Variant| (1 + self.novelty.new_pairs(&variant.cluster)) as f64 / variant.cost.powi(2);
         let best = candidates.max_by(|one, other| worth(one).total_cmp(&worth(other)));
         best.inspect(|variant| self.novelty.note(&variant.cluster)).unwrap_or_else(|| self.plain(pinned))
     }

@@ -48,6 +48,9 @@ pub struct Listing {
     pub repro: PathBuf,
     pub report: PathBuf,
     pub occurrences: u64,
+    /// How long the run had lasted when it was filed. Release 1 did not record that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_seen_secs: Option<u64>,
     pub reproduced: Option<Reproduced>,
     pub flaky: bool,
     /// Of a finding from a quickened round: the replays without that.
@@ -63,8 +66,22 @@ pub struct Listing {
 impl Listing {
     /// Of a case that has been seen once. [`Self::describe`] fills in the rest.
     pub fn new(id: String, kind: Kind) -> Self {
-        let (title, repro, report, reproduced, flaky, real_speed, source, minimised) = Default::default();
-        Self { id, kind, title, repro, report, occurrences: 1, reproduced, flaky, real_speed, source, minimised }
+        let (title, repro, report, first_seen_secs, reproduced, flaky, real_speed, source, minimised) =
+            Default::default();
+        Self {
+            id,
+            kind,
+            title,
+            repro,
+            report,
+            occurrences: 1,
+            first_seen_secs,
+            reproduced,
+            flaky,
+            real_speed,
+            source,
+            minimised,
+        }
     }
 
     /// Brings it in line with the log and the verdict of the best case in `folder`. A known case keeps its title.

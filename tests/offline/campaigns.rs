@@ -34,7 +34,7 @@ fn one_seed_gives_the_same_run_twice() {
     let run = |line: &str| {
         let workdir = Workdir::new();
         let mut summary = workdir.run(line).exits(1).json();
-        for time in ["/elapsed_secs", "/time_secs", "/search/secs"] {
+        for time in ["/elapsed_secs", "/time_secs", "/search/secs", "/findings/0/first_seen_secs"] {
             summary.pointer_mut(time).unwrap().take();
         }
         let files = walkdir::WalkDir::new(workdir.path("out")).sort_by_file_name().into_iter().map(Result::unwrap);

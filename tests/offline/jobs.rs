@@ -108,7 +108,9 @@ fn a_hang_that_needs_the_other_clusters_is_no_finding() {
 
 #[test]
 fn a_hang_that_comes_back_with_the_machine_to_itself_is_one() {
-    assert_eq!(fuzz_crowded(&Workdir::new(), true).findings[0].id, "hang-migration");
+    let finding = fuzz_crowded(&Workdir::new(), true).findings.remove(0);
+    assert_eq!(finding.id, "hang-migration");
+    assert!(finding.reproduced.is_some_and(|replays| replays.k == 1), "the other jobs wait no longer than that");
 }
 
 #[test]

@@ -34,6 +34,15 @@ fn each_detail_narrows_an_entry() {
 }
 
 #[test]
+fn an_error_ends_only_the_round_that_makes_it_a_finding() {
+    let workdir = Workdir::new();
+    let line = "fuzz --seed 1 --operations 6000 --plant stale-route --set minimize.enabled=false --out out --json";
+    let finding = &workdir.run(line).exits(1).json()["findings"][0];
+    assert!(finding["occurrences"].as_u64() > Some(1) && finding["first_seen_secs"].is_u64(), "{finding}");
+    assert_eq!(workdir.read("out/timeline.jsonl").matches("Finding: ").count(), 1);
+}
+
+#[test]
 fn a_detail_that_can_never_match_is_told() {
     let run = |keys: &str| Workdir::new().write("themis-known.toml", entry(keys)).run("fuzz --iterations 1");
     assert!(run("kind = 'error'\noperation = 'craete'").stderr.contains("did you mean `create`?"));
@@ -204,4 +213,19 @@ fn an_entry_with_options_holds_only_in_rounds_that_have_them() {
     let workdir = Workdir::new();
     workdir.write("themis-known.toml", entry).run(&format!("{line} --out without")).exits(1);
     workdir.run(&format!("{line} --set cluster.options.weighted=on --out with")).exits(0);
+}
+
+#[test]
+fn an_entry_may_be_tied_to_a_redundancy_and_to_operators_that_have_run() {
+    let line = "fuzz --seed 1 --iterations 4 --set cluster.options.move-linked=off --set search.vary=[] \
+                --set search.operators=link,add_storage --set minimize.enabled=false --set cluster.redundancy=replica-2";
+    for (keys, code) in [
+        ("with = 'replica'\nafter = ['link', 'create']", 0),
+        ("with = 'disperse'", 1),
+        ("after = ['link', 'rename']", 1),
+        ("after = ['lnk']", 2),
+    ] {
+        let ended = Workdir::new().write("themis-known.toml", entry(&format!("kind = 'storage'\n{keys}"))).run(line);
+        assert_eq!(ended.code, Some(code), "{keys}: {}", ended.stderr);
+    }
 }

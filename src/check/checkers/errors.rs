@@ -2,7 +2,7 @@
 //! same client, by a new one, and after a rebalance, to tell whether the error persists.
 
 use crate::check::errno::{error_name, may_mean_no_room};
-use crate::check::{Detail, Failure, Input, Kind, Signature, Verdict, Waived, damage};
+use crate::check::{Detail, Failure, Input, Kind, PERSISTENT, Signature, Verdict, Waived, damage};
 use crate::history::{Checkpoint, Damage, Event, FailedOperation, Need, PastFaults, Subject};
 use crate::program::{Bytes, Operator, Outcome, Retry};
 use crate::waivers::Waiver;
@@ -78,13 +78,16 @@ fn judge(input: &Input, failed: &FailedOperation) -> Result<Verdict, Verdict> {
     }
 
     let operator = action.operator();
-    let (tag, end) = if has_passed { ("transient", "later succeeds") } else { ("persistent", "goes on failing") };
+    let (tag, end) = if has_passed { ("transient", "later succeeds") } else { (PERSISTENT, "goes on failing") };
+    // One that outlasts the migration would be a new finding for each kind of migration that it happens to meet.
+    let cause = during.filter(|_| has_passed);
     let signature = Signature::new(Kind::Error, [tag])
         .with(Detail::Operation, operator)
         .with(Detail::Error, &name)
-        .with_or_none(Detail::During, *during)
+        .with_or_none(Detail::During, cause)
         .with(Detail::Fault, input.history.state().past_faults);
-    let when = during.map(|purpose| format!(" during a {purpose}")).unwrap_or_default();
+    let [when, only_when] =
+        [*during, cause].map(|during| during.map(|purpose| format!(" during a {purpose}")).unwrap_or_default());
     let told = TRIES.iter().zip(tries).map(|((when, _), outcome)| match outcome {
         Outcome::Done => format!("It succeeded {when}."),
         Outcome::Failed { error, .. } => format!("It failed {when}: {error}"),
@@ -92,6 +95,6 @@ fn judge(input: &Input, failed: &FailedOperation) -> Result<Verdict, Verdict> {
     let first = format!("The {operator} failed{when}, with no fault in force: {error}");
     let reasons = [first].into_iter().chain(told).chain(complaint.map(|complaint| complaint.line.clone()));
     let signature = signature.complained(complaint);
-    let title = signature.entitle(&format!("A legal {operator} fails{when}, and {end}"));
+    let title = signature.entitle(&format!("A legal {operator} fails{only_when}, and {end}"));
     Ok(Failure::new(signature, title, reasons).harmless().into())
 }

@@ -16,6 +16,9 @@ const FULL_ROUNDS: u32 = 3;
 const LARGE_FILES: u64 = 15;
 /// Of the rounds, those that may use an operator which leads to a known case.
 const RESTRAINED: u64 = 15;
+/// Of the rounds, those whose files stay open from the start. A handle shows nothing by itself: it changes the path that
+/// each later operation takes.
+const HELD: u64 = 35;
 const FILE_OPERATOR: u64 = 40;
 /// An operator that has never succeeded goes first, so that even a short campaign runs them all.
 const UNPROVEN: u64 = 40;
@@ -61,6 +64,8 @@ struct Deal {
     /// How often each operator has been drawn from the hand.
     played: BTreeMap<Operator, u32>,
     drifts: u32,
+    /// Its next sequence begins by opening the files.
+    holds: bool,
     /// An adopted seed, or the sequence after which the load drifted.
     seed: Option<Vec<Gene>>,
 }
@@ -176,6 +181,7 @@ impl Ours {
             hand: if self.has(Idea::Swarm) { self.swarm.deal(rng, &self.operators) } else { self.swarm.whole() },
             ..Deal::default()
         };
+        self.round.holds = self.round.allowed.contains(&Operator::Hold) && rng.percent(HELD);
         if self.has_begun && !self.adopted.is_empty() && rng.percent(ADOPTED) {
             let seed = self.adopted.pop_front().into_iter().flatten();
             let seed: Vec<Gene> =
@@ -211,10 +217,14 @@ impl Proposer for Ours {
 
     fn propose(&mut self, rng: &mut Rng, _: &Model, left: u32) -> Vec<Gene> {
         self.has_begun = true;
-        let genes = match self.round.seed.take() {
+        let mut genes = match self.round.seed.take() {
             Some(seed) => mutate(rng, &seed, self.max_length, |rng| self.after(rng, None)),
             None => self.fresh(rng),
         };
+        if std::mem::take(&mut self.round.holds) {
+            genes.insert(0, Gene::Aimed(Operator::Hold, Aim::Batch(0..100)));
+            genes.truncate(self.max_length);
+        }
         if left == 0 && self.has(Idea::Growth) { self.then_grow(rng, genes) } else { genes }
     }
 
@@ -248,5 +258,26 @@ impl Proposer for Ours {
 
     fn seeds(&self) -> usize {
         self.adopted.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::program::ClusterConfig;
+
+    #[test]
+    fn a_third_of_the_rounds_begin_by_opening_their_files_if_the_target_can() {
+        let held_rounds = |operators: Vec<Operator>| {
+            let (mut ours, mut rng) = (Ours::new(&SearchConfig::default(), operators), Rng::new(1));
+            let model = Model::new(&ClusterConfig::default());
+            let begins_so = |_: &u32| {
+                ours.begin_round(&mut rng);
+                matches!(ours.propose(&mut rng, &model, 3)[0], Gene::Aimed(Operator::Hold, _))
+            };
+            (0..200).filter(begins_so).count()
+        };
+        assert!((50..100).contains(&held_rounds([Operator::USUAL, &[Operator::Hold]].concat())));
+        assert_eq!(held_rounds(Operator::USUAL.to_vec()), 0);
     }
 }

@@ -16,11 +16,11 @@ pub const PAIRS: [[Operator; 2]; 4] = [
     [Operator::ExpandVolume, Operator::ReduceVolume],
 ];
 
-/// These move no bytes, so a round that was given to them would show little. They are never dealt.
+/// These move no bytes, so a round that was given to them would show little. None is a card of its own.
 pub fn is_light(operator: Operator) -> bool {
     use Operator::*;
     matches!(operator, Open | Mkdir | Rmdir | Symlink | Setattr | Wait | Sleep)
-        || matches!(operator, List | Release | Removexattr | ExitMaintenance)
+        || matches!(operator, List | Hold | Release | Removexattr | ExitMaintenance)
 }
 
 /// Shuffled, so that each card comes up equally often.
@@ -47,13 +47,15 @@ pub struct Swarm(Vec<Deck>);
 impl Swarm {
     pub fn new(operators: &[Operator]) -> Self {
         let files = operators.iter().filter(|operator| operator.acts_on_files() && !is_light(**operator));
+        // An attribute can be removed only where one has been set.
+        let with_undoing = |operator: &Operator| {
+            let undoing = Some(Operator::Removexattr).filter(|undoing| operators.contains(undoing));
+            [*operator].into_iter().chain(undoing.filter(|_| *operator == Operator::Setxattr)).collect()
+        };
         let pairs = PAIRS.map(|pair| Vec::from_iter(pair.into_iter().filter(|operator| operators.contains(operator))));
         let admin = operators.iter().filter(|operator| operator.administers() && !is_light(**operator));
         let admin = Vec::from_iter(admin.map(|operator| vec![*operator]));
-        let decks = [
-            files.map(|operator| vec![*operator]).collect(),
-            pairs.into_iter().filter(|pair| !pair.is_empty()).collect(),
-        ];
+        let decks = [files.map(with_undoing).collect(), pairs.into_iter().filter(|pair| !pair.is_empty()).collect()];
         let decks = decks.into_iter().chain(Some(admin).filter(|cards| !cards.is_empty()));
         Self(decks.map(|cards| Deck { cards, left: Vec::new() }).collect())
     }

@@ -125,3 +125,13 @@ fn healthy_configurations_raise_nothing() {
     });
     assert!(double_checks.sum::<u64>() > 40);
 }
+
+#[test]
+fn no_time_passes_in_a_replay_between_steps_that_followed_each_other_at_once() {
+    // With nothing to move, the drain would end in the first instant. The name hashes to s3.
+    let log = "themis-log 1\nset cluster.options.plant stale-route\n@0.000 remove_storage s3\n@1.000 create /g0 1KiB\n";
+    assert_eq!(
+        Workdir::new().write("a.log", log).run("replay a.log --json").finding()["id"],
+        "error-transient-create-eio"
+    );
+}

@@ -204,7 +204,10 @@ impl Cluster for SimCluster {
     }
 
     fn sleep(&mut self, duration: Duration) -> ClusterResult {
-        self.advance(duration);
+        // A replay sleeps up to each step, where the search that made its log did not.
+        if !duration.is_zero() {
+            self.advance(duration);
+        }
         Ok(())
     }
 

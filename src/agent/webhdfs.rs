@@ -100,22 +100,30 @@ impl WebHdfs {
         .map(|()| None)
     }
 
-    /// A refusal cuts a long body off before its reason can be read, so an empty append asks for that.
+    /// A refusal cuts a long body off before its reason can be read, so an empty append asks for that. One that succeeds
+    /// changes the block as any append does, so it is no way to look ahead.
     fn append(&self, path: &FsPath, range: Range<u64>, stamp: Option<Stamp>, progress: Progress) -> io::Result<()> {
         let send = |end| self.send("POST", path, "APPEND", Data { stamp, at: range.start, end, progress });
         let is_unreplicated = |error: &io::Error| error.to_string().contains(UNREPLICATED);
         let must_wait = || send(range.start).is_err_and(|error| is_unreplicated(&error));
-        if !self.is_draining {
-            // A drain may begin beside an operation in the background.
-            match send(range.end) {
-                Err(error) if is_unreplicated(&error) || must_wait() => {}
-                ended => return ended,
-            }
+        while self.is_draining && self.ends_on_leaving_nodes(path)? {
+            std::thread::sleep(PAUSE);
+        }
+        // A drain may begin beside an operation in the background.
+        match send(range.end) {
+            Err(error) if is_unreplicated(&error) || must_wait() => {}
+            ended => return ended,
         }
         while must_wait() {
             std::thread::sleep(PAUSE);
         }
         send(range.end)
+    }
+
+    fn ends_on_leaving_nodes(&self, path: &FsPath) -> io::Result<bool> {
+        let blocks = self.ask("GET", path, "GET_BLOCK_LOCATIONS&length=1")?;
+        let replicas = blocks["LocatedBlocks"]["lastLocatedBlock"]["locations"].as_array();
+        Ok(replicas.is_some_and(|all| !all.is_empty() && all.iter().all(|node| node["adminState"] != "NORMAL")))
     }
 
     /// Says whether the file is ready for its next operation. Asking again is safe.

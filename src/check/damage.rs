@@ -80,6 +80,9 @@ pub fn failures<'a>(damage: impl IntoIterator<Item = &'a Damage>, state: &State)
 /// counts the names that each file has lost.
 fn culprit(Damage { path, harm, .. }: &Damage, state: &State, missing: &BTreeMap<InodeId, u32>) -> Option<Operator> {
     use Operator::*;
+    if *harm == DamageKind::Unexpected {
+        return state.deleted_in_migration.contains(path).then_some(Delete);
+    }
     let (id, links) = (state.model.tree.inode_id(path)?, state.model.tree.file(path)?.links);
     let suspects: &[Operator] = match harm {
         DamageKind::WrongSize | DamageKind::WrongContent => {

@@ -32,6 +32,9 @@ const ERRORS: [(&str, &str); 24] = [
     ("EDQUOT", "Disk quota exceeded"),
 ];
 
+/// A file has ended before its size, as Rust's library words that.
+const SHORT_READ: (&str, &str) = ("short-read", "failed to fill whole buffer");
+
 /// Whether it is what a client calls an answer that came, and was wrong.
 fn is_wrong_answer(name: &str) -> bool {
     DamageKind::VARIANTS.iter().any(|harm| harm.to_string() == name)
@@ -42,7 +45,7 @@ pub fn error_name(text: &str) -> String {
     let number_after = |mark: &str| text.split_once(mark)?.1.split(|c: char| !c.is_ascii_digit()).next();
     let is_name = |word: &&str| (word.ends_with("Exception") && !word.contains(' ')) || is_wrong_answer(word);
     let exception = text.split(':').next().filter(is_name);
-    let known = || ERRORS.iter().find(|(_, words)| text.contains(words)).map(|(name, _)| *name);
+    let known = || ERRORS.iter().chain([&SHORT_READ]).find(|(_, words)| text.contains(words)).map(|(name, _)| *name);
     (exception.or_else(known).map(str::to_owned))
         .or_else(|| number_after("os error ").map(|number| format!("errno {number}")))
         .or_else(|| number_after("HTTP ").map(|status| format!("HTTP {status}")))
@@ -66,8 +69,9 @@ mod tests {
             "HTTP 503 Service Unavailable",
             "Connection timed out (os error 110)",
             "the NameNode answers false",
+            &std::io::Read::read_exact(&mut std::io::empty(), &mut [0]).unwrap_err().to_string(),
         ];
-        assert_eq!(texts.map(error_name), ["ESTALE", "IOException", "HTTP 503", "errno 110", "other"]);
+        assert_eq!(texts.map(error_name), ["ESTALE", "IOException", "HTTP 503", "errno 110", "other", "short-read"]);
         assert!(!may_mean_no_room(&error_name("unlisted: it leaves out f")) && may_mean_no_room("other"));
     }
 }

@@ -35,6 +35,8 @@ pub struct State {
     /// Until then: the migration that has ended, and the operations that each file had while one ran.
     pub unread_migration: Option<Purpose>,
     pub overlapped: BTreeMap<InodeId, Vec<Operator>>,
+    /// The names that were deleted during that migration.
+    pub deleted_in_migration: BTreeSet<FsPath>,
     /// The last append or truncate that each file has had during any migration.
     pub resized_in_migration: BTreeMap<InodeId, Operator>,
     pub last_failure: Option<FailedOperation>,
@@ -66,6 +68,7 @@ impl State {
             is_read_back: true,
             unread_migration: None,
             overlapped: BTreeMap::new(),
+            deleted_in_migration: BTreeSet::new(),
             resized_in_migration: BTreeMap::new(),
             last_failure: None,
             known_cases: BTreeSet::new(),
@@ -118,7 +121,7 @@ impl State {
                     self.model.impaired = None;
                 }
                 if self.is_read_back && self.migration.is_none() {
-                    (self.unread_migration, self.overlapped) = Default::default();
+                    (self.unread_migration, self.overlapped, self.deleted_in_migration) = Default::default();
                 }
                 if let Op::File(op) = op {
                     let stamp = |nth: usize| Stamp(head.seed).nth(nth as u64);
@@ -226,6 +229,9 @@ impl State {
             if matches!(op.action.operator(), Operator::Append | Operator::Truncate) {
                 self.resized_in_migration.insert(id, op.action.operator());
             }
+        }
+        if during.is_some() && op.action.operator() == Operator::Delete {
+            self.deleted_in_migration.extend(op.members().map(|(path, _)| path));
         }
         let Outcome::Failed { done, error } = outcome else { return };
         self.last_failure = tree.complete(op).members().nth(*done as usize).map(|(path, action)| {

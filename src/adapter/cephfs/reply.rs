@@ -256,10 +256,11 @@ pub fn crash_stack(text: &str) -> Vec<String> {
     methods(text).filter(|name| !name.starts_with("ceph::__ceph_a")).take(FRAMES).map(str::to_owned).collect()
 }
 
+/// Without those of the C++ library, which are the same for any exception that is not caught.
 fn methods(text: &str) -> impl Iterator<Item = &str> {
     text.lines()
         .filter_map(|line| line.split_once(": (")?.1.split(['(', '<']).next())
-        .filter(|name| name.contains("::"))
+        .filter(|name| name.contains("::") && !name.starts_with("std::"))
 }
 
 #[cfg(test)]
@@ -357,5 +358,7 @@ mod tests {
                 .all(|text| crash_place(text).is_some_and(|file| file.ends_with(".cc") && !file.contains('/')))
         );
         assert_eq!(crash_place(include_str!("../../../tests/fixtures/ceph/18.2.7/signal.txt")).unwrap(), "Gil::~Gil");
+        let thrown = include_str!("../../../tests/fixtures/ceph/18.2.7/exception.txt");
+        assert_eq!(crash_place(thrown).unwrap(), "MDSRank::is_stale_message");
     }
 }

@@ -147,7 +147,7 @@ impl KnownCase {
     }
 
     /// An entry that is tied to versions does not hold on a system that names none.
-    pub(super) fn holds_on(&self, version: &str) -> bool {
+    pub fn holds_on(&self, version: &str) -> bool {
         self.on.as_ref().is_none_or(|on| on.cover(version))
     }
 

@@ -69,14 +69,16 @@ fn conform(args: &DoctorArgs) -> Result<()> {
     let (Config { mut setup, known, image, search, .. }, target) =
         Config::load(None, &settings, args.target.as_deref())?;
     let (target, image) = (installed(target, args.prefix.as_deref())?, args.image.as_deref().or(image.as_deref()));
-    // The suite is about the adapter, so it keeps clear of the system's known faults.
-    for (key, value) in known.load(target, &warn)?.into_iter().flat_map(|case| case.workaround) {
-        setup.cluster.options.entry(key).or_insert(value);
-    }
+    let mut known = known.load(target, &warn)?;
     let faults = search.faults_on(target, &setup.cluster).map_err(|cause| bad_input!("{cause}"))?;
     let terminal = Terminal::start();
     let factory =
         target.open(image, &setup.cluster, conformance::demand(&setup), &|output| terminal.building(output))?;
+    // The suite is about the adapter, so it keeps clear of the system's known faults. Another version may lack their options.
+    known.retain(|case| case.holds_on(&factory.identity().version));
+    for (key, value) in known.into_iter().flat_map(|case| case.workaround) {
+        setup.cluster.options.entry(key).or_insert(value);
+    }
     conformance::run(Testbed { target, factory: factory.as_ref(), observer: &terminal }, &setup, &faults, &|check| {
         terminal.line(&format!("ok    {check}"))
     })?;

@@ -11,7 +11,7 @@ use themis::store::{CaseFolder, Category, Listing, RunFolder, Wanted};
 
 use crate::Args;
 use crate::numbers::{heading, row};
-use crate::pace::{THIS_BUILD, image, release_1};
+use crate::pace::{THIS_BUILD, add_campaign, image, release_1};
 use crate::upstream::{Bug, RUNS, bugs, passes};
 
 /// For one bug. Each takes minutes to minimise.
@@ -65,9 +65,8 @@ fn search(args: &Args, binary: &Path, [target, image]: [&str; 2], seed: u64, dir
         let duration = format!("{}m", args.minutes.unwrap_or(30));
         let mut command = Command::new("timeout");
         command.args(["--foreground", "--preserve-status", "--signal=INT", &duration]).arg(binary);
-        command.args(["fuzz", "--target", target, "--image", image, "--duration", &duration]);
-        command.args(["--seed", &seed.to_string(), "--jobs", &args.jobs.to_string(), "--out"]).arg(&out);
-        command.args(args.settings.iter().flat_map(|setting| ["--set", setting]));
+        let flags = ["--target", target, "--image", image, "--duration", &duration].map(str::to_owned);
+        add_campaign(&mut command, args, seed, &flags, &out);
         let ended = command.stdout(Stdio::null()).stderr(fs::File::create(&output)?).status()?;
         ensure!(matches!(ended.code(), Some(0 | 1 | INTERRUPTED)), "{command:?} has failed: see {}", output.display());
         fs::write(done, "")?;

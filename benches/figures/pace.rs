@@ -60,10 +60,15 @@ pub fn image(words: &[&str]) -> Result<String> {
     output(Command::new("docker").args(["image", "inspect", "--format", "{{.Id}}", &tag]))
 }
 
-pub fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {
-    let mut command = Command::new(binary);
+/// Ends `command`, whose last word so far is the binary, with the words of a campaign.
+pub fn add_campaign(command: &mut Command, args: &Args, seed: u64, flags: &[String], out: &Path) {
     command.args(["fuzz", "--seed", &seed.to_string(), "--jobs", &args.jobs.to_string(), "--out"]).arg(out).args(flags);
     command.args(args.settings.iter().flat_map(|setting| ["--set", setting]));
+}
+
+fn fuzz(args: &Args, binary: &Path, seed: u64, flags: &[String], out: &Path) -> Result<Summary> {
+    let mut command = Command::new(binary);
+    add_campaign(&mut command, args, seed, flags, out);
     let ended = command.stdout(Stdio::null()).output()?;
     ensure!(matches!(ended.status.code(), Some(0 | 1)), "{command:?}: {}", String::from_utf8_lossy(&ended.stderr));
     RunFolder::at(out).summary()

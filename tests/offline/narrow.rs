@@ -187,19 +187,22 @@ fn a_client_excuses_work_left_and_only_a_fault_a_wrong_status() {
     assert_waived(with(Discrepancy::NoProcess, vec![fault()]), Waiver::DisturbedStatus);
 }
 
+/// With these counts in the report of its last migration.
+fn with_last_counts(name: &str, moved: u64, overtaken: u64) -> Rechecked {
+    let mut is_last = true;
+    edited(name, |event| {
+        if let Event::MigrationAwaited { report: Some(report), .. } = event
+            && std::mem::take(&mut is_last)
+        {
+            (report.moved, report.overtaken) = (moved, overtaken);
+        }
+    })
+}
+
 #[test]
 fn files_that_moved_twice_excuse_just_their_own_moves() {
     // The last rebalance has made 201 moves, of 194 files.
-    let with = |moved, overtaken| {
-        let mut is_last = true;
-        edited("gluster-moved-twice", |event| {
-            if let Event::MigrationAwaited { report: Some(report), .. } = event
-                && std::mem::take(&mut is_last)
-            {
-                (report.moved, report.overtaken) = (moved, overtaken);
-            }
-        })
-    };
+    let with = |moved, overtaken| with_last_counts("gluster-moved-twice", moved, overtaken);
     assert_waived(with(201, 7), Waiver::MovedTwice);
     assert_fails(with(201, 0), "status-overcount");
     assert_fails(with(208, 7), "status-overcount");
@@ -208,16 +211,7 @@ fn files_that_moved_twice_excuse_just_their_own_moves() {
 #[test]
 fn a_balancer_may_have_moved_the_files_that_it_made_itself() {
     // In the last rebalance the Disk Balancer has stored six blocks of plans, and moved one of them.
-    let with = |moved| {
-        let mut is_last = true;
-        verdict(&edited("hdfs-moved-plan", |event| {
-            if let Event::MigrationAwaited { report: Some(report), .. } = event
-                && std::mem::take(&mut is_last)
-            {
-                report.moved = moved;
-            }
-        }))
-    };
+    let with = |moved| verdict(&with_last_counts("hdfs-moved-plan", moved, 0));
     assert!(with(1).starts_with("no verdict"), "{}", with(1));
     assert_eq!(with(7), "status-overcount");
 }

@@ -32,11 +32,20 @@ impl Root {
     }
 
     pub(super) fn retry(&self, retry: &Retry, progress: Progress) -> Outcome {
-        match retry.remainder(|path| self.length_of(path)) {
+        match retry.remainder(|path| self.length_of(path), |path| self.has_xattr(path)) {
             Err(error) => Outcome::refused(format!("{}: {error}", retry.path)),
             Ok(None) => Outcome::Done,
             Ok(Some(action)) => self.run(&FileOp::new(action, retry.path.clone(), None), retry.stamp, progress),
         }
+    }
+
+    fn has_xattr(&self, path: &FsPath) -> io::Result<bool> {
+        let value = match self {
+            Self::Mount(mount) => MountRoot::new(mount).xattr(path),
+            Self::WebHdfs(hdfs) => hdfs.xattr(path),
+            Self::Objects(objects) => objects.xattr(path),
+        };
+        Ok(value?.is_some())
     }
 
     fn length_of(&self, path: &FsPath) -> io::Result<Option<Bytes>> {

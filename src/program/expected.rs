@@ -88,7 +88,11 @@ pub struct Retry {
 impl Retry {
     /// What is left to do, if anything. It leads to the state that the first try should have led to. `find` gives the
     /// length of a name, or `None` if it is not there.
-    pub fn remainder<E>(&self, find: impl Fn(&FsPath) -> Result<Option<Bytes>, E>) -> Result<Option<Action>, E> {
+    pub fn remainder<E>(
+        &self,
+        find: impl Fn(&FsPath) -> Result<Option<Bytes>, E>,
+        has_xattr: impl Fn(&FsPath) -> Result<bool, E>,
+    ) -> Result<Option<Action>, E> {
         let (Self { path, action, length, .. }, exists) = (self, |path| find(path).map(|found| found.is_some()));
         let is_done = match action {
             Action::Create { size } if exists(path)? => return Ok(Some(Action::TruncateOverwrite { size: *size })),
@@ -100,8 +104,22 @@ impl Retry {
             Action::Delete | Action::Rmdir => !exists(path)?,
             Action::Rename { to } => !exists(path)? && exists(to)?,
             Action::Link { to } | Action::Symlink { to } => exists(to)?,
+            Action::Removexattr => !has_xattr(path)?,
             _ => false,
         };
         Ok((!is_done).then(|| action.clone()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_attribute_is_removed_again_only_if_it_is_still_there() {
+        let (path, client) = (FsPath::root().join("f"), ClientId(1));
+        let retry = Retry { path, action: Action::Removexattr, stamp: Stamp(0), length: Bytes::ZERO, client };
+        let left = [Ok(true), Ok(false), Err("EIO")].map(|has| retry.remainder(|_| Ok(Some(Bytes::ZERO)), |_| has));
+        assert_eq!(left, [Ok(Some(Action::Removexattr)), Ok(None), Err("EIO")]);
     }
 }

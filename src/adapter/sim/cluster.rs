@@ -307,7 +307,7 @@ impl Cluster for SimCluster {
     fn retry(&mut self, retry: &Retry, _: bool) -> ClusterResult<Outcome> {
         let length = |path: &FsPath| self.tree.file(path).map_or(Bytes::ZERO, |file| file.content.length());
         let find = |path: &FsPath| Ok::<_, Infallible>(self.tree.entries().get(path).map(|_| length(path)));
-        let Ok(Some(action)) = retry.remainder(find) else { return Ok(Outcome::Done) };
+        let Ok(Some(action)) = retry.remainder(find, |_| Ok(false)) else { return Ok(Outcome::Done) };
         self.files(&FileOp::new(action, retry.path.clone(), None), retry.stamp)
     }
 

@@ -24,7 +24,7 @@ pub use engine::Engine;
 pub use failed_start::FailedStart;
 pub use image::{BuildProgress, ImageSource, Recipe, Releases};
 pub use labels::this_process;
-pub use logs::{last_lines, read_logs};
+pub use logs::{DaemonLogs, last_lines};
 pub use node::{Node, require_awake};
 pub use privileges::Privileges;
 pub use resources::RunResources;

@@ -26,6 +26,15 @@ fn hard_linked_files_stay_behind() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_finding_has_the_log_of_a_drain_whose_node_is_gone() {
+    let workdir = Workdir::new();
+    assert_eq!(replay(&workdir, "stale-commit-hash", "--quicken").finding()["id"], "data-loss-unreachable");
+    let log = workdir.read("out/findings/data-loss-unreachable/daemons/removed-s1-themis-rebalance.log");
+    assert!(log.contains("completed migration of /f"), "{log}");
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn the_same_files_without_links_are_balanced() {
     replay(&Workdir::new(), "no-links", "").exits(0);
 }

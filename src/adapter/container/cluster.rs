@@ -75,7 +75,7 @@ impl<'a, D: Driver> ContainerCluster<'a, D> {
         if error.is::<Interrupted>() {
             return error;
         }
-        let daemon_logs = docker::read_logs(fleet.nodes(), D::NODES.logs).unwrap_or_default();
+        let daemon_logs = fleet.daemon_logs().unwrap_or_default();
         error.context(FailedStart { daemon_logs, kept_in: None })
     }
 
@@ -228,7 +228,7 @@ impl<D: Driver> Cluster for ContainerCluster<'_, D> {
     }
 
     fn daemon_logs(&mut self) -> ClusterResult<Vec<(String, String)>> {
-        docker::read_logs(self.fleet.nodes(), D::NODES.logs)
+        self.fleet.daemon_logs()
     }
 
     fn take_cpu_time(&mut self) -> Duration {

@@ -10,7 +10,7 @@ use super::step::{Act, CLIENT, log_of};
 use super::wait::poll;
 use crate::adapter::Deadlines;
 use crate::agent::{End, Request};
-use crate::docker::{Node, Privileges, Sandbox, last_lines};
+use crate::docker::{DaemonLogs, Node, Privileges, Sandbox, last_lines};
 use crate::error::{ClusterError, ClusterResult, SystemError};
 use crate::history::Crash;
 use crate::program::{Host, NodeId, Outcome};
@@ -57,14 +57,27 @@ pub struct Fleet<'a> {
     /// Of the nodes that have been removed since it was last taken.
     departed_cpu: Duration,
     daemons_checked: Cell<Instant>,
+    logs: DaemonLogs,
     pub(super) sandbox: Sandbox<'a>,
 }
 
 impl<'a> Fleet<'a> {
     pub(super) fn new(sandbox: Sandbox<'a>, spec: NodeSpec, deadlines: Deadlines) -> Self {
         let (impaired, trapped, nodes, daemons, departed, departed_cpu) = Default::default();
-        let daemons_checked = Cell::new(Instant::now());
-        Self { deadlines, impaired, trapped, spec, nodes, daemons, departed, departed_cpu, daemons_checked, sandbox }
+        let (daemons_checked, logs) = (Cell::new(Instant::now()), DaemonLogs::new(spec.logs));
+        Self {
+            deadlines,
+            impaired,
+            trapped,
+            spec,
+            nodes,
+            daemons,
+            departed,
+            departed_cpu,
+            daemons_checked,
+            logs,
+            sandbox,
+        }
     }
 
     /// For a host that some step has named.
@@ -100,7 +113,12 @@ impl<'a> Fleet<'a> {
         self.trapped.take_if(|trapped| hosts.iter().flat_map(|host| host.parse()).any(|host| covers(*trapped, host)));
         let leaving: Vec<Node> = hosts.iter().filter_map(|host| self.nodes.remove(host)).collect();
         self.departed_cpu += leaving.iter().map(Node::take_cpu_time).sum::<Duration>();
+        self.logs.keep(leaving.iter());
         parallel::try_map(leaving, Node::remove).map(drop)
+    }
+
+    pub(super) fn daemon_logs(&self) -> ClusterResult<Vec<(String, String)>> {
+        self.logs.read(self.nodes())
     }
 
     pub(super) fn take_cpu_time(&mut self) -> Duration {

@@ -59,6 +59,14 @@ impl ClusterError {
         SystemError::Stalled { what: what.into(), after, complaint: None }.into()
     }
 
+    /// Gives a stall its complaint, if `find` has one. Any other error stays as it is.
+    pub fn explained(mut self, find: impl FnOnce() -> Option<Complaint>) -> Self {
+        if let Self::System(SystemError::Stalled { complaint, .. }) = &mut self {
+            *complaint = find().map(Box::new);
+        }
+        self
+    }
+
     pub fn is_refusal(&self) -> bool {
         matches!(self, Self::System(SystemError::Refused { .. }))
     }

@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use super::planner::DATA_POOL;
 use crate::adapter::container::FRAMES;
+use crate::history::Complaint;
 use crate::program::Bytes;
 
 /// `ceph pg dump`: what the OSDs last told the manager.
@@ -201,6 +202,7 @@ pub struct FileSystem {
 struct MdsMap {
     #[serde(rename = "in")]
     ranks: Vec<u32>,
+    damaged: Vec<u32>,
     info: BTreeMap<String, Mds>,
 }
 
@@ -213,9 +215,16 @@ struct Mds {
 impl FileSystem {
     /// Whether there are just `count` ranks, each active on one of these daemons.
     pub fn has_ranks(&self, count: usize, daemons: &[String]) -> bool {
-        let MdsMap { ranks, info } = &self.mdsmap;
+        let MdsMap { ranks, info, .. } = &self.mdsmap;
         let active = |mds: &Mds| mds.state == "up:active" && daemons.contains(&mds.name);
         ranks.len() == count && info.len() == count && info.values().all(active)
+    }
+
+    /// No daemon takes a damaged rank until an administrator has repaired it. The site is Ceph's health check for that.
+    pub fn damage(&self) -> Option<Complaint> {
+        let line =
+            format!("The monitor has marked rank {} as damaged. An MDS's log says why.", self.mdsmap.damaged.first()?);
+        Some(Complaint { site: "MDS_DAMAGE".to_owned(), error: None, line })
     }
 
     pub fn states(&self) -> String {
@@ -324,6 +333,15 @@ mod tests {
                 [fs.has_ranks(2, &names), fs.has_ranks(1, &names), fs.has_ranks(2, &names[..1])],
                 [true, false, false]
             );
+        }
+    }
+
+    #[test]
+    fn only_a_damaged_rank_explains_a_stall() {
+        for mut fs in replies::<FileSystem>("fs-get.json") {
+            assert_eq!(fs.damage(), None);
+            fs.mdsmap.damaged.push(1);
+            assert!(fs.damage().unwrap().line.contains("rank 1 as damaged"));
         }
     }
 

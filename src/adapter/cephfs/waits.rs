@@ -53,6 +53,7 @@ pub fn await_ranks(fleet: &Fleet, count: usize, nodes: &[NodeId]) -> ClusterResu
         fleet.require_daemons()?;
         Ok(Poll::Pending(fs.states(), format!("changing to {} ({})", counted(count as u64, "MDS rank"), fs.states())))
     })
+    .map_err(|error| error.explained(|| query::<FileSystem>(fleet, "fs get themis").ok()?.damage()))
 }
 
 #[derive(Clone, PartialEq)]

@@ -10,7 +10,7 @@ use super::planner::HdfsPlanner;
 use super::repairs;
 use crate::adapter::container::{Fleet, Poll, Steady, Watch, log_of};
 use crate::agent::{Request, Unreachable};
-use crate::error::{ClusterError, ClusterResult, SystemError};
+use crate::error::{ClusterError, ClusterResult};
 use crate::program::{Bytes, NodeId, Role, counted};
 use crate::waivers::Waiver;
 
@@ -171,12 +171,9 @@ pub fn await_state(fleet: &Fleet, planner: &HdfsPlanner, node: NodeId, states: &
 }
 
 /// Gives a stall the repair that the NameNode orders in vain, if there is one.
-fn explained(fleet: &Fleet, planner: &HdfsPlanner, mut error: ClusterError) -> ClusterError {
-    if let ClusterError::System(SystemError::Stalled { complaint, .. }) = &mut error {
-        let log = fleet.node(planner.active_host()).tail(log_of("namenode")).unwrap_or_default();
-        *complaint = repairs::endless(&log, SystemTime::now()).map(Box::new);
-    }
-    error
+fn explained(fleet: &Fleet, planner: &HdfsPlanner, error: ClusterError) -> ClusterError {
+    let log = || fleet.node(planner.active_host()).tail(log_of("namenode")).ok();
+    error.explained(|| repairs::endless(&log()?, SystemTime::now()))
 }
 
 /// Why the NameNode deletes no surplus replica and gives the Balancer no block, if that will last.

@@ -131,9 +131,18 @@ fn await_migration(
         for server in &servers {
             report.errors.extend(server::errors(server, REBALANCE_LOG)?);
         }
-        report.complaint = complaints::of_daemons(&servers, REBALANCE_LOG)?.into_iter().next();
+        let at_fault = at_fault(&servers, |server| server.host(), &migrators);
+        report.complaint = complaints::of_daemons(&at_fault, REBALANCE_LOG)?.into_iter().next();
     }
     Ok(report)
+}
+
+/// The servers whose status shows a failure, or else all. Others log errors too, such as for a file that has just been deleted.
+fn at_fault<S: Copy>(servers: &[S], host: impl Fn(&S) -> &str, migrators: &[Migrator]) -> Vec<S> {
+    let failed = || migrators.iter().filter(|migrator| migrator.failures > 0 || !migrator.has_completed());
+    let named =
+        Vec::from_iter(servers.iter().copied().filter(|server| failed().any(|one| one.node_name == host(server))));
+    if named.is_empty() { servers.to_vec() } else { named }
 }
 
 fn report(migrators: &[Migrator]) -> BalancerReport {
@@ -150,5 +159,24 @@ fn report(migrators: &[Migrator]) -> BalancerReport {
         failed: migrators.iter().map(|migrator| migrator.failures).sum(),
         status: migrators.iter().map(line).collect::<Vec<_>>().join("\n"),
         ..BalancerReport::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_is_explained_by_the_servers_that_count_one() {
+        let blamed = |second: (u8, u64)| {
+            let migrators = [("s1", (3, 0)), ("s2", second)].map(|(name, (status, failures))| {
+                let reply = serde_json::json!({
+                    "nodeName": name, "files": 0, "lookups": 0, "failures": failures, "skipped": 0, "status": status, "statusStr": "",
+                });
+                serde_json::from_value(reply).unwrap()
+            });
+            at_fault(&["s1", "s2"], |host| host, &migrators).join(" ")
+        };
+        assert_eq!([(3, 2), (4, 0), (3, 0)].map(blamed), ["s2", "s2", "s1 s2"]);
     }
 }

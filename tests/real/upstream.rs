@@ -88,6 +88,12 @@ fn shards_that_follow_a_stale_layout_read_as_zeros() {
 
 #[test]
 #[ignore = "needs Docker"]
+fn a_client_that_waits_for_shards_for_ever_hangs() {
+    meets("gluster-shard-fallocate", "--quicken", "hang-operation on glusterfs 10.3");
+}
+
+#[test]
+#[ignore = "needs Docker"]
 fn a_mover_that_dies_is_a_crash() {
     meets("hdfs-16867", "--quicken", "crash-mover");
 }

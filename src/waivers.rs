@@ -123,7 +123,7 @@ table! {
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L2746-L2760";
     MigrationAfterFault, ANY, "A migration that cannot run again failed after a fault. No verdict.",
         "None upstream: our own fault may be the cause, and the migration cannot run again";
-    NoSpace, ANY, "A migration failed or stalled while some volume was nearly full, and logged no other error.",
+    NoSpace, ANY, "A migration failed or stalled while some volume was nearly full, and logged no other error. After ENOSPC, the files that can move at once count as on that volume.",
         "https://github.com/gluster/glusterfs/blob/v10.3/xlators/cluster/dht/src/dht-rebalance.c#L970-L981";
     Refused, ANY, "The system refused an admin command, and the files still read back. No verdict.",
         "None upstream: a refused change may be half done, so the model no longer holds";

@@ -6,6 +6,9 @@ use crate::history::{Checkpoint, Complaint, Event, Gives, History, Need, Record,
 use crate::program::{Bytes, Tree};
 use crate::waivers::Waiver;
 
+/// By default a GlusterFS server moves this many files at once, and reserves room for each before it asks if there is any.
+const MOVES_PER_VOLUME: usize = 2;
+
 /// A history at a checkpoint, as one checker sees it.
 pub struct Input<'a> {
     pub history: &'a History,
@@ -165,8 +168,15 @@ impl<'a> Input<'a> {
 
     /// Whether a lack of room is the likelier cause of a migration's failure. It is not if the error is another.
     pub(super) fn is_out_of_space(&self, failure: &Failure) -> Result<bool, Verdict> {
-        let largest = self.tree().inodes().values().map(|inode| inode.content.length()).max().unwrap_or_default();
         let error = failure.signature.details.get(&Detail::Error);
+        // Moves that have failed give their room back, so the error is all that is left to show that they met.
+        let at_once = match error {
+            Some(error) if error == "ENOSPC" => MOVES_PER_VOLUME * self.history.state().model.topology.volumes().len(),
+            _ => 1,
+        };
+        let mut lengths = Vec::from_iter(self.tree().inodes().values().map(|inode| inode.content.length()));
+        lengths.sort_unstable();
+        let largest = lengths.into_iter().rev().take(at_once).sum();
         Ok(self.lacks_room_for(largest)? && error.is_none_or(|error| may_mean_no_room(error)))
     }
 }

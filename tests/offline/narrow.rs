@@ -278,6 +278,22 @@ fn a_full_disk_excuses_no_migration_that_logs_another_error() {
     assert_fails(with_error("Invalid argument"), "migration-rebalance-einval");
 }
 
+/// A brick of 32 MiB is to get several files of 10 MiB.
+#[test]
+fn enospc_is_excused_only_if_the_files_that_move_at_once_may_not_fit() {
+    assert_waived(recheck(recorded("gluster-crowded-brick")), Waiver::NoSpace);
+    let roomy = with_samples("gluster-crowded-brick", |sample| {
+        sample.nodes.iter_mut().flat_map(|node| &mut node.volumes).for_each(|load| load.capacity = Bytes::mib(256));
+    });
+    assert_fails(roomy, "migration-rebalance-enospc");
+    let other_error = edited("gluster-crowded-brick", |event| {
+        if let Event::MigrationAwaited { report: Some(report), .. } = event {
+            report.complaint.iter_mut().for_each(|complaint| complaint.error = None);
+        }
+    });
+    assert_fails(other_error, "migration-rebalance");
+}
+
 #[test]
 fn a_full_volume_excuses_only_the_files_that_belong_on_it() {
     assert_waived(with_samples("gluster-few-links", |sample| fill(sample, &[0.0, 0.9])), Waiver::NearlyFull);
